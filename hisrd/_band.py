@@ -1,0 +1,136 @@
+"""`band`: the multiple c for which mean ± c · sd holds everywhere at once with probability p."""
+
+import math
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from . import _gradient
+from ._errors import ConvergenceWarning, InputError, check_choice, check_level
+from ._estimate import Estimate
+from ._inputs import checked_problem
+from ._laws import choose_law
+from ._machine import serial_blas
+from ._polytope import Field
+from ._probability import checked_goal, checked_seed, estimate, moments_of, shortfall
+from ._run import Goal
+
+SIDES = ("both", "lower", "upper")
+_MOST_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Band:
+    """What `band` found. The band is `lower` to `upper`, that is mean ± critical_value · sd.
+
+    `probability` is the level that was asked for, and `stderr` the standard error with which the band
+    attains it. An open side is infinite. Under the t law, `sd` is the scale.
+    """
+
+    critical_value: float
+    critical_value_stderr: float
+    probability: float
+    complement: float
+    stderr: float
+    n_samples: int
+    method: str
+    converged: bool
+    notes: tuple[str, ...]
+    mean: np.ndarray = field(repr=False, compare=False)
+    sd: np.ndarray = field(repr=False, compare=False)
+    lower: np.ndarray = field(repr=False, compare=False)
+    upper: np.ndarray = field(repr=False, compare=False)
+
+
+def band(
+    *,
+    p: float = 0.95,
+    side: str = "both",
+    mean: Any = None,
+    cov: Any = None,
+    factor: Any = None,
+    process: Any = None,
+    A: Any = None,
+    df: float | None = None,
+    law: str | None = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_samples: int | None = None,
+    max_time: float | None = None,
+    seed: int | None = None,
+) -> Band:
+    """The simultaneous band of X, or of A X, with joint probability `p`.
+
+    `side` is "both", or "lower" or "upper" for a band bounded on that side alone. The other arguments
+    are those of `probability`; `max_samples` applies to each step of the search. By default the level
+    is met to a standard error of 1e-4, and of 1 % of the smaller of p and 1 − p.
+    """
+    check_level(p)
+    check_choice("side", side, SIDES)
+    goal = checked_goal(tol, rtol, max_samples, max_time)
+    if tol is None and rtol is None:
+        goal = replace(goal, rtol=0.01)
+    goal = replace(goal, tol=goal.target(min(p, 1 - p)), rtol=None)
+    if process is not None:
+        mean, cov = moments_of(process, mean, cov, factor)
+    problem = checked_problem(choose_law(law, df), mean=mean, cov=cov, factor=factor, lower=None, upper=None, A=A)
+    given = problem.field
+    varies = given.sd**2 > problem.noise_floor
+    if not varies.any():
+        raise InputError("factor" if cov is None else "cov", "every variance is zero, so there is no band")
+
+    rows = given.factor[varies] / given.sd[varies, None]
+    c, slope, found, fault = _search(replace(given, factor=rows), side, p, goal, checked_seed(seed))
+    notes = problem.root.notes
+    if fault:
+        notes += (f"not converged: {fault}",)
+        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=2)
+    unbounded = np.full(len(given.sd), np.inf)
+    lower = -unbounded if side == "upper" else given.mean - c * given.sd
+    upper = unbounded if side == "lower" else given.mean + c * given.sd
+    return Band(
+        c, found.error / slope if slope > 0 else math.inf, p, 1 - p, found.error, found.n, found.method,
+        not fault, notes, given.mean, given.sd, lower, upper,
+    )  # fmt: skip
+
+
+def _search(unit: Field, side: str, p: float, goal: Goal, seed: int) -> tuple[float, float, Estimate, str]:
+    """Newton's method inside a bracket, asking for accuracy only as it closes in.
+
+    It works on the c that one variable alone would need, which is nearly linear in the joint c.
+    Returns c, the slope of the probability there, the last estimate, and any fault.
+    """
+    assert goal.tol is not None
+    law, d, sides = unit.law, len(unit.factor), 2 if side == "both" else 1
+
+    def pointwise(outside: float) -> float:
+        return float(law.inverse_tail(np.clip(outside, 1e-300, 1 - 1e-15) / sides))
+
+    wanted = pointwise(1 - p)
+    low, high = wanted, pointwise((1 - p) / d)  # one variable; Bonferroni
+    c, tol = (low + high) / 2, max(goal.tol, 0.03 * min(p, 1 - p))
+    for step in range(_MOST_STEPS):
+        lower, upper = np.full(d, -np.inf if side == "upper" else -c), np.full(d, np.inf if side == "lower" else c)
+        trial = Field(np.zeros(d), unit.factor, lower, upper, law)
+        found, faces = estimate(trial, replace(goal, tol=tol), "sobol", seed + step)
+        with serial_blas():
+            parts = _gradient.replicates(faces, replace(found, work=found.work / 8), False, goal, "sobol", seed + step)
+            slopes = np.array([part.upper.sum() - part.lower.sum() for part in parts])
+        slope, miss = float(slopes.mean()), found.outside - (1 - p)
+        if abs(miss) > 5 * found.error:
+            low, high = (c, high) if miss > 0 else (low, c)
+        here = pointwise(found.outside)
+        move = (wanted - here) * sides * float(law.density(np.array(here))) / slope if slope > 0 else math.inf
+        c = min(max(c + move, low), high) if low - 1e-6 <= c + move <= high + 1e-6 else (low + high) / 2
+        # What the step itself may be off by: through the noise of the slope, and through curvature.
+        relative = slopes.std(ddof=1) / math.sqrt(len(slopes)) / slope if slope > 0 else 1.0
+        residue = abs(miss) * min(relative + abs(miss) / min(p, 1 - p), 1.0)
+        settled = residue < 0.3 * goal.tol and (tol == goal.tol or found.error <= 0.7 * goal.tol)
+        if settled or goal.late or found.error > tol:
+            fault = shortfall(found, goal) or ("" if settled else "the search ran out of time")
+            return c, slope, replace(found, error=math.hypot(found.error, residue)), fault
+        if residue < tol:
+            tol = max(goal.tol, tol / 30)
+    return c, slope, found, f"the search did not settle in {_MOST_STEPS} steps"

@@ -1,0 +1,60 @@
+"""Importance sampling of rare failures (ALOE: Owen, Maximov and Chertkov, 2019).
+
+Choose a face in proportion to its risk, and sample beyond it. With S faces violated there, the
+sample's value is (sum of all risks) / S. Every failure region is visited, however rare.
+"""
+
+import numpy as np
+
+from .._machine import kernel
+from .._normal import to_normal
+from .._polytope import Polytope
+from . import MIXING_COST, Points, product_cost
+
+_ROWS_AT_ONCE = 128
+
+
+@kernel
+def _count_violations(
+    values: np.ndarray, lower: np.ndarray, upper: np.ndarray, shrink: np.ndarray, counts: np.ndarray
+) -> None:
+    for j in range(values.shape[0]):
+        low, high = lower[j], upper[j]
+        for i in range(values.shape[1]):
+            counts[i] += (values[j, i] < low * shrink[i]) | (values[j, i] > high * shrink[i])
+
+
+class FailureMixture:
+    name = "importance"
+
+    def __init__(self, polytope: Polytope) -> None:
+        self.polytope = polytope
+        self._risks = polytope.side_risks.ravel()
+        self._cumulative = np.cumsum(self._risks)
+        self.ceiling = float(self._cumulative[-1])
+        self._columns = np.ascontiguousarray(polytope.rows.T)
+        self._head = 2 + 2 * polytope.law.mixing
+        self.dimension = self._head + polytope.rank
+        self.cost = product_cost(*polytope.rows.shape) + 6.0 * polytope.rank + 100.0
+        self.cost += 2 * MIXING_COST * polytope.law.mixing
+
+    def points(self, uniforms: np.ndarray) -> Points:
+        p = self.polytope
+        face = np.searchsorted(self._cumulative / self.ceiling, uniforms[0], side="right")
+        side, row = np.divmod(face, len(p.rows))
+        beyond = p.law.inverse_tail(np.maximum(uniforms[1] * self._risks[face], 5e-324))
+        shrink = p.law.shrink_given(beyond, uniforms[2 : self._head])
+        z, normals = to_normal(uniforms[self._head :]), self._columns.take(row, axis=1)
+        z += normals * ((2 * side - 1) * beyond * shrink - np.einsum("kn,kn->n", normals, z))
+        counts = np.zeros(len(row), np.int64)
+        for first in range(0, len(p.rows), _ROWS_AT_ONCE):
+            part = slice(first, first + _ROWS_AT_ONCE)
+            _count_violations(p.rows[part] @ z, p.lower[part], p.upper[part], shrink, counts)
+        return Points(z, shrink, self.ceiling / np.maximum(counts, 1))
+
+    def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        outside = self.points(uniforms).weights
+        return 1 - outside, outside
+
+    def unresolved(self, n: float) -> float:
+        return self.ceiling

@@ -1,0 +1,68 @@
+"""Integrate out the independent part of the noise.
+
+If cov = shared + diagonal, then given the shared part the rows are independent, and the probability
+is a product. This pays where the diagonal is large: factor models, and fields observed with noise.
+"""
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from .._machine import kernel
+from .._normal import tail, to_normal
+from .._polytope import Polytope
+from . import MIXING_COST, Visibility, product_cost
+
+_LEAST_OWN_VARIANCE = 0.01
+
+
+@kernel
+def _multiply_masses(
+    values: np.ndarray, lower: np.ndarray, upper: np.ndarray, shrink: np.ndarray,
+    inside: np.ndarray, outside: np.ndarray,
+) -> None:  # fmt: skip
+    for j in range(values.shape[0]):
+        for i in range(values.shape[1]):
+            low, high = lower[j] * shrink[i] - values[j, i], upper[j] * shrink[i] - values[j, i]
+            missed = tail(-low) + tail(high)
+            outside[i] += inside[i] * missed
+            inside[i] *= 1.0 - missed if missed < 0.999 else tail(max(low, -high)) - tail(max(high, -low))
+
+
+class Smoothing:
+    name = "smoothing"
+    ceiling = 1.0
+
+    def __init__(self, polytope: Polytope, shared: np.ndarray, own: np.ndarray) -> None:
+        """Row j is own[j] · (shared[j] · z + an independent standard normal)."""
+        self._law, self._shared = polytope.law, np.ascontiguousarray(shared)
+        self._lower, self._upper = polytope.lower / own, polytope.upper / own
+        self.dimension = polytope.law.mixing + shared.shape[1]
+        self.cost = product_cost(*shared.shape) + 15.0 * len(shared) + MIXING_COST * polytope.law.mixing
+        self._visibility = Visibility(polytope.risks, own, polytope.law)
+
+    def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shrink = self._law.shrink(uniforms[0])
+        values = self._shared @ to_normal(uniforms[self._law.mixing :])
+        inside, outside = np.ones(len(shrink)), np.zeros(len(shrink))
+        _multiply_masses(values, self._lower, self._upper, shrink, inside, outside)
+        return inside, outside
+
+    def unresolved(self, n: float) -> float:
+        return self._visibility.unresolved(n)
+
+
+def smoothing(polytope: Polytope) -> Smoothing | None:
+    """Take as diagonal the largest multiple of the conditional variances that leaves a covariance."""
+    cov = polytope.rows @ polytope.rows.T
+    root, singular = lapack.dpotrf(cov, lower=1)
+    if singular:
+        return None
+    conditional = 1 / np.linalg.norm(lapack.dtrtri(root, lower=1)[0], axis=0)
+    if conditional.min() ** 2 < _LEAST_OWN_VARIANCE:
+        return None
+    values, vectors = linalg.eigh(cov / np.outer(conditional, conditional), driver="evd", check_finite=False)
+    spare = values[::-1] / values[0] - 1
+    rank = max(1, np.count_nonzero(spare > 1e-13 * (len(cov) + spare[0])))
+    shared = vectors[:, ::-1][:, :rank] * np.sqrt(spare[:rank])
+    return Smoothing(polytope, shared, conditional * np.sqrt(values[0]))

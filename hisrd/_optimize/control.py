@@ -1,0 +1,137 @@
+"""`solve_control`: linear-quadratic control under a joint bound on the random state."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._errors import ConvergenceWarning, InputError, check_count, check_level, check_positive
+from .._inputs import bounds, check_size, check_some_bound, checked_problem, matrix, vector
+from .._laws import Gaussian
+from .._polytope import Field
+from .._probability import checked_seed
+from .certify import Certified, Progress, certify
+from .subspace import ControlProblem
+from .tracking import Tracking
+
+
+@dataclass(frozen=True)
+class ControlSolution(Certified):
+    """`objective` is J of the mean state; its expectation is larger by the constant `noise_cost`.
+
+    `risk` is each node's own probability of leaving the bounds.
+    """
+
+    noise_cost: float
+    control: np.ndarray = field(repr=False, compare=False)
+    mean_state: np.ndarray = field(repr=False, compare=False)
+    sd: np.ndarray = field(repr=False, compare=False)
+    risk: np.ndarray = field(repr=False, compare=False)
+
+
+def _operator(name: str, value: Any, rows: int | None = None) -> Any:
+    operator = sparse.csr_array(value if sparse.issparse(value) else matrix(name, value))
+    if np.iscomplexobj(operator) or not np.isfinite(operator.data).all():
+        raise InputError(name, "has entries that are not finite real numbers")
+    if rows is not None and operator.shape[0] != rows:
+        raise InputError(name, f"has {operator.shape[0]} rows, but {rows} are needed")
+    return operator.astype(float)
+
+
+def _mass(name: str, value: Any, size: int) -> Any:
+    mass = _operator(name, value if np.ndim(value) == 2 else sparse.diags_array(vector(name, value, size)), size)
+    if mass.shape[1] != size or abs(mass - mass.T).max() > 1e-10 * abs(mass).max():
+        raise InputError(name, f"must be a symmetric {size} × {size} matrix")
+    if mass.diagonal().min() < 0 or (name == "control_mass" and not mass.diagonal().all()):
+        raise InputError(name, "must have a positive diagonal")
+    return mass
+
+
+def solve_control(
+    *,
+    A: Any,
+    B: Any,
+    C: Any,
+    target: Any,
+    alpha: float,
+    p: float,
+    lower: Any = None,
+    upper: Any = None,
+    source: Any = 0.0,
+    cov: Any = None,
+    factor: Any = None,
+    state_mass: Any = 1.0,
+    control_mass: Any = 1.0,
+    control_lower: Any = None,
+    control_upper: Any = None,
+    tol: float | None = None,
+    N: int = 8192,
+    seed: int | None = None,
+    progress: Progress | None = None,
+) -> ControlSolution:
+    """Minimise ½ |ȳ − target|² + ½ α |u|², with P(lower ≤ y ≤ upper at all nodes) ≥ p.
+
+    The state solves A y + B ξ + C u = source, ȳ is its mean, and ξ is a centred Gaussian vector.
+
+    Args:
+        A, B, C: Sparse or dense matrices; A is square and invertible.
+        target, source, lower, upper: Numbers, or one for each node.
+        cov, factor: The covariance of ξ, or a factor of it. Default: the identity.
+        state_mass, control_mass: The two norms: mass matrices, quadrature weights or one number.
+        control_lower, control_upper: Box limits on u.
+        tol: The standard error of the final check. Default: 1 % of the smaller of p and 1 − p, at most 1e-4.
+        N: Samples in the first round of optimisation.
+        progress: Called with a line of text at each stage.
+
+    Warns:
+        ConvergenceWarning: Whenever the result has `converged` false.
+    """
+    check_level(p)
+    check_some_bound(lower, upper)
+    check_positive("alpha", alpha)
+    check_positive("tol", tol)
+    check_count("N", N, 32)
+    seed = checked_seed(seed)
+    A = _operator("A", A)
+    n = A.shape[0]
+    if A.shape[1] != n:
+        raise InputError("A", f"must be square, but has shape {A.shape}")
+    B, C = _operator("B", B, n), _operator("C", C, n)
+    m = C.shape[1]
+    low, high = bounds(lower, upper, n)
+    box = bounds(control_lower, control_upper, m, "control_")
+    check_size("B", B.shape)
+    if cov is None and factor is None:
+        forcing = B.toarray()
+    else:
+        root = checked_problem(Gaussian(), mean=None, cov=cov, factor=factor, lower=None, upper=None, A=None).root
+        if len(root.factor) != B.shape[1]:
+            raise InputError("B", f"has {B.shape[1]} columns, but ξ has {len(root.factor)} entries")
+        forcing = B @ root.factor
+    state_mass = _mass("state_mass", state_mass, n)
+    tracking = Tracking(
+        A, C, vector("source", source, n), vector("target", target, n), alpha,
+        state_mass, _mass("control_mass", control_mass, m), box,
+    )  # fmt: skip
+    event = Field(np.zeros(n), tracking.lu.solve(-forcing), low, high, Gaussian())
+    del forcing
+    if not event.sd[np.isfinite([low, high]).any(axis=0)].any():
+        raise InputError("B", "leaves no bounded node random, so there is no chance constraint")
+
+    free, solved = tracking.best_response(np.zeros(n), np.clip(np.zeros(m), *box))
+    problem = ControlProblem(tracking, event, free)
+    tol = tol or min(0.01 * min(p, 1 - p), 1e-4)
+    outcome = certify(problem, free, lambda: free, p, tol, N, seed, progress or (lambda _: None))[1]
+    if outcome.x is free and not solved:
+        outcome = outcome._replace(status="unconverged", message="unconverged: alpha is too small to solve for")
+        warnings.warn(outcome.message, ConvergenceWarning, stacklevel=2)
+
+    final = problem.field(outcome.x)
+    polytope = final.polytope()
+    risk = ((final.mean < low) | (final.mean > high)).astype(float)
+    risk[polytope.index] = polytope.risks
+    noise_cost = 0.5 * float(np.einsum("ij,ij->", event.factor, state_mass @ event.factor))
+    summary = outcome.summary(tracking.cost(outcome.x, final.mean))
+    return ControlSolution(*summary, noise_cost, outcome.x, final.mean, event.sd, risk)

@@ -1,0 +1,157 @@
+"""Minimise over a few variables under a sampled chance constraint.
+
+The constraint is posed on the score Φ⁻¹(probability). Under the Gaussian law that is concave in the
+mean (Ehrhard's inequality) and close to linear, which suits sequential quadratic programming.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+Smooth = Callable[[np.ndarray], tuple[Any, np.ndarray]]  # x → value and derivative
+
+FLAT = 1e-3  # below this probability the samples give no direction, and the margin leads instead
+MARGIN_SHARPNESS = 50.0
+_SLACK = 1e-4  # by which a constraint may be missed
+_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Model:
+    objective: Smooth  # scaled so that its changes are of order 1 or less
+    probability: Smooth
+    margin: Smooth  # a soft minimum over rows of asinh(distance to the bound / sd)
+    side: Smooth | None = None  # further constraints, each ≥ 0
+    bounds: optimize.Bounds | None = None
+
+
+class Step(NamedTuple):
+    x: np.ndarray
+    feasible: bool  # if not, x has the best probability found
+    converged: bool
+    multiplier: float  # of the score; 0 if the chance constraint is not active
+    iterations: int
+
+
+def remembered(function: Smooth) -> Smooth:
+    """SciPy asks for a value and its derivative in separate calls."""
+    last: dict[bytes, tuple[Any, np.ndarray]] = {}
+
+    def cached(x: np.ndarray) -> tuple[Any, np.ndarray]:
+        key = np.asarray(x, float).tobytes()
+        if key not in last:
+            if len(last) > 3:
+                del last[next(iter(last))]
+            last[key] = function(np.array(x, float))
+        value, derivative = last[key]
+        return value, derivative.copy()
+
+    return cached
+
+
+def score_of(probability: float) -> float:
+    return float(special.ndtri(np.clip(probability, 1e-15, 1 - 1e-15)))
+
+
+def scored(probability: Smooth) -> Smooth:
+    def score(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = probability(x)
+        z = score_of(value)
+        return z, gradient * np.sqrt(2 * np.pi) * np.exp(z * z / 2)
+
+    return score
+
+
+def shifted(function: Smooth, sign: float, level: float) -> Smooth:
+    """sign · (function − level)"""
+
+    def moved(x: np.ndarray) -> tuple[Any, np.ndarray]:
+        value, derivative = function(x)
+        return sign * (value - level), sign * derivative
+
+    return moved
+
+
+def meets(constraint: Smooth | None, x: np.ndarray) -> bool:
+    return constraint is None or bool(np.min(constraint(x)[0]) >= -_SLACK)
+
+
+def sqp(
+    objective: Smooth,
+    constraints: list[Smooth | None],
+    x: np.ndarray,
+    bounds: optimize.Bounds | None,
+    tolerance: float,
+    until: Callable[[np.ndarray], bool] | None = None,
+    iterations: int = _ITERATIONS,
+) -> optimize.OptimizeResult:
+    def stop(intermediate_result: optimize.OptimizeResult) -> None:
+        if until and until(intermediate_result.x):
+            raise StopIteration
+
+    listed = [
+        {"type": "ineq", "fun": lambda x, c=c: c(x)[0], "jac": lambda x, c=c: c(x)[1]} for c in constraints if c
+    ]
+    options = {"maxiter": iterations, "ftol": tolerance}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        return optimize.minimize(
+            objective, x, jac=True, method="SLSQP", constraints=listed, bounds=bounds, callback=stop, options=options
+        )
+
+
+def _trust_region(model: Model, chance: Smooth, x: np.ndarray) -> tuple[optimize.OptimizeResult, float]:
+    """The paper's solver: SciPy's interior point method, with SR1 updates of the Hessians."""
+    listed = [
+        optimize.NonlinearConstraint(
+            lambda x, c=c: c(x)[0], 0, np.inf, jac=lambda x, c=c: np.atleast_2d(c(x)[1]), hess=optimize.SR1()
+        )
+        for c in (chance, model.side)
+        if c
+    ]
+    barrier = {"initial_barrier_parameter": 1e-5, "initial_barrier_tolerance": 1e-3, "barrier_tol": 1e-5}
+    options = {"maxiter": 3 * _ITERATIONS, "xtol": 1e-4, "gtol": 1e-5, "initial_tr_radius": 0.1, **barrier}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "delta_grad == 0.0")  # a constraint that is flat here
+        found = optimize.minimize(
+            model.objective, x, jac=True, hess=optimize.SR1(), method="trust-constr",
+            constraints=listed, bounds=model.bounds, options=options,
+        )  # fmt: skip
+    found.success = found.status != 0  # feasibility is judged by the caller, at the sample's accuracy
+    return found, -float(found.v[0][0])
+
+
+def minimize(model: Model, x: np.ndarray, target: float, method: str = "SLSQP", tolerance: float = 1e-5) -> Step:
+    """Reach the score `target`, then lower the objective. If it is out of reach, get close."""
+    chance = shifted(scored(model.probability), 1, target)
+    iterations, settled = 0, True
+
+    def climb(height: Smooth, start: np.ndarray, until: Callable[[np.ndarray], bool]) -> np.ndarray:
+        nonlocal iterations, settled
+        scale = max(1.0, float(np.linalg.norm(height(start)[1])))  # keeps the first step of order 1
+        found = sqp(shifted(height, -1 / scale, 0), [model.side], start, model.bounds, tolerance / scale, until)
+        iterations, settled = iterations + found.nit, found.nit < _ITERATIONS
+        better = height(found.x)[0] >= height(start)[0] or not meets(model.side, start)
+        return found.x if better and meets(model.side, found.x) else start
+
+    if model.probability(x)[0] < FLAT:
+        x = climb(model.margin, x, lambda x: model.probability(x)[0] > 0.3 and meets(model.side, x))
+    if not meets(chance, x) and model.probability(x)[0] > 0:
+        x = climb(chance, x, lambda x: meets(chance, x) and meets(model.side, x))
+    if not (meets(chance, x) and meets(model.side, x)):
+        return Step(x, False, settled, 0.0, iterations)
+
+    if method == "trust-constr":
+        found, multiplier = _trust_region(model, chance, x)
+    else:
+        found = sqp(model.objective, [chance, model.side], x, model.bounds, tolerance)
+        multiplier = float(found.multipliers[0])
+    iterations += found.nit
+    if chance(found.x)[0] < -30 * _SLACK or not meets(model.side, found.x):
+        return Step(x, True, False, 0.0, iterations)
+    active = chance(found.x)[0] < 0.01
+    return Step(found.x, True, bool(found.success), max(multiplier, 1e-300) * active, iterations)

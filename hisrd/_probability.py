@@ -1,0 +1,237 @@
+"""`probability`: the value to a tolerance, with an error bar."""
+
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from . import _gradient
+from ._errors import ConvergenceWarning, InputError, check_choice, check_count, check_positive
+from ._estimate import IMPOSSIBLE, Estimate, automatic, by_the_paper
+from ._inputs import Problem, check_some_bound, checked_problem
+from ._laws import choose_law
+from ._machine import serial_blas
+from ._polytope import Field, Polytope, Sensitivity
+from ._run import INFLATION, REPLICATES, Goal
+from ._sampling import SAMPLERS
+
+METHODS = ("auto", "hisrd", "srd", "mc")
+DEFAULT_TOL = 1e-4
+_DEFAULT_WORK = 2.4e11  # about two minutes on two cores
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `probability` found.
+
+    `stderr` belongs to both `probability` and `complement`. If `converged` is false, `notes` says why;
+    it also lists repairs to the input. `gradient` and `gradient_stderr` are keyed by argument name.
+    """
+
+    probability: float
+    complement: float
+    stderr: float
+    n_samples: int
+    method: str
+    converged: bool
+    notes: tuple[str, ...] = ()
+    gradient: dict[str, np.ndarray] = field(default_factory=dict, repr=False, compare=False)
+    gradient_stderr: dict[str, np.ndarray] = field(default_factory=dict, repr=False, compare=False)
+
+
+def probability(
+    *,
+    mean: Any = None,
+    cov: Any = None,
+    factor: Any = None,
+    process: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    A: Any = None,
+    constraint: Callable[[Any], Any] | None = None,
+    df: float | None = None,
+    law: str | None = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_samples: int | None = None,
+    max_time: float | None = None,
+    gradient: bool | str | Sequence[str] = False,
+    method: str = "auto",
+    K: int | None = None,
+    sampler: str = "sobol",
+    seed: int | None = None,
+) -> Result:
+    """P(lower ≤ X ≤ upper), or P(lower ≤ A X ≤ upper), for an elliptical random vector X.
+
+    Args:
+        mean: The centre of X: a number or d numbers. Default 0.
+        cov: Its (d, d) covariance, which may be singular; with `df`, the scale matrix.
+        factor: In place of `cov`, any (d, r) matrix with cov = factor factorᵀ.
+        process: In place of `mean` and `cov`, a tinygp process. tinygp's default jitter is left out.
+        lower, upper: Numbers or vectors; entries may be infinite. Default: no bound.
+        A: An (m, d) matrix. The bounds then apply to A X.
+        constraint: A convex JAX function of one vector x. The event also needs constraint(x) ≤ 0.
+        df: Degrees of freedom: X is the mean plus a central multivariate t.
+        law: "gaussian" (default), "t" (implied by `df`) or "laplace".
+        tol: The target standard error. Default 1e-4, unless `rtol` is given.
+        rtol: The target relative to the smaller of the probability and its complement. If both
+            are given, both must be met.
+        max_samples, max_time: Budgets, the second in seconds. With neither, sampling ends after a
+            fixed amount of work, about two minutes on two cores.
+        gradient: True for the derivatives by mean, lower and upper; or names among those, "cov" or
+            "factor", and "A".
+        method: "auto", or the paper's "hisrd", "srd" (truncated, hence biased) or "mc".
+        K: For "hisrd" and "srd", the number of leading KL modes (columns of `factor`). Default 10.
+        sampler: "sobol", "halton" (both scrambled) or "random".
+        seed: The same seed gives the same result, unless `max_time` ends the run.
+
+    Raises:
+        InputError: An argument is unusable; the message names it.
+
+    Warns:
+        ConvergenceWarning: Whenever the result has `converged` false.
+    """
+    goal = checked_goal(tol, rtol, max_samples, max_time)
+    seed = checked_seed(seed)
+    check_choice("method", method, METHODS)
+    check_choice("sampler", sampler, SAMPLERS)
+    check_count("K", K, 1)
+    if K is not None and method in ("auto", "mc") and constraint is None:
+        raise InputError("K", f"applies to the methods hisrd and srd, not to {method}")
+    check_some_bound(lower, upper, constraint)
+    if process is not None:
+        mean, cov = moments_of(process, mean, cov, factor)
+    names = _gradient_names(gradient, "factor" if cov is None else "cov", A is not None)
+    if constraint is not None and (names or method not in ("auto", "hisrd")):
+        raise InputError("constraint", "works with hiSRD only; for its gradient use sampled_probability")
+    problem = checked_problem(choose_law(law, df), mean=mean, cov=cov, factor=factor, lower=lower, upper=upper, A=A)
+
+    if constraint is not None:
+        from ._convex import convex_estimate
+
+        return reported(convex_estimate(problem, constraint, K, goal, sampler, seed), goal, problem.root.notes)
+    if method == "auto":
+        found, faces = estimate(problem.field, goal, sampler, seed)
+    else:
+        faces = problem.field.polytope()
+        modes = (problem.field if cov is None else _in_kl_modes(problem)).polytope()
+        found = IMPOSSIBLE
+        if not problem.field.impossible:
+            found = by_the_paper(modes, method, K or 10, goal, sampler, seed)
+    result = reported(found, goal, problem.root.notes)
+    if not names:
+        return result
+    with serial_blas():
+        means, errors = _mean_and_error(gradient_replicates(problem, faces, found, names, goal, sampler, seed))
+    return replace(result, gradient=means, gradient_stderr=errors)
+
+
+def checked_goal(
+    tol: float | None, rtol: float | None, max_samples: int | None = None, max_time: float | None = None
+) -> Goal:
+    for name, value in (("tol", tol), ("rtol", rtol), ("max_time", max_time)):
+        check_positive(name, value)
+    if isinstance(max_samples, float) and max_samples.is_integer():  # as in 1e6
+        max_samples = int(max_samples)
+    check_count("max_samples", max_samples, 2 * REPLICATES)
+    return Goal(
+        DEFAULT_TOL if tol is None and rtol is None else tol,
+        rtol,
+        max_samples or math.inf,
+        math.inf if max_samples or max_time else _DEFAULT_WORK,
+        time.monotonic() + (max_time or math.inf),
+    )
+
+
+def checked_seed(seed: int | None) -> int:
+    check_count("seed", seed, 0)
+    return int(np.random.default_rng().integers(2**63)) if seed is None else int(seed)
+
+
+def moments_of(process: Any, mean: Any, cov: Any, factor: Any) -> tuple[Any, Any]:
+    """The mean and covariance of a tinygp process, less the jitter that tinygp adds unasked."""
+    if any(given is not None for given in (mean, cov, factor)):
+        raise InputError("process", "brings its own mean and covariance; give no mean, cov or factor")
+    process = getattr(process, "gp", process)  # what `condition` returns
+    if "tinygp" not in sys.modules or not isinstance(process, sys.modules["tinygp"].GaussianProcess):
+        raise InputError("process", f"must be a tinygp process, not {type(process).__name__}")
+    import jax
+    import jax.numpy as jnp
+
+    with jax.enable_x64(True) if process.loc.dtype == np.float64 else nullcontext():
+        noise = process.noise.diagonal()
+        unasked = jnp.all(noise == jnp.sqrt(jnp.finfo(process.loc.dtype).eps))
+        return process.loc, process.covariance - jnp.diag(jnp.where(unasked, noise, 0))
+
+
+def estimate(given: Field, goal: Goal, sampler: str, seed: int) -> tuple[Estimate, Polytope]:
+    """The automatic estimate, and the faces that mattered for it."""
+    polytope = given.polytope()
+    if given.impossible:
+        return IMPOSSIBLE, polytope
+    with serial_blas() if polytope.rank > 2 else nullcontext():
+        return automatic(polytope, goal, sampler, seed)
+
+
+def shortfall(found: Estimate, goal: Goal) -> str:
+    """Why the estimate has not converged; empty if it has."""
+    target = goal.target(found.smaller)
+    if found.doubt or found.error <= target:
+        return found.doubt
+    advice = "raise max_samples or max_time, or ask for less" if found.n else "it is the limit of rounding"
+    return f"the standard error {found.error:.2g} is above the target {target:.2g}; {advice}"
+
+
+def reported(found: Estimate, goal: Goal, notes: tuple[str, ...]) -> Result:
+    if fault := shortfall(found, goal):
+        notes += (f"not converged: {fault}",)
+        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=3)
+    return Result(found.inside, found.outside, found.error, found.n, found.method, not fault, notes)
+
+
+def _in_kl_modes(problem: Problem) -> Field:
+    factor = problem.root.factor
+    axes = np.linalg.eigh(factor.T @ factor)[1][:, ::-1]
+    return replace(problem.field, factor=problem.field.factor @ axes)
+
+
+def _gradient_names(gradient: bool | str | Sequence[str], spread: str, has_A: bool) -> tuple[str, ...]:
+    if isinstance(gradient, bool | np.bool_):
+        return ("mean", "lower", "upper") if gradient else ()
+    names = (gradient,) if isinstance(gradient, str) else tuple(gradient)
+    for name in names:
+        check_choice("gradient", name, ("mean", "lower", "upper", spread) + ("A",) * has_A)
+    return names
+
+
+def gradient_replicates(
+    problem: Problem, faces: Polytope, found: Estimate, names: tuple[str, ...], goal: Goal, sampler: str, seed: int
+) -> Iterable[dict[str, np.ndarray]]:
+    by_rows = not {"cov", "factor", "A"}.isdisjoint(names)
+    standard: Iterable[Sensitivity]
+    if found is IMPOSSIBLE or not len(faces.rows):
+        flat = np.zeros(len(faces.rows))
+        standard = [Sensitivity(flat, flat, np.zeros(faces.rows.shape) if by_rows else None)] * 2
+    else:
+        standard = _gradient.replicates(faces, found, by_rows, goal, sampler, seed)
+    return (problem.gradients(problem.field.pull_back(faces.index, one), names) for one in standard)
+
+
+def _mean_and_error(
+    replicates: Iterable[dict[str, np.ndarray]],
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Welford's update, with roots in place of squares so that tiny entries do not underflow."""
+    means: dict[str, np.ndarray] = {}
+    roots: dict[str, np.ndarray] = {}
+    for count, replicate in enumerate(replicates, 1):
+        for name, value in replicate.items():
+            step = value - means.get(name, 0.0)
+            means[name] = means.get(name, 0.0) + step / count
+            roots[name] = np.hypot(roots.get(name, 0.0), step * math.sqrt(1 - 1 / count))
+    return means, {name: INFLATION * root / math.sqrt(count * (count - 1)) for name, root in roots.items()}
