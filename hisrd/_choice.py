@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable, Iterator
 
 from ._estimators import Estimator
-from ._estimators.conditioning import Conditioning, triangularize
+from ._estimators.conditioning import Conditioning
 from ._estimators.hybrid import Hybrid
 from ._estimators.mixture import FailureMixture
 from ._estimators.smoothing import smoothing
+from ._estimators.triangle import riskiest_first
 from ._polytope import Polytope
 from ._rotation import aligned
 from ._run import REPLICATES, Goal, Run
@@ -33,7 +34,7 @@ def _candidates(polytope: Polytope, pilots: list[Run], least_work: Callable[[], 
     total_risk = polytope.total_risk
 
     def conditioned() -> Iterator[Estimator]:
-        plain = Conditioning(polytope, triangularize(polytope))
+        plain = Conditioning(polytope, riskiest_first(polytope))
         yield plain
         if best_estimate(pilots).inside < 2 * SMALL and (tilted := plain.tilted()):
             yield tilted

@@ -1,6 +1,7 @@
 """Convex constraints that are not affine: find the ends of each chord by bisection."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import jax
@@ -116,8 +117,10 @@ def convex_estimate(
 ) -> Estimate:
     factor, law = problem.root.factor, problem.field.law
     factor = factor @ np.linalg.eigh(factor.T @ factor)[1][:, ::-1] if factor.size else np.zeros((len(factor), 1))
-    violation = _with_bounds(constraint, problem.field.lower, problem.field.upper, problem.A)
-    chords = jax.jit(lambda z, shrink, K: _chords(violation, problem.mean, factor, z, shrink, K))
+    # Copies, since JAX remembers a NumPy array with the precision at which it first saw it.
+    mean, lower, upper, A = deepcopy((problem.mean, problem.field.lower, problem.field.upper, problem.A))
+    violation = _with_bounds(constraint, lower, upper, A)
+    chords = jax.jit(lambda z, shrink, K: _chords(violation, mean, factor, z, shrink, K))
     rank = factor.shape[1]
     sizes = sorted({min(size, rank) for size in ([K] if K else [1, 4, 16, rank])})
     pilots = [Run(_ConvexHybrid(chords, law, factor.shape, size), sampler, (seed, 1)) for size in sizes]
@@ -161,7 +164,7 @@ def sampled_convex(given: dict[str, Any], constraint: Constraint, law: Law, plan
         factor = arrays["factor"].reshape(len(arrays["factor"]), -1)
     d, rank = factor.shape
     factor = factor @ np.linalg.qr(np.random.default_rng(0).standard_normal((rank, rank)))[0]  # no parallel faces
-    K = min(plan.K, max(1, rank - 1))
+    K = min(plan.K or rank, max(1, rank - 1))
     uniforms = sequence(plan.sampler, law.mixing + rank, plan.seed)(0, plan.N)
     z, shrink = jnp.asarray(to_normal(uniforms[law.mixing :]).T), jnp.asarray(law.shrink(uniforms[0]))
     violation = _with_bounds(constraint, arrays.get("lower"), arrays.get("upper"), arrays.get("A"))

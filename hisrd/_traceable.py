@@ -36,12 +36,13 @@ def sampled_probability(
     sampler: str = "sobol",
     seed: int = 0,
 ) -> jax.Array:
-    """The hiSRD estimate from N fixed samples, for use under `jax.jit`, `grad` and `vmap`.
+    """The estimate from N fixed samples, for use under `jax.jit`, `grad` and `vmap`.
 
     The event is described as for `probability`. First derivatives exist by `mean`, `cov`, `factor`,
     `lower`, `upper` and `A`, and by whatever `process` and `constraint` were built from. For a singular
-    `cov` they hold along changes that keep its rank. `K` is the dimension of the sphere: by default 10,
-    or with `constraint` all coordinates but one.
+    `cov` they hold along changes that keep its rank. `K` is the dimension of hiSRD's sphere: by default
+    10, or with `constraint` all coordinates but one. Without `K`, a well-conditioned problem of up to 256
+    rows is solved by sequential conditioning, whose gradient is far more accurate there.
 
     There is no error bar, and rare events are not sought out. Check an optimum with `probability`.
     """
@@ -53,7 +54,7 @@ def sampled_probability(
     if process is not None:
         mean, cov = moments_of(process, mean, cov, factor)
     given = {"mean": mean, "cov": cov, "factor": factor, "lower": lower, "upper": upper, "A": A}
-    plan = Plan(N, K or (10 if constraint is None else 2**31), sampler, seed)
+    plan = Plan(N, sampler, seed, K)
     if constraint is not None:
         return sampled_convex(given, constraint, choose_law(law, df), plan)
     return _on_host(given, choose_law(law, df), plan)

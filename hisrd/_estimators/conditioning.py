@@ -5,88 +5,18 @@ ones leave it. The sample's value is the product of those intervals' masses.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from .._machine import kernel
 from .._normal import fill_quantiles, tail, truncated
-from .._polytope import Polytope
+from .._polytope import Polytope, Sensitivity
 from . import MIXING_COST, Points, Visibility
 from .tilting import Tilt, minimax_tilt
+from .triangle import Triangle
 
-_NEGLIGIBLE = 1e-14  # variance left in a unit row that counts as none
 _PANEL = 16  # coordinates between two matrix products
-
-
-class Triangle(NamedTuple):
-    """Rows in order of their last coordinate. Those of coordinate k are starts[k] to starts[k + 1]."""
-
-    rows: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    risks: np.ndarray
-    starts: np.ndarray
-    basis: np.ndarray  # (coordinates, rank of the polytope)
-
-
-@kernel
-def _eliminate(
-    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray,
-    columns: np.ndarray, basis: np.ndarray, last: np.ndarray, pivots: np.ndarray,
-) -> int:  # fmt: skip
-    """Gram–Schmidt, taking next the row most likely to fail given typical earlier coordinates."""
-    M, rank = rows.shape
-    left, centre = np.empty(M), np.empty(M)
-    for j in range(M):
-        left[j], centre[j] = 1.0, 0.0
-    for k in range(len(basis)):
-        pivot, worst, low, high = -1, -1.0, 0.0, 0.0
-        for j in range(M):
-            if last[j] < 0:
-                sd = math.sqrt(left[j])
-                a, b = (lower[j] - centre[j]) / sd, (upper[j] - centre[j]) / sd
-                risk = tail(-a) + tail(b) + max(a, -b, 0.0) + 1e-300 * left[j]
-                if risk > worst:
-                    pivot, worst, low, high = j, risk, a, b
-        if pivot < 0:
-            return k
-        axis = basis[k]
-        for i in range(rank):
-            axis[i] = rows[pivot, i]
-        for _ in range(2 if k else 0):  # twice, or near-parallel rows lose orthogonality
-            along = np.dot(np.dot(basis[:k], axis), basis[:k])
-            for i in range(rank):
-                axis[i] -= along[i]
-        square = 0.0
-        for i in range(rank):
-            square += axis[i] ** 2
-        for i in range(rank):
-            axis[i] /= math.sqrt(square)
-        column, median = np.dot(rows, axis), truncated(low, high, 0.5)[0]
-        for j in range(M):
-            if last[j] < 0:
-                columns[j, k] = column[j]
-                left[j] -= column[j] ** 2
-                centre[j] += column[j] * median
-                if j == pivot or left[j] < _NEGLIGIBLE or k == len(basis) - 1:
-                    last[j] = k
-        pivots[k] = pivot
-    return len(basis)
-
-
-def triangularize(polytope: Polytope) -> Triangle:
-    M, size = len(polytope.rows), min(polytope.rows.shape)
-    columns, basis = np.zeros((M, size)), np.zeros((size, polytope.rank))
-    last, pivots = np.full(M, -1), np.zeros(size, np.int64)
-    size = _eliminate(polytope.rows, polytope.lower, polytope.upper, columns, basis, last, pivots)
-    key = 2 * last + 1
-    key[pivots[:size]] -= 1  # each pivot leads its group
-    order = np.argsort(key, kind="stable")
-    starts = np.searchsorted(last[order], np.arange(size + 1))
-    rows = np.ascontiguousarray(columns[order, :size])
-    return Triangle(rows, polytope.lower[order], polytope.upper[order], polytope.risks[order], starts, basis[:size])
 
 
 @kernel
@@ -133,26 +63,28 @@ def _sample_panel(
 
 class Conditioning:
     def __init__(self, polytope: Polytope, triangle: Triangle, tilt: Tilt | None = None) -> None:
-        self.polytope, self._triangle, self._tilt = polytope, triangle, tilt
+        self.polytope, self.triangle, self._tilt = polytope, triangle, tilt
+        self._lower, self._upper = polytope.lower[triangle.order], polytope.upper[triangle.order]
         M, size = triangle.rows.shape
         self.name = "tilting" if tilt else "conditioning"
         self.dimension = polytope.law.mixing + size
         self.cost = 25.0 * size + 1.5 * M + 0.05 * size * (M - size / 2) + MIXING_COST * polytope.law.mixing
+        self._shifts = tilt.shifts if tilt else np.zeros(size)
         self.ceiling = tilt.ceiling if tilt else 1.0
 
         own = np.zeros(M)
         own[triangle.starts[:-1]] = triangle.rows[triangle.starts[:-1]].diagonal()
         first = 1 - polytope.law.mixing  # under the Gaussian law the first row is integrated exactly
-        self._visibility = Visibility(triangle.risks[first:], own[first:], polytope.law)
+        self._visibility = Visibility(polytope.risks[triangle.order[first:]], own[first:], polytope.law)
 
     def tilted(self) -> "Conditioning | None":
-        t = self._triangle
+        t = self.triangle
         pivots = t.starts[:-1]
-        tilt = minimax_tilt(t.rows[pivots], t.lower[pivots], t.upper[pivots], self.polytope.law)
+        tilt = minimax_tilt(t.rows[pivots], self._lower[pivots], self._upper[pivots], self.polytope.law)
         return Conditioning(self.polytope, t, tilt) if tilt else None
 
     def _sample(self, uniforms: np.ndarray) -> tuple[Points, np.ndarray]:
-        t, law, n = self._triangle, self.polytope.law, uniforms.shape[1]
+        t, law, n = self.triangle, self.polytope.law, uniforms.shape[1]
         size = len(t.basis)
         y, inside, exponent, outside = np.empty((size, n)), np.ones(n), np.zeros(n), np.zeros(n)
         u = uniforms[0]
@@ -161,12 +93,11 @@ class Conditioning:
             exponent += self._tilt.mixing * (0.5 * self._tilt.mixing - moved)
             u = special.ndtr(moved)
         shrink = law.shrink(u)
-        shifts = self._tilt.shifts if self._tilt else np.zeros(size)
         for first in range(0, size, _PANEL):
             stop = min(first + _PANEL, size)
             earlier = t.rows[t.starts[first] : t.starts[stop], :first] @ y[:first]
             _sample_panel(
-                t.rows, t.lower, t.upper, t.starts, shifts, first, stop, earlier,
+                t.rows, self._lower, self._upper, t.starts, self._shifts, first, stop, earlier,
                 uniforms[law.mixing :], shrink, y, inside, exponent, outside,
             )  # fmt: skip
         inside *= np.exp(np.where(inside > 0, exponent, 0.0))
@@ -174,12 +105,39 @@ class Conditioning:
 
     def points(self, uniforms: np.ndarray, filler: np.ndarray) -> Points:
         """`filler` is standard normal, and supplies the directions that no row depends on."""
-        points, basis = self._sample(uniforms)[0], self._triangle.basis
+        points, basis = self._sample(uniforms)[0], self.triangle.basis
         return points._replace(z=filler + basis.T @ (points.z - basis @ filler))
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points, outside = self._sample(uniforms)
         return points.weights, outside
+
+    def with_derivative(self, uniforms: np.ndarray, by_rows: bool) -> tuple[float, Sensitivity]:
+        """The sum of the values, and its derivative by a reverse sweep. The triangle must be `smooth`."""
+        t, (y, shrink, weights) = self.triangle, self._sample(uniforms)[0]
+        own, shifts = t.rows.diagonal()[:, None], self._shifts[:, None]
+        u, centres = uniforms[self.polytope.law.mixing :], np.tril(t.rows, -1) @ y
+        ends = (np.array([self._lower, self._upper])[:, :, None] * shrink - centres) / own
+        ends = np.clip(ends - shifts, -1e100, 1e100)
+        near, far = np.maximum(ends[0], -ends[1]), np.maximum(ends[1], -ends[0])
+        mass, densities = special.ndtr(-near) - special.ndtr(-far), np.exp(-0.5 * ends**2)
+        per_mass = np.divide(weights / math.sqrt(2 * math.pi), mass, out=np.zeros(y.shape), where=mass > 1e-300)
+        by_ends = densities * np.array([-per_mass, per_mass])
+        # How far a drawn coordinate follows each end of its interval.
+        follows = np.array([1 - u, u]) * np.exp(np.minimum(0.5 * ((y - shifts) ** 2 - ends**2), 50.0))
+        by_centres = np.zeros(y.shape)
+        for k in reversed(range(len(y))):
+            by_ends[:, k] += follows[:, k] * (t.rows[k + 1 :, k] @ by_centres[k + 1 :] - shifts[k] * weights)
+            by_centres[k] = -(by_ends[0, k] + by_ends[1, k]) / own[k]
+
+        back = np.argsort(t.order)
+        lower, upper = (by_ends @ shrink / own[:, 0])[:, back]
+        if not by_rows:
+            return float(weights.sum()), Sensitivity(lower, upper, None)
+        by_own = -(by_ends * (ends + shifts)).sum(axis=(0, 2)) / own[:, 0]
+        inner = np.tril(t.rows.T @ (np.tril(by_centres @ y.T, -1) + np.diag(by_own)))  # Cholesky's adjoint
+        by_triangle = linalg.solve_triangular(t.rows, inner + np.tril(inner, -1).T, trans="T", lower=True)
+        return float(weights.sum()), Sensitivity(lower, upper, (by_triangle @ t.basis)[back])
 
     def unresolved(self, n: float) -> float:
         return self._visibility.unresolved(n)

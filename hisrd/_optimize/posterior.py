@@ -162,7 +162,7 @@ class Posterior:
 
     def improve(self, x: np.ndarray, target: Callable[[float], float], N: int, seed: tuple[int, int]) -> Step:
         strategy = self._strategy
-        plan = Plan(N, strategy.K, strategy.sampler, seed, strategy.both)
+        plan = Plan(N, strategy.sampler, seed, strategy.K, strategy.both)
         # Thin the points evenly, by the golden-ratio sequence, and least where the risk is high.
         spread = (np.arange(len(self._points)) * 0.6180339887498949 + 0.01) % 1 + 1e-3
         at = np.sort(np.argsort(-((self._risks(x) + 1e-40) ** 0.25) / spread)[: strategy.most_points])

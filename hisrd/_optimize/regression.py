@@ -123,7 +123,7 @@ def fit_gp(
             form = StandardModel(kernel, sites, y, noise)
             where = form.scaled(where)
         else:
-            form, where = _OwnModel(model, start), where.reshape(np.shape(points))
+            form, where = _OwnModel(model, start), where.reshape(np.shape(points)).copy()
         y, low, high = ((values - form.level) / form.unit for values in (y, low, high))
         problem = Posterior(form.build, y, where, (low, high), form.bounds, Strategy())
         say = progress or (lambda _: None)

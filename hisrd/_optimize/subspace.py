@@ -46,7 +46,7 @@ class _FrozenSample:
         pilots = [Run(Hybrid(working, K, both=True), "sobol", (*seed, 1)) for K in sizes]
         for pilot in pilots:
             pilot.extend(256, checked_goal(None, None))
-        self._plan = Plan(N, sizes[int(np.argmin([pilot.error() for pilot in pilots]))], "sobol", seed)
+        self._K, self._plan = sizes[int(np.argmin([pilot.error() for pilot in pilots]))], Plan(N, "sobol", seed)
 
     def _distances(self, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return (self._limits[0] - mean[self._index]) / self._sd, (self._limits[1] - mean[self._index]) / self._sd
@@ -74,7 +74,7 @@ class _FrozenSample:
 
     def probability(self, mean: np.ndarray) -> tuple[float, np.ndarray]:
         polytope = self._polytope(mean, self._working)
-        value, derivative = fixed_sample_mean(polytope, self._plan, by_rows=False)
+        value, derivative = fixed_sample_mean(Hybrid(polytope, self._K, both=True), self._plan, by_rows=False)
         gradient = np.zeros(len(mean))
         gradient[polytope.index] = -(derivative.lower + derivative.upper) / self._sd[self._working]
         return value, gradient
