@@ -1,0 +1,1 @@
+"""The paper's experiments. Private: the command line is their interface."""

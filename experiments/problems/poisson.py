@@ -11,8 +11,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-SCHEMES = ("first-order", "second-order")
-
 
 @dataclass(frozen=True)
 class Poisson:

@@ -62,3 +62,15 @@ def kl_factor(cov: np.ndarray) -> np.ndarray:
     keep = np.flatnonzero(values > _RANK_TOLERANCE * values[-1])[::-1]
     signs = np.sign(np.exp(np.linspace(0, 1, len(cov))) @ vectors[:, keep])  # LAPACK's are arbitrary
     return vectors[:, keep] * np.where(signs < 0, -1.0, 1.0) * np.sqrt(values[keep])
+
+
+def factor_derivative(factor: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """A dL with dL Lᵀ + L dLᵀ = change, for a KL factor L: that of the symmetric root of the covariance.
+
+    It divides by sums of singular values, never by gaps between them.
+    """
+    sd = np.linalg.norm(factor, axis=0)
+    modes = factor / sd
+    moved = change @ modes
+    within = modes.T @ moved
+    return modes @ (within / (sd[:, None] + sd)) + (moved - modes @ within) / sd

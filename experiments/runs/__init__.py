@@ -1,0 +1,1 @@
+"""Running experiments: the cache, the workers and the records."""

@@ -7,6 +7,7 @@ mean (Ehrhard's inequality) and close to linear, which suits sequential quadrati
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ FLAT = 1e-3  # below this probability the samples give no direction, and the mar
 MARGIN_SHARPNESS = 50.0
 _SLACK = 1e-4  # by which a constraint may be missed
 _ITERATIONS = 100
+_BOXES = 20
 
 
 @dataclass(frozen=True)
@@ -39,15 +41,10 @@ class Step(NamedTuple):
 
 def remembered(function: Smooth) -> Smooth:
     """SciPy asks for a value and its derivative in separate calls."""
-    last: dict[bytes, tuple[Any, np.ndarray]] = {}
+    at = lru_cache(maxsize=4)(lambda key: function(np.frombuffer(key).copy()))
 
     def cached(x: np.ndarray) -> tuple[Any, np.ndarray]:
-        key = np.asarray(x, float).tobytes()
-        if key not in last:
-            if len(last) > 3:
-                del last[next(iter(last))]
-            last[key] = function(np.array(x, float))
-        value, derivative = last[key]
+        value, derivative = at(np.asarray(x, float).tobytes())
         return value, derivative.copy()
 
     return cached
@@ -130,13 +127,23 @@ def minimize(model: Model, x: np.ndarray, target: float, method: str = "SLSQP", 
     chance = shifted(scored(model.probability), 1, target)
     iterations, settled = 0, True
 
-    def climb(height: Smooth, start: np.ndarray, until: Callable[[np.ndarray], bool]) -> np.ndarray:
+    def climb(height: Smooth, x: np.ndarray, until: Callable[[np.ndarray], bool]) -> np.ndarray:
+        """A failed search is no sign of a summit: try again within a box, which moves while that pays."""
         nonlocal iterations, settled
-        scale = max(1.0, float(np.linalg.norm(height(start)[1])))  # keeps the first step of order 1
-        found = sqp(shifted(height, -1 / scale, 0), [model.side], start, model.bounds, tolerance / scale, until)
-        iterations, settled = iterations + found.nit, found.nit < _ITERATIONS
-        better = height(found.x)[0] >= height(start)[0] or not meets(model.side, start)
-        return found.x if better and meets(model.side, found.x) else start
+        limits, radius = model.bounds or optimize.Bounds(), np.inf
+        for _ in range(_BOXES):
+            scale = max(1.0, float(np.linalg.norm(height(x)[1])))  # keeps the first step of order 1
+            box = optimize.Bounds(np.maximum(limits.lb, x - radius), np.minimum(limits.ub, x + radius))
+            found = sqp(shifted(height, -1 / scale, 0), [model.side], x, box, tolerance / scale, until)
+            iterations, settled = iterations + found.nit, found.nit < _ITERATIONS
+            if meets(model.side, found.x) and (height(found.x)[0] >= height(x)[0] or not meets(model.side, x)):
+                x, moved = found.x, np.abs(found.x - x).max()
+                if until(x) or moved < 0.99 * radius:
+                    return x
+            elif (radius := min(radius / 4, 0.5)) < 0.02:
+                return x
+        settled = False
+        return x
 
     if model.probability(x)[0] < FLAT:
         x = climb(model.margin, x, lambda x: model.probability(x)[0] > 0.3 and meets(model.side, x))

@@ -54,7 +54,7 @@ class Posterior:
         strategy: Strategy,
     ) -> None:
         self._points, (self._lower, self._upper) = points, limits
-        self._bounds, self._strategy = bounds, strategy
+        self.bounds, self._strategy = bounds, strategy
         self.fit_tolerance = np.inf
 
         def moments(u: Any, where: Any) -> tuple[Any, Any]:
@@ -97,12 +97,12 @@ class Posterior:
         if self._least_cost >= 1e30:
             raise InputError("start", "the likelihood is not finite there; the process may need a larger diag")
         per_datum = shifted(self.cost, 1 / self._size, 0)
-        fits = [optimize.minimize(per_datum, u, jac=True, method="L-BFGS-B", bounds=self._bounds) for u in starts]
+        fits = [optimize.minimize(per_datum, u, jac=True, method="L-BFGS-B", bounds=self.bounds) for u in starts]
         best = min(fits, key=lambda fit: fit.fun)
         self._least_cost = self.cost(best.x)[0]
         if meets(self._side(), best.x):
             return best.x, best.status != 1
-        fits = [sqp(self._objective, [self._side()], u, self._bounds, 1e-7) for u in (best.x, *starts)]
+        fits = [sqp(self._objective, [self._side()], u, self.bounds, 1e-7) for u in (best.x, *starts)]
         best = min(fits, key=lambda fit: (not meets(self._side(), fit.x), fit.fun))
         if not meets(self._side(), best.x):
             raise InputError("fit_tolerance", "no parameters bring the posterior mean this close to the data")
@@ -137,9 +137,9 @@ class Posterior:
 
         def solved(u: np.ndarray) -> np.ndarray:
             pointwise = [shifted(self._margin, 1, level), self._side()]
-            return sqp(self._objective, pointwise, u, self._bounds, 1e-3, iterations=30).x
+            return sqp(self._objective, pointwise, u, self.bounds, 1e-3, iterations=30).x
 
-        starts = [free, *sorted(np.clip(cloud, self._bounds.lb, self._bounds.ub), key=rank)[:_RESTARTS]]
+        starts = [free, *sorted(np.clip(cloud, self.bounds.lb, self.bounds.ub), key=rank)[:_RESTARTS]]
         return min([*map(solved, starts), *starts], key=rank)
 
     def _event(self, u: np.ndarray, at: np.ndarray) -> Problem:
@@ -176,5 +176,5 @@ class Posterior:
             by = tuple(event.gradients(derivative, ("mean", "cov")).values())
             return value, np.array(self._moments_adjoint(u, self._points[at], by))
 
-        model = Model(self._objective, probability, self._margin, self._side(), self._bounds)
+        model = Model(self._objective, probability, self._margin, self._side(), self.bounds)
         return minimize(model, x, target(probability(x)[0]), strategy.method, 1e-4)

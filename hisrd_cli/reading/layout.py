@@ -1,0 +1,102 @@
+"""Where the numbers are in a text file: the separator, and the lines and column that are only names."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .numbers import decimal_mark, is_missing, is_number
+from .source import Source
+from .text import SEPARATORS, SPACES, Line, cells, unquoted, width
+
+_LOOKED_AT = 40  # cells of a row that decide what kind of row it is
+
+
+class Layout(NamedTuple):
+    separator: str
+    mark: str
+    skipped: int  # lines of title and header
+    first: int  # the first column of numbers
+    end: int  # one past the last
+    header: list[str]  # its last line, for the columns first to end
+    top: np.ndarray  # the first rows of numbers, as text
+
+
+def _splits_well(source: Source, line: Line, separator: str) -> bool:
+    """Whether it has a number between separators, and no cell that is several numbers."""
+    if separator not in unquoted(line.text):
+        return False
+    row = cells(source, [Line(line.number, separator.join(line.text.split(separator)[:_LOOKED_AT]))], separator)[0]
+    for cell in row:
+        parts = re.split(r"[\s;]+|,\s", cell.strip())
+        if len(parts) > 1 and all(map(is_number, parts)) and not (is_number(cell) and separator != ","):
+            return False
+    return any(map(is_number, row))
+
+
+def find_separator(source: Source, sample: Sequence[Line]) -> str:
+    last = sample[len(sample) // 2 :][-7:]
+    for separator in SEPARATORS[:-1]:
+        fitting = [line for line in last if _splits_well(source, line, separator)]
+        aligned = separator == "\t" and any("\t\t" in line.text.strip() for line in last)
+        if aligned and len({width(line.text, SPACES) for line in last}) == 1:
+            continue
+        if 2 * len(fitting) >= len(last):
+            return separator
+    return SPACES
+
+
+def _is_word(cell: str) -> bool:
+    """A mistyped number is not one: it must be reported, not skipped as a name."""
+    mistyped = re.fullmatch(r"[-+]?\d*[.,]\d*\S*|[-+]?\d+\S?\d*", cell.strip()) and re.search(r"\d", cell)
+    return not (is_missing(cell) or is_number(cell) or mistyped)
+
+
+def _used(row: np.ndarray) -> int:
+    return next((at + 1 for at in reversed(range(len(row))) if row[at].strip()), 0)
+
+
+def _counts(row: Sequence[str]) -> bool:
+    return any([cell.strip() for cell in row] == [str(start + i) for i in range(len(row))] for start in (0, 1))
+
+
+def _numbered_header(row: np.ndarray, first: int, end: int) -> bool:
+    """Numbers as column names show by the corner above the row names: it is empty, or left out."""
+    labels = row[first + 1 : end] if not row[first].strip() else row[first : end - 1] if _used(row) == end - 1 else []
+    if not len(labels) or not all(map(is_number, labels)):
+        return False
+    values = [float(re.sub(r"[^-\d.e]", "", label.lower().replace(",", ".")) or 0) for label in labels[:_LOOKED_AT]]
+    return _counts(labels) or (len(labels) > 1 and bool((np.diff(values) > 0).all()))
+
+
+def find_layout(source: Source, sample: Sequence[Line], separator: str) -> Layout:
+    rows = cells(source, sample, separator)
+    lower_half = rows[len(rows) // 2 :]
+    end = max(Counter(map(_used, lower_half)).items(), key=lambda item: (item[1], item[0]))[0]
+    first = next(at for at in range(end) if any(cell.strip() for cell in lower_half[:, at]))
+    named = end - first > 1 and all(map(_is_word, lower_half[:, first]))
+
+    def is_heading(row: np.ndarray) -> bool:
+        filled = [cell for cell in row[named and first + 1 :][:_LOOKED_AT] if cell.strip()]
+        words = sum(map(_is_word, filled))
+        return not filled or 2 * words > len(filled) or (_used(row) != end and any(map(_is_word, row[named:end])))
+
+    skipped = next((at for at, row in enumerate(rows) if not is_heading(row)), len(rows))
+    if skipped == len(rows):
+        raise source.fault(f"no row of numbers was found; line {sample[-1].number} is {sample[-1].text[:40]!r}")
+    if skipped + 1 < len(rows) and _numbered_header(rows[skipped], first, end):
+        source.note(f"took line {sample[skipped].number} and the first column for names")
+        skipped, named = skipped + 1, True
+    header = rows[skipped - 1] if skipped else np.full(end, "")
+    if skipped and end - first > 1 and _used(header) >= end - 1:
+        index = rows[skipped:, first]
+        quoted = all(line.text.lstrip().startswith('"') for line in sample[skipped:])
+        # R and pandas leave the corner empty or out. A title can be one cell short too, so then look closer.
+        short = _used(header) == end - 1 and (_counts(index) or (quoted and not sample[-1].text.endswith('"')))
+        counted = _counts(index) and header[first].strip().lower() in ("index", "id", "row", "unnamed: 0")
+        named = named or short or counted or not header[first].strip()
+    first += named
+    top = rows[skipped:, first:end]
+    return Layout(separator, decimal_mark(top[:, :200].flat, separator), skipped, first, end, list(header[first:end]), top)

@@ -1,0 +1,108 @@
+"""A text table whose columns are wanted by name."""
+
+import unicodedata
+from collections.abc import Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from .binary import is_binary
+from .dates import is_date, to_days
+from .layout import find_separator
+from .numbers import decimal_mark, is_missing, is_number, to_number
+from .source import FileFault, Source
+from .text import SEPARATORS, SPACES, Line, cells, lines, unquoted, width
+
+_MOST_ROWS, _HEADER_WITHIN = 300_000, 100
+
+
+class NoSuchColumn(FileFault):
+    pass
+
+
+class Column(NamedTuple):
+    values: np.ndarray  # NaN where the cell is empty; dates as days
+    dated: bool
+
+
+def _tidy(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).strip(" '\u200b").split())
+
+
+def _matches(header: Sequence[str], name: str) -> list[int]:
+    exact = [at for at, cell in enumerate(header) if cell == _tidy(name)]
+    return exact or [at for at, cell in enumerate(header) if cell.casefold() == _tidy(name).casefold()]
+
+
+class Sheet:
+    """The header is the first line that has all of `names`; whatever stands above it is a title."""
+
+    def __init__(self, source: Source, names: Sequence[str]) -> None:
+        if is_binary(source):
+            raise NoSuchColumn(source.name, "has no column names; use a text table, such as CSV")
+        self._source = source
+        start, self._separator, self.header = self._find_header(names)
+        body = list(islice((line for line in lines(source) if line.number > start.number), _MOST_ROWS + 1))
+        body = [line for line in body if line.text != start.text]  # repeated where files were joined
+        if not 0 < len(body) <= _MOST_ROWS:
+            raise source.fault(f"is past the limit of {_MOST_ROWS:,} rows" if body else "has no rows")
+        self.line_numbers = np.array([line.number for line in body])
+        self._cells = cells(source, [*body, start], self._separator)[:-1]
+        self._align(body, len(self.header))
+
+    def _find_header(self, names: Sequence[str]) -> tuple[Line, str, list[str]]:
+        source = self._source
+        sample = list(islice(lines(source), _HEADER_WITHIN))
+        if not sample:
+            raise source.fault("has no rows")
+        likely = find_separator(source, sample)
+        top = [*sample, *islice(lines(source, comments=True), _HEADER_WITHIN)]
+        for line in (line for line in top if _tidy(names[0]).casefold() in _tidy(line.text).casefold().replace('""', '"')):
+            present = [separator for separator in (likely, *SEPARATORS) if separator in unquoted(line.text)]
+            for separator in [*present, ";"]:  # a single column can have decimal commas
+                header = [_tidy(cell) for cell in cells(source, [line], separator)[0]]
+                if all(_matches(header, name) for name in names) and (separator != SPACES or likely == SPACES):
+                    return line, separator, header
+        rows = [[_tidy(cell) for cell in row if cell.strip()] for row in cells(source, sample[:20], likely)]
+        header = max((row for row in rows if not any(map(is_number, row))), key=len, default=[])
+        absent = next((name for name in names if not _matches(header, name)), names[0])
+        there = f"its columns are {', '.join(map(repr, header[:30]))}" if header else "it has no header"
+        raise NoSuchColumn(source.name, f"has no column {absent!r}; {there}")
+
+    def _align(self, body: list[Line], named: int) -> None:
+        """Refuse rows whose cells cannot be told to their columns."""
+        widths = np.array([width(line.text, self._separator) for line in body])
+        used = np.array([max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0) for row in self._cells])
+        indexed = len(set(self._cells[:, 0])) == len(body) and (widths == named + 1).all() and used.max() > named
+        counted = [cell.strip() for cell in self._cells[:2, 0]] == ["0", "1"] and self._separator == SPACES
+        if indexed and (counted or body[0].text.lstrip().startswith('"')):  # row names, as R writes them
+            self.header, named = ["", *self.header], named + 1
+        # Between blanks an empty cell leaves no trace, so a short row is as unreadable as a long one.
+        if (wrong := (used > named) | ((self._separator == SPACES) & (widths < named))).any():
+            at = int(wrong.argmax())
+            raise self._source.fault(f"line {body[at].number} has {widths[at]} entries, but the header has {named}")
+
+    def text(self, name: str) -> list[str]:
+        at, *others = _matches(self.header, name)
+        if others:
+            raise self._source.fault(f"has {len(others) + 1} columns named {name!r}")
+        return [cell.strip() for cell in self._cells[:, at]]
+
+    def column(self, name: str, dates: bool = False) -> Column:
+        texts = self.text(name)
+        present = np.flatnonzero([not is_missing(cell) for cell in texts])
+        values = np.full(len(texts), np.nan)
+        dated = dates and 2 * sum(is_date(texts[at]) for at in present) > len(present)
+        mark = decimal_mark(texts, "") or decimal_mark(self._cells[:200].flat, self._separator)
+        place = f"column {name!r}:"
+        try:
+            days = to_days(texts) if dated else values
+            for at in present:
+                place = f"line {self.line_numbers[at]}, column {name!r}:"
+                values[at] = days[at] if dated else to_number(texts[at], mark)
+                if np.isnan(values[at]):
+                    raise ValueError(f"{texts[at]!r} is not a date")
+        except ValueError as error:
+            raise self._source.fault(f"{place} {error}") from None
+        return Column(values, dated)

@@ -1,0 +1,94 @@
+"""From bytes to rows of cells: encodings, line ends, comments, quotes and separators."""
+
+import codecs
+import io
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .source import Source
+
+SPACES = " "  # stands for any run of blanks
+SEPARATORS = ("\t", ";", "|", ",", SPACES)  # in the order in which they are tried
+
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NO_CONTENT = re.compile(r'[\s,;|"]*$|\s*[#%](?!N/A|NUM!|DIV/0!|VALUE!|REF!|NAME\?|[,;\t])|"?sep=.\W*$|[-=+|: ]{3,}$')
+_QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*+"')
+_OPEN_QUOTE = re.compile(r'(?<![^,;|\t])"')
+
+codecs.register_error("hisrd-cp1252", lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end))  # type: ignore[attr-defined]
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+def _encoding(source: Source) -> str:
+    start = source.start
+    if marked := next((name for bom, name in _BOMS.items() if start.startswith(bom)), None):
+        return marked
+    for name, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if zeros.count(0) > 0.7 * len(zeros) and start.count(0) < 0.55 * len(start):
+            return name
+    if b"\0" in start.rstrip(b"\0"):
+        raise source.fault("is neither text nor a .npy, .npz or .mat file")
+    return "utf-8"
+
+
+def lines(source: Source, comments: bool = False) -> Iterator[Line]:
+    """The lines that have content. A quoted cell with line breaks stays in the line where it starts.
+
+    With `comments`, comment lines come too, without their mark: numpy.savetxt writes its header as one.
+    """
+    with io.TextIOWrapper(source.open(), _encoding(source), errors="hisrd-cp1252") as handle:
+        numbered = enumerate(handle, 1)
+        for number, raw in numbered:
+            text = raw.strip("\ufeff\x1a\0\n")
+            if _NO_CONTENT.match(text):
+                if comments and (text := text.lstrip("#% \t")) and not _NO_CONTENT.match(text):
+                    yield Line(number, text.replace('"', ""))
+                continue
+            while '"' in text and _OPEN_QUOTE.search(_QUOTED.sub("", text)):
+                if (more := next(numbered, None)) is None or more[0] > number + 100:
+                    raise source.fault(f"line {number}: a quote is never closed")
+                text += " " + more[1].rstrip("\n")
+            yield Line(number, text)
+
+
+def unquoted(text: str) -> str:
+    return _QUOTED.sub("q", text) if '"' in text else text
+
+
+def width(text: str, separator: str) -> int:
+    return len(unquoted(text).split()) if separator == SPACES else unquoted(text).count(separator) + 1
+
+
+def cells(source: Source, some: Sequence[Line], separator: str) -> np.ndarray:
+    """(lines, the largest width) of text, with "" where a line is short."""
+    columns = max(width(line.text, separator) for line in some)
+    source.check_size((len(some), columns))
+    text = "\n".join(line.text for line in some)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)  # it would drop cells
+            frame = pd.read_csv(
+                io.StringIO(text.replace("\xa0", " ") if separator == SPACES else text),
+                sep=r"\s+" if separator == SPACES else separator,
+                names=range(columns), index_col=False, dtype=object, na_filter=False,
+                skipinitialspace=True, skip_blank_lines=False, low_memory=False,
+            )  # fmt: skip
+    except (pd.errors.ParserError, pd.errors.ParserWarning):
+        frame = pd.DataFrame()
+    if len(frame) != len(some):
+        raise source.fault(f"lines {some[0].number} to {some[-1].number}: the quotes do not pair up")
+    return frame.to_numpy()
