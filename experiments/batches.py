@@ -20,10 +20,6 @@ CHUNK = 2048  # samples held at once
 _BATCH_SAMPLES, _FEWEST_BATCHES = 100_000, 5
 
 
-class Unsolved(Exception):
-    """An experiment has no result to tabulate."""
-
-
 def evaluate(batch: Batch, settings: Any, position: Position) -> Arrays:
     with serial_blas():  # threaded BLAS sums in an order that depends on the number of cores
         return batch(settings, position)

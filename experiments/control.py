@@ -56,7 +56,9 @@ def repeats(settings: Control, position: Position) -> Arrays:
 
     def side_study(sampler: str, chosen: tuple[int, ...], seed: Seed) -> np.ndarray:
         N = min(settings.N, _SIDE_STUDY_N)
-        parts = [[s.rays(K, True).inside.sum() for K in chosen] for s in samples(polytope, Ks, sampler, seed, N)]
+        parts = [
+            [s.rays(K, True).inside.sum() for K in chosen] for s in samples(polytope, Ks, sampler, seed, N)
+        ]
         return np.sum(parts, axis=0) / N
 
     def repeat(number: int) -> Arrays:

@@ -13,7 +13,10 @@ COLUMNS = ("MC", "hiSRD_MC", "SRD_MC")
 
 def reference(settings: Degeneration, _: Position) -> Arrays:
     polytope = gp_example(settings.grid, settings.lower, settings.sites_seed).polytope
-    return {"probability": true_probability(polytope, settings.N, settings.seed), "rank": np.array(polytope.rank)}
+    return {
+        "probability": true_probability(polytope, settings.N, settings.seed),
+        "rank": np.array(polytope.rank),
+    }
 
 
 def repeats(settings: Degeneration, position: Position) -> Arrays:

@@ -7,6 +7,7 @@ stops it, which lowers J a little further.
 
 import copy
 import warnings
+from dataclasses import replace
 from functools import lru_cache
 
 import jax
@@ -19,7 +20,8 @@ from hisrd._machine import serial_blas
 from hisrd._optimize.certify import Outcome, certify
 from hisrd._optimize.posterior import Posterior, Strategy
 
-from .batches import Arrays, Compute, Position, Tables, Unsolved, directly
+from .batches import Arrays, Compute, Position, Tables, directly
+from .errors import Unsolved
 from .problems import regression
 from .settings import OptimizeGP
 from .statistics import with_errors
@@ -68,6 +70,7 @@ def optimum(settings: OptimizeGP, position: Position) -> Arrays:
         if position[1] == 0:
             uncapped, (length, sigma, _) = copy.copy(problem), outcomes[0].x
             uncapped.bounds = optimize.Bounds(*(np.full(3, end) for end in _LOG_RANGE))
+            uncapped.strategy = replace(problem.strategy, method="SLSQP")  # a barrier would push σₙ back
             # The residuals are about (σₙ / σ)² times the data, which are of order 1.
             noise = np.clip(sigma + np.log(0.9 * settings.fit_tolerance) / 2, *_LOG_RANGE)
             outcomes.append(solved(uncapped, np.array([length, sigma, noise])))
@@ -80,7 +83,10 @@ def _posterior(settings: OptimizeGP, bound: float, parameters: np.ndarray) -> pd
     mean, cov = regression.posterior(settings.grid, settings.sites_seed, np.log(parameters))
     factor = regression.kl_factor(cov)
     width = special.ndtri(0.95) * np.linalg.norm(factor, axis=1)
-    paths = mean + np.random.default_rng((settings.seed, 51)).standard_normal((factor.shape[1], _DRAWN)).T @ factor.T
+    paths = (
+        mean
+        + np.random.default_rng((settings.seed, 51)).standard_normal((factor.shape[1], _DRAWN)).T @ factor.T
+    )
     curves = {"x": np.linspace(0, 1, settings.grid), "mean": mean, "q05": mean - width, "q95": mean + width}
     return pd.DataFrame({"lower": bound} | curves | {f"sample{i}": path for i, path in enumerate(paths, 1)})
 
@@ -96,9 +102,13 @@ def run(settings: OptimizeGP, compute: Compute = directly) -> Tables:
     errors[1:, -1] = [part["stderr"] for part in firsts]
     x, y = regression.observations(settings.sites_seed)
     with serial_blas():
-        curves = [_posterior(settings, bound, row[:3]) for bound, row in zip(settings.lower, rows[1:], strict=True)]
+        curves = [
+            _posterior(settings, bound, row[:3]) for bound, row in zip(settings.lower, rows[1:], strict=True)
+        ]
     return {
-        **with_errors("kernel_parameters", {"lower": [-np.inf, *settings.lower]}, COLUMNS, (rows.T, errors.T)),
+        **with_errors(
+            "kernel_parameters", {"lower": [-np.inf, *settings.lower]}, COLUMNS, (rows.T, errors.T)
+        ),
         "kernel_parameters_with_noise": pd.DataFrame(
             [[bound, *part["rows"][2]] for bound, part in zip(settings.lower, firsts, strict=True)],
             columns=["lower", *COLUMNS],

@@ -67,7 +67,14 @@ class AtReferenceKernel(Settings):
 @dataclass(frozen=True, kw_only=True)
 class Degeneration(AtReferenceKernel):
     name = "degeneration"
-    tables = ("hiSRD", "hiSRD_stderr", "RMSE_difference", "RMSE_difference_stderr", "variance_gap", "degeneration_summary")
+    tables = (
+        "hiSRD",
+        "hiSRD_stderr",
+        "RMSE_difference",
+        "RMSE_difference_stderr",
+        "variance_gap",
+        "degeneration_summary",
+    )
     smoke: ClassVar = {"N": 2000, "repeats": 40}
 
     N: int = 10_000
@@ -78,7 +85,13 @@ class Degeneration(AtReferenceKernel):
 @dataclass(frozen=True, kw_only=True)
 class Estimate(AtReferenceKernel):
     name = "estimate"
-    tables = ("RMSE_prob_GPR", "RMSE_prob_GPR_stderr", "RMSE_grad_GPR", "RMSE_grad_GPR_stderr", "estimate_summary")
+    tables = (
+        "RMSE_prob_GPR",
+        "RMSE_prob_GPR_stderr",
+        "RMSE_grad_GPR",
+        "RMSE_grad_GPR_stderr",
+        "estimate_summary",
+    )
     smoke: ClassVar = {"N": 1000, "repeats": 20, "K_max": 100, "N_reference": 100_000}
     ranges: ClassVar = {"K_max": (1, 2048)}  # Halton points are drawn in every dimension
 
@@ -104,7 +117,13 @@ class VarianceSplit(AtReferenceKernel):
 @dataclass(frozen=True, kw_only=True)
 class Control(Settings):
     name = "control"
-    tables = ("biyupylow03kXX_rmse", "biyupylow03kXX_rmse_stderr", "control_gradient", "control_gradient_stderr", "control_summary")
+    tables = (
+        "biyupylow03kXX_rmse",
+        "biyupylow03kXX_rmse_stderr",
+        "control_gradient",
+        "control_gradient_stderr",
+        "control_summary",
+    )
     smoke: ClassVar = {"N": 2000, "repeats": 20}
     ranges: ClassVar = {"grid": (4, LARGEST_PDE_GRID)}
 
@@ -129,7 +148,13 @@ class Control(Settings):
 @dataclass(frozen=True, kw_only=True)
 class OptimizeGP(Settings):
     name = "optimize-gp"
-    tables = ("kernel_parameters", "kernel_parameters_stderr", "kernel_parameters_with_noise", "gp_posterior", "gp_observations")
+    tables = (
+        "kernel_parameters",
+        "kernel_parameters_stderr",
+        "kernel_parameters_with_noise",
+        "gp_posterior",
+        "gp_observations",
+    )
     smoke: ClassVar = {"N": 2000, "repeats": 2, "grid": 128}
     ranges: ClassVar = {"N": (100, 10**6), "repeats": (2, 1000)}
 

@@ -63,7 +63,7 @@ class Rays(NamedTuple):
 
 
 class Sample:
-    """Standard normal points z (rank, n), and for each K past the rank their squared length in K dimensions."""
+    """Normal points z (rank, n), and for each K past the rank their squared length in K dimensions."""
 
     def __init__(self, polytope: Polytope, z: np.ndarray, squares: dict[int, np.ndarray]) -> None:
         self._polytope, self._z, self._squares = polytope, z, squares
@@ -72,7 +72,7 @@ class Sample:
 
     def rays(self, K: int, remainder: bool) -> Rays:
         """hiSRD's rays, or without the remainder those of truncated SRD. From the rank on they agree."""
-        key = K, remainder and K < self._polytope.rank
+        key = K, remainder and self._polytope.rank > K
         if key not in self._known:
             self._known[key] = self._trace(*key)
         return self._known[key]

@@ -62,5 +62,7 @@ def run(settings: VarianceSplit, compute: Compute = directly) -> Tables:
 
     return {
         **with_errors("RMSE_split", {"k": k}, ("V_total", "V_SRD", "V_rem"), (values, errors)),
-        "variance_split_summary": summary({f"remainder_share_at_{K}": remainder_share(K) for K in (1, 5, 10)}),
+        "variance_split_summary": summary(
+            {f"remainder_share_at_{K}": remainder_share(K) for K in (1, 5, 10)}
+        ),
     }

@@ -75,7 +75,9 @@ def band(
     goal = replace(goal, tol=goal.target(min(p, 1 - p)), rtol=None)
     if process is not None:
         mean, cov = moments_of(process, mean, cov, factor)
-    problem = checked_problem(choose_law(law, df), mean=mean, cov=cov, factor=factor, lower=None, upper=None, A=A)
+    problem = checked_problem(
+        choose_law(law, df), mean=mean, cov=cov, factor=factor, lower=None, upper=None, A=A
+    )
     given = problem.field
     varies = given.sd**2 > problem.noise_floor
     if not varies.any():
@@ -112,11 +114,16 @@ def _search(unit: Field, side: str, p: float, goal: Goal, seed: int) -> tuple[fl
     low, high = wanted, pointwise((1 - p) / d)  # one variable; Bonferroni
     c, tol = (low + high) / 2, max(goal.tol, 0.03 * min(p, 1 - p))
     for step in range(_MOST_STEPS):
-        lower, upper = np.full(d, -np.inf if side == "upper" else -c), np.full(d, np.inf if side == "lower" else c)
+        lower, upper = (
+            np.full(d, -np.inf if side == "upper" else -c),
+            np.full(d, np.inf if side == "lower" else c),
+        )
         trial = Field(np.zeros(d), unit.factor, lower, upper, law)
         found, faces = estimate(trial, replace(goal, tol=tol), "sobol", seed + step)
         with serial_blas():
-            parts = _gradient.replicates(faces, replace(found, work=found.work / 8), False, goal, "sobol", seed + step)
+            parts = _gradient.replicates(
+                faces, replace(found, work=found.work / 8), False, goal, "sobol", seed + step
+            )
             slopes = np.array([part.upper.sum() - part.lower.sum() for part in parts])
         slope, miss = float(slopes.mean()), found.outside - (1 - p)
         if abs(miss) > 5 * found.error:

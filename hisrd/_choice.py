@@ -28,7 +28,9 @@ def conditioning_is_affordable(polytope: Polytope) -> bool:
     return len(polytope.rows) * polytope.rank**2 <= _ELIMINATION_LIMIT
 
 
-def _candidates(polytope: Polytope, pilots: list[Run], least_work: Callable[[], float]) -> Iterator[Estimator]:
+def _candidates(
+    polytope: Polytope, pilots: list[Run], least_work: Callable[[], float]
+) -> Iterator[Estimator]:
     """The likely winners first. `pilots` grows as they are tried, and decides what else is worth it."""
     M, rank = polytope.rows.shape
     total_risk = polytope.total_risk
@@ -44,7 +46,7 @@ def _candidates(polytope: Polytope, pilots: list[Run], least_work: Callable[[], 
     square_and_small = rank <= 4 * _LOW_RANK and 2 * rank >= M
     if square_and_small:
         yield from conditioned()
-    if square_and_small and M == rank and (smooth := smoothing(polytope)):
+    if square_and_small and rank == M and (smooth := smoothing(polytope)):
         yield smooth
     turned = aligned(polytope)
     for K in sorted({min(K, turned.rank) for K in (1, 2, 4, 8, 16)}):
@@ -54,10 +56,10 @@ def _candidates(polytope: Polytope, pilots: list[Run], least_work: Callable[[], 
     if square_and_small:
         return
     # These two need a factorisation of their own, which must be small beside the work that is left.
-    if M == rank and conditioning_is_affordable(polytope) and least_work() > 2 * M**3:
+    if rank == M and conditioning_is_affordable(polytope) and least_work() > 2 * M**3:
         yield from filter(None, [smoothing(polytope)])
     small = best_estimate(pilots).inside < 4 * SMALL
-    if conditioning_is_affordable(polytope) and (small or (M < 8 * rank and least_work() > 5 * M * rank**2)):
+    if conditioning_is_affordable(polytope) and (small or (8 * rank > M and least_work() > 5 * M * rank**2)):
         yield from conditioned()
 
 

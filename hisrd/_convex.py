@@ -40,7 +40,9 @@ def _with_bounds(constraint: Constraint, lower: Any, upper: Any, A: Any) -> Cons
     return violation
 
 
-def _chord(violation: Constraint, offset: Any, direction: Any, reach: Any, radius: Any) -> tuple[Any, Any, Any]:
+def _chord(
+    violation: Constraint, offset: Any, direction: Any, reach: Any, radius: Any
+) -> tuple[Any, Any, Any]:
     """The entry and exit of one line, with implicit derivatives, and whether the line looked convex.
 
     A point lies beyond an end if the function is positive and still rising there. That test is monotone
@@ -65,13 +67,18 @@ def _chord(violation: Constraint, offset: Any, direction: Any, reach: Any, radiu
         slope = value_and_slope(root)[1]
         crosses = (jnp.abs(root) < 0.999 * reach) & (sign * slope > 0)
         value = along(jnp.where(crosses, root, 0.0))
-        return root - jnp.where(crosses, value - jax.lax.stop_gradient(value), 0.0) / jnp.where(crosses, slope, 1.0)
+        return root - jnp.where(crosses, value - jax.lax.stop_gradient(value), 0.0) / jnp.where(
+            crosses, slope, 1.0
+        )
 
     entry, exit = end(-1.0), end(1.0)
     meets = (entry < exit) & (along((entry + exit) / 2) <= 0)
     entry, exit = jnp.where(meets, entry, 0.0), jnp.where(meets, exit, 0.0)
     # The sample itself lies on this line, and must be feasible just if it lies on the chord.
-    clear = jnp.minimum(jnp.abs(radius - entry), jnp.abs(radius - exit)) > 1e3 * jnp.finfo(offset.dtype).eps * reach
+    clear = (
+        jnp.minimum(jnp.abs(radius - entry), jnp.abs(radius - exit))
+        > 1e3 * jnp.finfo(offset.dtype).eps * reach
+    )
     agrees = ((entry < radius) & (radius < exit)) == (along(radius) <= 0)
     return entry, exit, jnp.isfinite(along(0.0)) & (agrees | ~clear)
 
@@ -102,7 +109,9 @@ class _ConvexHybrid:
         padded = np.pad(uniforms, ((0, 0), (0, -n % block)), mode="edge")  # one shape, so one compilation
         z, shrink = to_normal(padded[self._law.mixing :]).T, self._law.shrink(padded[0])
         with jax.enable_x64(True):
-            parts = [self._chords(z[i : i + block], shrink[i : i + block], self._K) for i in range(0, n, block)]
+            parts = [
+                self._chords(z[i : i + block], shrink[i : i + block], self._K) for i in range(0, n, block)
+            ]
             entry, exit, convex = (np.concatenate(column)[:n] for column in zip(*parts, strict=True))
         if not convex.all():
             raise InputError("constraint", "is not convex, or not finite, along some of the sampled lines")
@@ -116,7 +125,9 @@ def convex_estimate(
     problem: Problem, constraint: Constraint, K: int | None, goal: Goal, sampler: str, seed: int
 ) -> Estimate:
     factor, law = problem.root.factor, problem.field.law
-    factor = factor @ np.linalg.eigh(factor.T @ factor)[1][:, ::-1] if factor.size else np.zeros((len(factor), 1))
+    factor = (
+        factor @ np.linalg.eigh(factor.T @ factor)[1][:, ::-1] if factor.size else np.zeros((len(factor), 1))
+    )
     # Copies, since JAX remembers a NumPy array with the precision at which it first saw it.
     mean, lower, upper, A = deepcopy((problem.mean, problem.field.lower, problem.field.upper, problem.A))
     violation = _with_bounds(constraint, lower, upper, A)
@@ -163,7 +174,9 @@ def sampled_convex(given: dict[str, Any], constraint: Constraint, law: Law, plan
     else:
         factor = arrays["factor"].reshape(len(arrays["factor"]), -1)
     d, rank = factor.shape
-    factor = factor @ np.linalg.qr(np.random.default_rng(0).standard_normal((rank, rank)))[0]  # no parallel faces
+    factor = (
+        factor @ np.linalg.qr(np.random.default_rng(0).standard_normal((rank, rank)))[0]
+    )  # no parallel faces
     K = min(plan.K or rank, max(1, rank - 1))
     uniforms = sequence(plan.sampler, law.mixing + rank, plan.seed)(0, plan.N)
     z, shrink = jnp.asarray(to_normal(uniforms[law.mixing :]).T), jnp.asarray(law.shrink(uniforms[0]))

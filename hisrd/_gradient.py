@@ -55,7 +55,9 @@ def _conditioning(polytope: Polytope, found: Estimate) -> Conditioning:
     return (found.inside < SMALL and plain.tilted()) or plain
 
 
-def _point_source(turned: Polytope, found: Estimate) -> tuple[int, Callable[[np.ndarray], Points], int | None]:
+def _point_source(
+    turned: Polytope, found: Estimate
+) -> tuple[int, Callable[[np.ndarray], Points], int | None]:
     """Its dimension, the source, and the side (0 inside, 1 outside) to which its points are confined."""
     law, rank = turned.law, turned.rank
     if _rare_failure(turned, found):
@@ -79,7 +81,9 @@ def _scheme(polytope: Polytope, found: Estimate, by_rows: bool, seed: int) -> _S
     if may_be_smooth(polytope) and (len(polytope.rows) == 1 or not _rare_failure(polytope, found)):
         smooth = _conditioning(polytope, found)
         if smooth.triangle.smooth:
-            return _Scheme(smooth, smooth.dimension, lambda u: smooth.with_derivative(u, by_rows)[1], np.asarray)
+            return _Scheme(
+                smooth, smooth.dimension, lambda u: smooth.with_derivative(u, by_rows)[1], np.asarray
+            )
 
     rotation, K = _subspace(polytope, seed)
     turned = polytope.with_rows(rotation.of_rows(polytope.rows))

@@ -134,6 +134,9 @@ def checked_problem(law: Law, *, mean: Any, cov: Any, factor: Any, lower: Any, u
     problem = Problem(field, centre, root, A)
     if root.noise:  # variances at the level of the entries' errors are harmless only far from the bounds
         room = np.minimum(np.abs(field.mean - low), np.abs(high - field.mean))
-        if ((field.sd**2 < problem.noise_floor) & (room < 7 * np.sqrt(field.sd**2 + problem.noise_floor / 100))).any():
+        if (
+            (field.sd**2 < problem.noise_floor)
+            & (room < 7 * np.sqrt(field.sd**2 + problem.noise_floor / 100))
+        ).any():
             raise InputError("cov", root.fault)
     return problem

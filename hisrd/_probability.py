@@ -110,12 +110,16 @@ def probability(
     names = _gradient_names(gradient, "factor" if cov is None else "cov", A is not None)
     if constraint is not None and (names or method not in ("auto", "hisrd")):
         raise InputError("constraint", "works with hiSRD only; for its gradient use sampled_probability")
-    problem = checked_problem(choose_law(law, df), mean=mean, cov=cov, factor=factor, lower=lower, upper=upper, A=A)
+    problem = checked_problem(
+        choose_law(law, df), mean=mean, cov=cov, factor=factor, lower=lower, upper=upper, A=A
+    )
 
     if constraint is not None:
         from ._convex import convex_estimate
 
-        return reported(convex_estimate(problem, constraint, K, goal, sampler, seed), goal, problem.root.notes)
+        return reported(
+            convex_estimate(problem, constraint, K, goal, sampler, seed), goal, problem.root.notes
+        )
     if method == "auto":
         found, faces = estimate(problem.field, goal, sampler, seed)
     else:
@@ -128,7 +132,9 @@ def probability(
     if not names:
         return result
     with serial_blas():
-        means, errors = _mean_and_error(gradient_replicates(problem, faces, found, names, goal, sampler, seed))
+        means, errors = _mean_and_error(
+            gradient_replicates(problem, faces, found, names, goal, sampler, seed)
+        )
     return replace(result, gradient=means, gradient_stderr=errors)
 
 
@@ -211,7 +217,13 @@ def _gradient_names(gradient: bool | str | Sequence[str], spread: str, has_A: bo
 
 
 def gradient_replicates(
-    problem: Problem, faces: Polytope, found: Estimate, names: tuple[str, ...], goal: Goal, sampler: str, seed: int
+    problem: Problem,
+    faces: Polytope,
+    found: Estimate,
+    names: tuple[str, ...],
+    goal: Goal,
+    sampler: str,
+    seed: int,
 ) -> Iterable[dict[str, np.ndarray]]:
     by_rows = not {"cov", "factor", "A"}.isdisjoint(names)
     standard: Iterable[Sensitivity]

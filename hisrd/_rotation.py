@@ -17,7 +17,9 @@ class Rotation:
         (self._reflectors, self._tau), _ = linalg.qr(axes, mode="raw", check_finite=False)
 
     def _times(self, transpose: str, columns: np.ndarray) -> np.ndarray:
-        return lapack.dormqr("L", transpose, self._reflectors, self._tau, columns, 64 * columns.shape[1] + 4160)[0]
+        return lapack.dormqr(
+            "L", transpose, self._reflectors, self._tau, columns, 64 * columns.shape[1] + 4160
+        )[0]
 
     def of_rows(self, rows: np.ndarray) -> np.ndarray:
         """rows · Q"""

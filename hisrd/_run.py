@@ -76,9 +76,13 @@ class Run:
         side = int(totals[1] < totals[0])  # the smaller side has the digits
         total = float(totals[side])
         self.smaller = max(total / self.n, 0.0)
-        self.inside, self.outside = (1 - self.smaller, self.smaller) if side else (self.smaller, 1 - self.smaller)
+        self.inside, self.outside = (
+            (1 - self.smaller, self.smaller) if side else (self.smaller, 1 - self.smaller)
+        )
         deviations = self._sums[side] - total / REPLICATES
-        self._spread = math.hypot(*deviations.tolist()) / self.points / math.sqrt(REPLICATES * (REPLICATES - 1))
+        self._spread = (
+            math.hypot(*deviations.tolist()) / self.points / math.sqrt(REPLICATES * (REPLICATES - 1))
+        )
         self._effective_share = (total / float(self._norms[side])) ** 2 / self.n if total > 0 else 0.0
 
     def error(self, n: float | None = None) -> float:
@@ -91,7 +95,9 @@ class Run:
         hidden = _BLIND * self.estimator.ceiling / n
         if self._effective_share * n >= _FEW_EFFECTIVE_SAMPLES:
             hidden = min(hidden, self.estimator.unresolved(n))
-        rate = 0.55 + min(1.2 / self.estimator.dimension, 0.5)  # quasi-random points gain most in few dimensions
+        rate = 0.55 + min(
+            1.2 / self.estimator.dimension, 0.5
+        )  # quasi-random points gain most in few dimensions
         spread = INFLATION * self._spread * (self.n / n) ** rate
         return math.hypot(spread, hidden, 1e-13 * self.smaller + 1e-300)
 

@@ -36,9 +36,13 @@ class Plan:
     both: bool = True
 
 
-def fixed_sample_mean(estimator: Hybrid | Conditioning, plan: Plan, by_rows: bool) -> tuple[float, Sensitivity]:
+def fixed_sample_mean(
+    estimator: Hybrid | Conditioning, plan: Plan, by_rows: bool
+) -> tuple[float, Sensitivity]:
     draw = sequence(plan.sampler, estimator.dimension, plan.seed)
-    parts = in_parallel(lambda chunk: estimator.with_derivative(draw(*chunk), by_rows), chunks(0, plan.N, _CHUNK))
+    parts = in_parallel(
+        lambda chunk: estimator.with_derivative(draw(*chunk), by_rows), chunks(0, plan.N, _CHUNK)
+    )
     value, derivative = reduce(lambda a, b: (a[0] + b[0], a[1].plus(b[1])), parts)
     return value / plan.N, derivative.times(1 / plan.N)
 

@@ -1,0 +1,1 @@
+"""Figures. Each is drawn from tables and from nothing else."""

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+ALPHA = 1e-5
+
 
 @dataclass(frozen=True)
 class Poisson:
@@ -82,6 +84,18 @@ class Poisson:
     @property
     def nominal_control(self) -> np.ndarray:
         return 0.2 * np.sin(2 * np.pi * self.nodes[0]) * np.cos(np.pi * self.nodes[1])
+
+    def control_problem(self) -> dict[str, Any]:
+        """The arguments of `solve_control` that the discretisation settles."""
+        masses = {"state_mass": self.weights, "control_mass": self.weights}
+        return {
+            "A": self.A,
+            "B": self.B,
+            "C": self.C,
+            "factor": self.modes,
+            "target": self.target,
+            "alpha": ALPHA,
+        } | masses
 
     @cached_property
     def _lu(self) -> Any:

@@ -22,11 +22,13 @@ class Audit(NamedTuple):
 
 
 def scale(record: records.Record) -> tuple[str, str]:
-    """"paper", "smoke size", "reduced size" or "other settings", and the settings that make it so."""
+    """ "paper", "smoke size", "reduced size" or "other settings", and the settings that make it so."""
     kind = EXPERIMENTS[str(record.experiment)]
     paper, smoke = (records.plain(asdict(preset(kind, small))) for small in (False, True))
     # A setting that an older record lacks had, in effect, its default.
-    changed = {name: record.settings[name] for name in paper if record.settings.get(name, paper[name]) != paper[name]}
+    changed = {
+        name: record.settings[name] for name in paper if record.settings.get(name, paper[name]) != paper[name]
+    }
     changed.pop("seed", None)
     detail = ", ".join(f"{name} = {value} (paper: {paper[name]})" for name, value in changed.items())
     sizes = {name for name in changed if name in ("repeats", "K_max") or name.startswith("N")}
@@ -61,7 +63,9 @@ def of_experiments(data: Path) -> Audit:
             audit.findings.append(Finding(name, "missing", f"none of its tables is there; run hisrd {name}"))
             continue
         audit.findings.extend(finding for _, finding in checked if finding)
-        audit.intact.extend(path.name for path, (_, finding) in zip(paths, checked, strict=True) if not finding)
+        audit.intact.extend(
+            path.name for path, (_, finding) in zip(paths, checked, strict=True) if not finding
+        )
         if not (found := [record for record, _ in checked if record and record.experiment == name]):
             continue
         audit.scales[name], detail = scale(found[0])
@@ -78,4 +82,6 @@ def of_own_problems(folder: Path) -> Audit:
     """Of the tables that `band`, `optimize-gp --data` and `control --solve` write."""
     paths = {path.with_suffix(".csv") for path in folder.glob("*.json") if b'"sha256"' in path.read_bytes()}
     findings = {path.name: _checked(path)[1] for path in sorted(paths)}
-    return Audit([name for name, found in findings.items() if not found], list(filter(None, findings.values())), {})
+    return Audit(
+        [name for name, found in findings.items() if not found], list(filter(None, findings.values())), {}
+    )

@@ -46,10 +46,10 @@ def write_all(files: Mapping[Path, bytes]) -> None:
 
 @contextmanager
 def locked(out: Path) -> Iterator[None]:
-    """Exclude other runs from the folder's tables. A folder that cannot be locked can still be read."""
+    """Exclude other runs; reentrant. A folder that cannot be locked can still be read."""
     with ExitStack() as stack:
         with suppress(OSError, NotImplementedError):
-            stack.enter_context(FileLock(out / ".hisrd.lock"))
+            stack.enter_context(FileLock(out.absolute() / ".hisrd.lock", is_singleton=True))
         yield
 
 

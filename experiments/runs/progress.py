@@ -16,7 +16,12 @@ _SECONDS_BETWEEN_LINES = 10
 def progress(label: str, total: int, cached: int) -> Iterator[Callable[[], None]]:
     """Yields the function to call after each batch."""
     console = Console(stderr=True)
-    columns = TextColumn(label, markup=False), BarColumn(), MofNCompleteColumn(), TextColumn("{task.fields[left]}")
+    columns = (
+        TextColumn(label, markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TextColumn("{task.fields[left]}"),
+    )
     done, began, last_line = cached, time.monotonic(), -float("inf")
     if cached:
         print(f"{label}: {cached} of {total} batches from the cache", file=sys.stderr)

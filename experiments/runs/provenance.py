@@ -74,7 +74,9 @@ def commit() -> str | None:
         if (checkout / ".git").exists():
 
             def git(*arguments: str) -> str:
-                return subprocess.check_output(["git", *arguments], cwd=checkout, text=True, stderr=subprocess.DEVNULL)
+                return subprocess.check_output(
+                    ["git", *arguments], cwd=checkout, text=True, stderr=subprocess.DEVNULL
+                )
 
             edits = git("status", "--porcelain", "--", "hisrd", "hisrd_cli", "experiments")
             return git("rev-parse", "HEAD").strip() + "+modified" * bool(edits)

@@ -82,7 +82,9 @@ def with_records(tables: Mapping[str, bytes], run: Run) -> dict[str, bytes]:
         about = {"format": FORMAT, "table": path.name, "sha256": checksum(content), "created": now}
         record = about | asdict(run) | {"commit": commit(), "versions": versions()}
         files[name] = content
-        files[str(path.with_suffix(".json"))] = (json.dumps(record, indent=1, allow_nan=False) + "\n").encode()
+        files[str(path.with_suffix(".json"))] = (
+            json.dumps(record, indent=1, allow_nan=False) + "\n"
+        ).encode()
     return files
 
 

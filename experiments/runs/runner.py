@@ -7,13 +7,13 @@ from importlib import import_module
 from pathlib import Path
 
 from ..batches import Arrays, Batch, Position, Tables, evaluate
+from ..errors import WorkersFailed
 from ..settings import Settings
 from . import records
 from .cache import Cache, Finished
 from .files import DATA, publish
 from .progress import progress
 from .provenance import code_checksum, module_of, versions
-from .workers import WorkersFailed
 
 
 def _identity(batch: Batch) -> dict[str, str]:
@@ -35,7 +35,9 @@ def _as_finished(
     if executor is None:
         yield from ((position, _work(batch, settings, position, identity)) for position in positions)
         return
-    futures = {executor.submit(_work, batch, settings, position, identity): position for position in positions}
+    futures = {
+        executor.submit(_work, batch, settings, position, identity): position for position in positions
+    }
     for future in as_completed(futures):
         yield futures[future], future.result()
 

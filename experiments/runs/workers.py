@@ -13,11 +13,9 @@ from contextlib import contextmanager
 from hisrd._errors import InputError
 from hisrd._machine import thread_count
 
+from ..errors import WorkersFailed
+
 _CONNECT_SECONDS = 5
-
-
-class WorkersFailed(Exception):
-    pass
 
 
 def _start_worker(threads: int) -> None:
@@ -67,7 +65,9 @@ def _cluster(address: str) -> Iterator[Executor]:
         try:
             yield client.get_executor(pure=False)
         except (CancelledError, distributed.KilledWorker):
-            raise WorkersFailed("the scheduler was lost, or a batch killed every worker that tried it") from None
+            raise WorkersFailed(
+                "the scheduler was lost, or a batch killed every worker that tried it"
+            ) from None
 
 
 @contextmanager

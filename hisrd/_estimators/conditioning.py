@@ -121,7 +121,9 @@ class Conditioning:
         ends = np.clip(ends - shifts, -1e100, 1e100)
         near, far = np.maximum(ends[0], -ends[1]), np.maximum(ends[1], -ends[0])
         mass, densities = special.ndtr(-near) - special.ndtr(-far), np.exp(-0.5 * ends**2)
-        per_mass = np.divide(weights / math.sqrt(2 * math.pi), mass, out=np.zeros(y.shape), where=mass > 1e-300)
+        per_mass = np.divide(
+            weights / math.sqrt(2 * math.pi), mass, out=np.zeros(y.shape), where=mass > 1e-300
+        )
         by_ends = densities * np.array([-per_mass, per_mass])
         # How far a drawn coordinate follows each end of its interval.
         follows = np.array([1 - u, u]) * np.exp(np.minimum(0.5 * ((y - shifts) ** 2 - ends**2), 50.0))

@@ -54,7 +54,15 @@ class Outcome(NamedTuple):
     def summary(self, objective: float) -> tuple[float, float, float, bool, str, str, int]:
         """The fields of `Certified`."""
         optimal = self.status == "optimal"
-        return objective, self.fresh.inside, self.fresh.error, optimal, self.status, self.message, self.iterations
+        return (
+            objective,
+            self.fresh.inside,
+            self.fresh.error,
+            optimal,
+            self.status,
+            self.message,
+            self.iterations,
+        )
 
 
 def check(event: Field, p: float, tol: float, seed: int) -> tuple[Estimate, str]:
@@ -115,7 +123,9 @@ def certify(
             reason = fault
             break
         else:
-            return free, Outcome(x, fresh, "optimal", "the chance constraint holds on fresh samples", iterations)
+            return free, Outcome(
+                x, fresh, "optimal", "the chance constraint holds on fresh samples", iterations
+            )
         N = max(N, min(2 * N, _MOST_SAMPLES))
 
     reached = "best probability reached" if status == "infeasible" else "probability"

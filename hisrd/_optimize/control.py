@@ -41,7 +41,9 @@ def _operator(name: str, value: Any, rows: int | None = None) -> Any:
 
 
 def _mass(name: str, value: Any, size: int) -> Any:
-    mass = _operator(name, value if np.ndim(value) == 2 else sparse.diags_array(vector(name, value, size)), size)
+    mass = _operator(
+        name, value if np.ndim(value) == 2 else sparse.diags_array(vector(name, value, size)), size
+    )
     if mass.shape[1] != size or abs(mass - mass.T).max() > 1e-10 * abs(mass).max():
         raise InputError(name, f"must be a symmetric {size} × {size} matrix")
     if mass.diagonal().min() < 0 or (name == "control_mass" and not mass.diagonal().all()):
@@ -106,7 +108,9 @@ def solve_control(
     if cov is None and factor is None:
         forcing = B.toarray()
     else:
-        root = checked_problem(Gaussian(), mean=None, cov=cov, factor=factor, lower=None, upper=None, A=None).root
+        root = checked_problem(
+            Gaussian(), mean=None, cov=cov, factor=factor, lower=None, upper=None, A=None
+        ).root
         if len(root.factor) != B.shape[1]:
             raise InputError("B", f"has {B.shape[1]} columns, but ξ has {len(root.factor)} entries")
         forcing = B @ root.factor
@@ -125,7 +129,9 @@ def solve_control(
     tol = tol or min(0.01 * min(p, 1 - p), 1e-4)
     outcome = certify(problem, free, lambda: free, p, tol, N, seed, progress or (lambda _: None))[1]
     if outcome.x is free and not solved:
-        outcome = outcome._replace(status="unconverged", message="unconverged: alpha is too small to solve for")
+        outcome = outcome._replace(
+            status="unconverged", message="unconverged: alpha is too small to solve for"
+        )
         warnings.warn(outcome.message, ConvergenceWarning, stacklevel=2)
 
     final = problem.field(outcome.x)

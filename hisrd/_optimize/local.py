@@ -91,13 +91,22 @@ def sqp(
             raise StopIteration
 
     listed = [
-        {"type": "ineq", "fun": lambda x, c=c: c(x)[0], "jac": lambda x, c=c: c(x)[1]} for c in constraints if c
+        {"type": "ineq", "fun": lambda x, c=c: c(x)[0], "jac": lambda x, c=c: c(x)[1]}
+        for c in constraints
+        if c
     ]
     options = {"maxiter": iterations, "ftol": tolerance}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         return optimize.minimize(
-            objective, x, jac=True, method="SLSQP", constraints=listed, bounds=bounds, callback=stop, options=options
+            objective,
+            x,
+            jac=True,
+            method="SLSQP",
+            constraints=listed,
+            bounds=bounds,
+            callback=stop,
+            options=options,
         )
 
 
@@ -122,7 +131,9 @@ def _trust_region(model: Model, chance: Smooth, x: np.ndarray) -> tuple[optimize
     return found, -float(found.v[0][0])
 
 
-def minimize(model: Model, x: np.ndarray, target: float, method: str = "SLSQP", tolerance: float = 1e-5) -> Step:
+def minimize(
+    model: Model, x: np.ndarray, target: float, method: str = "SLSQP", tolerance: float = 1e-5
+) -> Step:
     """Reach the score `target`, then lower the objective. If it is out of reach, get close."""
     chance = shifted(scored(model.probability), 1, target)
     iterations, settled = 0, True
@@ -136,7 +147,9 @@ def minimize(model: Model, x: np.ndarray, target: float, method: str = "SLSQP", 
             box = optimize.Bounds(np.maximum(limits.lb, x - radius), np.minimum(limits.ub, x + radius))
             found = sqp(shifted(height, -1 / scale, 0), [model.side], x, box, tolerance / scale, until)
             iterations, settled = iterations + found.nit, found.nit < _ITERATIONS
-            if meets(model.side, found.x) and (height(found.x)[0] >= height(x)[0] or not meets(model.side, x)):
+            if meets(model.side, found.x) and (
+                height(found.x)[0] >= height(x)[0] or not meets(model.side, x)
+            ):
                 x, moved = found.x, np.abs(found.x - x).max()
                 if until(x) or moved < 0.99 * radius:
                     return x

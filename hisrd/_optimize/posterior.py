@@ -36,7 +36,9 @@ def _smooth(compiled: Callable[..., Any], fallback: float) -> Smooth:
 
     def function(x: np.ndarray) -> tuple[Any, np.ndarray]:
         value, derivative = map(np.array, compiled(x))
-        return np.where(np.isfinite(value), value, fallback)[()], np.where(np.isfinite(derivative), derivative, 0.0)
+        return np.where(np.isfinite(value), value, fallback)[()], np.where(
+            np.isfinite(derivative), derivative, 0.0
+        )
 
     return remembered(function)
 
@@ -54,7 +56,7 @@ class Posterior:
         strategy: Strategy,
     ) -> None:
         self._points, (self._lower, self._upper) = points, limits
-        self.bounds, self._strategy = bounds, strategy
+        self.bounds, self.strategy = bounds, strategy
         self.fit_tolerance = np.inf
 
         def moments(u: Any, where: Any) -> tuple[Any, Any]:
@@ -83,7 +85,9 @@ class Posterior:
             return -build(u).log_probability(y)
 
         self._moments = jax.jit(moments)
-        self._moments_adjoint = jax.jit(lambda u, where, by: jax.vjp(lambda u: moments(u, where), u)[1](by)[0])
+        self._moments_adjoint = jax.jit(
+            lambda u, where, by: jax.vjp(lambda u: moments(u, where), u)[1](by)[0]
+        )
         self.marginals = jax.jit(marginals)
         self._glance = jax.jit(lambda u: (cost(u), margin(u), jnp.abs(residuals(u)).max()))
         self.cost = _smooth(jax.jit(jax.value_and_grad(cost)), 1e30)  # the negative log-likelihood
@@ -95,9 +99,13 @@ class Posterior:
         """The maximum-likelihood parameters that meet the data-fit tolerance, and whether they were found."""
         self._least_cost = min(self.cost(u)[0] for u in starts)
         if self._least_cost >= 1e30:
-            raise InputError("start", "the likelihood is not finite there; the process may need a larger diag")
+            raise InputError(
+                "start", "the likelihood is not finite there; the process may need a larger diag"
+            )
         per_datum = shifted(self.cost, 1 / self._size, 0)
-        fits = [optimize.minimize(per_datum, u, jac=True, method="L-BFGS-B", bounds=self.bounds) for u in starts]
+        fits = [
+            optimize.minimize(per_datum, u, jac=True, method="L-BFGS-B", bounds=self.bounds) for u in starts
+        ]
         best = min(fits, key=lambda fit: fit.fun)
         self._least_cost = self.cost(best.x)[0]
         if meets(self._side(), best.x):
@@ -161,7 +169,7 @@ class Posterior:
         return self._event(x, np.arange(len(self._points))).field
 
     def improve(self, x: np.ndarray, target: Callable[[float], float], N: int, seed: tuple[int, int]) -> Step:
-        strategy = self._strategy
+        strategy = self.strategy
         plan = Plan(N, strategy.sampler, seed, strategy.K, strategy.both)
         # Thin the points evenly, by the golden-ratio sequence, and least where the risk is high.
         spread = (np.arange(len(self._points)) * 0.6180339887498949 + 0.01) % 1 + 1e-3

@@ -119,7 +119,9 @@ def fit_gp(
         if model is None:
             sites = matrix("x", x)
             if sites.shape != (len(y), where.shape[1]):
-                raise InputError("x", f"has shape {sites.shape}; y and points call for {len(y), where.shape[1]}")
+                raise InputError(
+                    "x", f"has shape {sites.shape}; y and points call for {len(y), where.shape[1]}"
+                )
             form = StandardModel(kernel, sites, y, noise)
             where = form.scaled(where)
         else:
@@ -134,9 +136,13 @@ def fit_gp(
         if fit_tolerance is None:
             problem.fit_tolerance = max(1.5 * np.abs(problem.residuals(free)[0]).max(), 0.02 * y.std())
         tol = tol or min(0.01 * min(p, 1 - p), 1e-3)
-        before, after = certify(problem, free, lambda: problem.start(free, p), p, tol, N, checked_seed(seed), say)
+        before, after = certify(
+            problem, free, lambda: problem.start(free, p), p, tol, N, checked_seed(seed), say
+        )
         if not settled:
-            before = before._replace(status="unconverged", message="unconverged: the likelihood is still rising")
+            before = before._replace(
+                status="unconverged", message="unconverged: the likelihood is still rising"
+            )
             if after.x is free:
                 after = before
                 warnings.warn(after.message, ConvergenceWarning, stacklevel=2)

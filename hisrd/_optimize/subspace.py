@@ -46,10 +46,15 @@ class _FrozenSample:
         pilots = [Run(Hybrid(working, K, both=True), "sobol", (*seed, 1)) for K in sizes]
         for pilot in pilots:
             pilot.extend(256, checked_goal(None, None))
-        self._K, self._plan = sizes[int(np.argmin([pilot.error() for pilot in pilots]))], Plan(N, "sobol", seed)
+        self._K, self._plan = (
+            sizes[int(np.argmin([pilot.error() for pilot in pilots]))],
+            Plan(N, "sobol", seed),
+        )
 
     def _distances(self, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (self._limits[0] - mean[self._index]) / self._sd, (self._limits[1] - mean[self._index]) / self._sd
+        return (self._limits[0] - mean[self._index]) / self._sd, (
+            self._limits[1] - mean[self._index]
+        ) / self._sd
 
     def _polytope(self, mean: np.ndarray, at: np.ndarray) -> Polytope:
         lower, upper = self._distances(mean)
@@ -65,7 +70,9 @@ class _FrozenSample:
             polytope = self._polytope(mean, near)
             self._looks += 1
             z = to_normal(sequence("sobol", polytope.rank, (*self._seed, 2, self._looks))(0, lines))
-            chords = intersect(Hybrid(polytope, min(4, polytope.rank), both=True).lines(z, np.ones(lines)), polytope)
+            chords = intersect(
+                Hybrid(polytope, min(4, polytope.rank), both=True).lines(z, np.ones(lines)), polytope
+            )
             hit = near[np.concatenate([chords.entry_row, chords.exit_row])]
             weights = special.ndtr(2 - np.abs(np.concatenate([chords.entry, chords.exit])))
         new = ~np.isin(hit, self._working)
@@ -121,7 +128,9 @@ class ControlProblem:
                 deficit = max(level - score_of(probability), 1e-3)
                 if len(heights) > 4 and heights[-1] - heights[-5] < min(1e-3, 0.01 * deficit):
                     return Step(u, False, True, 0.0, iteration)
-                multiplier = self._multiplier_for(min(deficit, 1.0), ascent, u, y) * 2 ** min(len(heights), 10)
+                multiplier = self._multiplier_for(min(deficit, 1.0), ascent, u, y) * 2 ** min(
+                    len(heights), 10
+                )
             response, solved = tracking.best_response(multiplier * ascent, u)
             state = tracking.state(response)
             cost = tracking.cost(u, y)

@@ -24,7 +24,9 @@ class Tracking:
             self.lu = splu(sparse.csc_array(A), permc_spec="MMD_AT_PLUS_A" if symmetric_pattern else "COLAMD")
         except RuntimeError:
             raise InputError("A", "is singular; are its boundary conditions applied?") from None
-        pivots = np.abs(self.lu.U.diagonal()) / abs(A).max(axis=0).toarray().ravel()[np.argsort(self.lu.perm_c)]
+        pivots = (
+            np.abs(self.lu.U.diagonal()) / abs(A).max(axis=0).toarray().ravel()[np.argsort(self.lu.perm_c)]
+        )
         if pivots.min() < 1e-12:
             raise InputError("A", "is singular to rounding; are its boundary conditions applied?")
         self._C, self._source, self._target, self._alpha = C, source, target, alpha

@@ -29,7 +29,9 @@ def _sample(source: Source) -> list[Line]:
 def _one_column_of_decimal_commas(source: Source, sample: list[Line], vector: bool) -> bool:
     """Lines such as 1,25 are also two whole numbers, and nothing in the file need say which."""
     texts = [line.text.strip() for line in sample]
-    body = [text for text in texts if re.fullmatch(r"[-+−]?(\d+(,\d+)?(e[-+]?\d+)?|inf)", text, re.IGNORECASE)]
+    body = [
+        text for text in texts if re.fullmatch(r"[-+−]?(\d+(,\d+)?(e[-+]?\d+)?|inf)", text, re.IGNORECASE)
+    ]
     heading = texts[: len(texts) - len(body)]
     if len(body) < 2 or texts[len(heading) :] != body or not any("," in text for text in body):
         return False
@@ -37,8 +39,12 @@ def _one_column_of_decimal_commas(source: Source, sample: list[Line], vector: bo
         return False
     if not all("," in text for text in body) or any(re.match(r"-0,|.*,0\d", text) for text in body):
         return True
-    if vector and np.diff([float(text.split(",")[0].replace("−", "-")) for text in body]).tolist() == [1] * (len(body) - 1):
-        raise source.fault(f"{body[0]} could be a decimal comma, or an index and a value; end each line with ; or drop the index")
+    if vector and np.diff([float(text.split(",")[0].replace("−", "-")) for text in body]).tolist() == [1] * (
+        len(body) - 1
+    ):
+        raise source.fault(
+            f"{body[0]} could be one number, or an index and a value; end each line with ; or drop the index"
+        )
     if not vector and not heading and len(body) > 2:
         source.note("read as two columns; if those are decimal commas, end each line with a semicolon")
     return vector or bool(heading and len(body) > 2)
@@ -49,7 +55,9 @@ def _numbers(source: Source, some: list[Line], layout: Layout) -> np.ndarray:
     block = np.pad(block, ((0, 0), (0, max(layout.end - block.shape[1], 0))), constant_values="")
     for line, extra in zip(some, block[:, layout.end :], strict=True):
         if any(cell.strip() for cell in extra):
-            raise source.fault(f"line {line.number} has more than the {layout.end} entries of the other lines")
+            raise source.fault(
+                f"line {line.number} has more than the {layout.end} entries of the other lines"
+            )
     block = block[:, layout.first : layout.end]
     if layout.mark != "," and not any("_" in line.text for line in some if not layout.first):
         try:
@@ -63,7 +71,9 @@ def _numbers(source: Source, some: list[Line], layout: Layout) -> np.ndarray:
             values[i, j] = to_number(cell, layout.mark)
         except ValueError as error:
             short = not "".join(block[i, j:]).strip() and f"is missing: other lines have {layout.end} entries"
-            raise source.fault(f"line {some[i].number}, column {layout.first + j + 1} {short or error}") from None
+            raise source.fault(
+                f"line {some[i].number}, column {layout.first + j + 1} {short or error}"
+            ) from None
     return values
 
 
@@ -86,7 +96,9 @@ def _read_text(source: Source, vector: bool) -> tuple[np.ndarray, Layout]:
 def _starts_with_positions(layout: Layout) -> bool:
     """pandas names columns 0, 1, 2, … and, without its index, nothing marks those as names."""
     unnamed = not "".join(layout.header).strip() and len(layout.top) > 1
-    return unnamed and [cell.strip() for cell in layout.top[0]] == [str(j) for j in range(layout.top.shape[1])]
+    return unnamed and [cell.strip() for cell in layout.top[0]] == [
+        str(j) for j in range(layout.top.shape[1])
+    ]
 
 
 def read_matrix(source: Source, role: str, square: bool = False) -> np.ndarray:
@@ -98,7 +110,9 @@ def read_matrix(source: Source, role: str, square: bool = False) -> np.ndarray:
         source.note("took the first column for row names")
         return values[:, 1:]
     if _starts_with_positions(layout) and not (square and rows != columns + 1):
-        if square or (layout.separator != SPACES and all(re.search("[.,e]", cell) for cell in layout.top[1:].flat)):
+        if square or (
+            layout.separator != SPACES and all(re.search("[.,e]", cell) for cell in layout.top[1:].flat)
+        ):
             source.note("took the first line for column numbers")
             return values[1:]
         source.note("took the first line for numbers; if it only counts the columns, remove it")
@@ -114,7 +128,11 @@ def read_vector(source: Source, role: str, length: int) -> np.ndarray:
         if _starts_with_positions(layout) and values[1:].size == length and 1 in values[1:].shape:
             source.note("took the first line for column numbers")
             values = values[1:]
-        elif values.shape == (length, 2) and length > 1 and (layout.skipped or (np.diff(values[:, 0]) == 1).all()):
+        elif (
+            values.shape == (length, 2)
+            and length > 1
+            and (layout.skipped or (np.diff(values[:, 0]) == 1).all())
+        ):
             if not (np.diff(values[:, 0]) == 1).all():
                 raise source.fault("has two columns of numbers, but one is needed")
             source.note("took the first column for row numbers")

@@ -42,7 +42,9 @@ def read_binary(source: Source, role: str) -> Any:
 
 def _npy(source: Source, handle: IO[bytes]) -> np.ndarray:
     old = np.lib.format.read_magic(handle) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(handle)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+        handle
+    )
     if dtype.hasobject:
         raise source.fault("holds pickled objects, which could run code; save an array of numbers")
     if dtype.kind not in "fiub":
@@ -81,7 +83,9 @@ def _mat(source: Source, handle: IO[bytes], role: str) -> Any:
 
     try:
         listed = io.whosmat(handle)
-        shapes = {name: shape for name, shape, kind in listed if kind not in ("char", "cell", "struct", "object")}
+        shapes = {
+            name: shape for name, shape, kind in listed if kind not in ("char", "cell", "struct", "object")
+        }
         name = _chosen(source, shapes, role)
         source.check_size(shapes[name])
         array = io.loadmat(handle, variable_names=[name])[name]

@@ -28,7 +28,9 @@ def _splits_well(source: Source, line: Line, separator: str) -> bool:
     """Whether it has a number between separators, and no cell that is several numbers."""
     if separator not in unquoted(line.text):
         return False
-    row = cells(source, [Line(line.number, separator.join(line.text.split(separator)[:_LOOKED_AT]))], separator)[0]
+    row = cells(
+        source, [Line(line.number, separator.join(line.text.split(separator)[:_LOOKED_AT]))], separator
+    )[0]
     for cell in row:
         parts = re.split(r"[\s;]+|,\s", cell.strip())
         if len(parts) > 1 and all(map(is_number, parts)) and not (is_number(cell) and separator != ","):
@@ -59,15 +61,25 @@ def _used(row: np.ndarray) -> int:
 
 
 def _counts(row: Sequence[str]) -> bool:
-    return any([cell.strip() for cell in row] == [str(start + i) for i in range(len(row))] for start in (0, 1))
+    return any(
+        [cell.strip() for cell in row] == [str(start + i) for i in range(len(row))] for start in (0, 1)
+    )
 
 
 def _numbered_header(row: np.ndarray, first: int, end: int) -> bool:
     """Numbers as column names show by the corner above the row names: it is empty, or left out."""
-    labels = row[first + 1 : end] if not row[first].strip() else row[first : end - 1] if _used(row) == end - 1 else []
+    labels = (
+        row[first + 1 : end]
+        if not row[first].strip()
+        else row[first : end - 1]
+        if _used(row) == end - 1
+        else []
+    )
     if not len(labels) or not all(map(is_number, labels)):
         return False
-    values = [float(re.sub(r"[^-\d.e]", "", label.lower().replace(",", ".")) or 0) for label in labels[:_LOOKED_AT]]
+    values = [
+        float(re.sub(r"[^-\d.e]", "", label.lower().replace(",", ".")) or 0) for label in labels[:_LOOKED_AT]
+    ]
     return _counts(labels) or (len(labels) > 1 and bool((np.diff(values) > 0).all()))
 
 
@@ -81,11 +93,17 @@ def find_layout(source: Source, sample: Sequence[Line], separator: str) -> Layou
     def is_heading(row: np.ndarray) -> bool:
         filled = [cell for cell in row[named and first + 1 :][:_LOOKED_AT] if cell.strip()]
         words = sum(map(_is_word, filled))
-        return not filled or 2 * words > len(filled) or (_used(row) != end and any(map(_is_word, row[named:end])))
+        return (
+            not filled
+            or 2 * words > len(filled)
+            or (_used(row) != end and any(map(_is_word, row[named:end])))
+        )
 
     skipped = next((at for at, row in enumerate(rows) if not is_heading(row)), len(rows))
     if skipped == len(rows):
-        raise source.fault(f"no row of numbers was found; line {sample[-1].number} is {sample[-1].text[:40]!r}")
+        raise source.fault(
+            f"no row of numbers was found; line {sample[-1].number} is {sample[-1].text[:40]!r}"
+        )
     if skipped + 1 < len(rows) and _numbered_header(rows[skipped], first, end):
         source.note(f"took line {sample[skipped].number} and the first column for names")
         skipped, named = skipped + 1, True
@@ -94,9 +112,19 @@ def find_layout(source: Source, sample: Sequence[Line], separator: str) -> Layou
         index = rows[skipped:, first]
         quoted = all(line.text.lstrip().startswith('"') for line in sample[skipped:])
         # R and pandas leave the corner empty or out. A title can be one cell short too, so then look closer.
-        short = _used(header) == end - 1 and (_counts(index) or (quoted and not sample[-1].text.endswith('"')))
+        short = _used(header) == end - 1 and (
+            _counts(index) or (quoted and not sample[-1].text.endswith('"'))
+        )
         counted = _counts(index) and header[first].strip().lower() in ("index", "id", "row", "unnamed: 0")
         named = named or short or counted or not header[first].strip()
     first += named
     top = rows[skipped:, first:end]
-    return Layout(separator, decimal_mark(top[:, :200].flat, separator), skipped, first, end, list(header[first:end]), top)
+    return Layout(
+        separator,
+        decimal_mark(top[:, :200].flat, separator),
+        skipped,
+        first,
+        end,
+        list(header[first:end]),
+        top,
+    )

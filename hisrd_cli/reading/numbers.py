@@ -3,13 +3,34 @@
 import re
 from collections.abc import Iterable
 
-MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "null", "none", "<na>", "nat", "missing", "-", "–", "—", "?", "."}
+MISSING = {
+    "",
+    "na",
+    "nan",
+    "-nan",
+    "n/a",
+    "#n/a",
+    "null",
+    "none",
+    "<na>",
+    "nat",
+    "missing",
+    "-",
+    "–",
+    "—",
+    "?",
+    ".",
+}
 
 _SPELLING = str.maketrans(
-    dict.fromkeys("−–", "-") | dict.fromkeys("\xa0\u2009\u202f’", " ") | {"∞": "inf", "\u200b": "", "\ufeff": ""}
+    dict.fromkeys("−–", "-")
+    | dict.fromkeys("\xa0\u2009\u202f’", " ")
+    | {"∞": "inf", "\u200b": "", "\ufeff": ""}
 )
 _PLAIN = re.compile(r"[-+]?(inf(inity)?|(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?)")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*(?P<fraction>(?!(?P=mark))[.,]\d+)?")
+_GROUPED = re.compile(
+    r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*(?P<fraction>(?!(?P=mark))[.,]\d+)?"
+)
 
 
 def cleaned(cell: str) -> str:

@@ -58,11 +58,17 @@ class Sheet:
             raise source.fault("has no rows")
         likely = find_separator(source, sample)
         top = [*sample, *islice(lines(source, comments=True), _HEADER_WITHIN)]
-        for line in (line for line in top if _tidy(names[0]).casefold() in _tidy(line.text).casefold().replace('""', '"')):
+        for line in (
+            line
+            for line in top
+            if _tidy(names[0]).casefold() in _tidy(line.text).casefold().replace('""', '"')
+        ):
             present = [separator for separator in (likely, *SEPARATORS) if separator in unquoted(line.text)]
             for separator in [*present, ";"]:  # a single column can have decimal commas
                 header = [_tidy(cell) for cell in cells(source, [line], separator)[0]]
-                if all(_matches(header, name) for name in names) and (separator != SPACES or likely == SPACES):
+                if all(_matches(header, name) for name in names) and (
+                    separator != SPACES or likely == SPACES
+                ):
                     return line, separator, header
         rows = [[_tidy(cell) for cell in row if cell.strip()] for row in cells(source, sample[:20], likely)]
         header = max((row for row in rows if not any(map(is_number, row))), key=len, default=[])
@@ -73,15 +79,21 @@ class Sheet:
     def _align(self, body: list[Line], named: int) -> None:
         """Refuse rows whose cells cannot be told to their columns."""
         widths = np.array([width(line.text, self._separator) for line in body])
-        used = np.array([max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0) for row in self._cells])
-        indexed = len(set(self._cells[:, 0])) == len(body) and (widths == named + 1).all() and used.max() > named
+        used = np.array(
+            [max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0) for row in self._cells]
+        )
+        indexed = (
+            len(set(self._cells[:, 0])) == len(body) and (widths == named + 1).all() and used.max() > named
+        )
         counted = [cell.strip() for cell in self._cells[:2, 0]] == ["0", "1"] and self._separator == SPACES
         if indexed and (counted or body[0].text.lstrip().startswith('"')):  # row names, as R writes them
             self.header, named = ["", *self.header], named + 1
         # Between blanks an empty cell leaves no trace, so a short row is as unreadable as a long one.
         if (wrong := (used > named) | ((self._separator == SPACES) & (widths < named))).any():
             at = int(wrong.argmax())
-            raise self._source.fault(f"line {body[at].number} has {widths[at]} entries, but the header has {named}")
+            raise self._source.fault(
+                f"line {body[at].number} has {widths[at]} entries, but the header has {named}"
+            )
 
     def text(self, name: str) -> list[str]:
         at, *others = _matches(self.header, name)

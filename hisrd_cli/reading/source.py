@@ -7,11 +7,13 @@ from typing import BinaryIO
 from hisrd import InputError
 from hisrd._inputs import MAX_ENTRIES, check_size
 
+from ..status import Located
+
 _MOST_BYTES = 32 * MAX_ENTRIES  # the largest matrix, as text with every digit
 _MOST_PIPED = 2**30
 
 
-class FileFault(InputError):
+class FileFault(Located):
     """`argument` is the file's name."""
 
 

@@ -21,11 +21,15 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NO_CONTENT = re.compile(r'[\s,;|"]*$|\s*[#%](?!N/A|NUM!|DIV/0!|VALUE!|REF!|NAME\?|[,;\t])|"?sep=.\W*$|[-=+|: ]{3,}$')
+_NO_CONTENT = re.compile(
+    r'[\s,;|"]*$|\s*[#%](?!N/A|NUM!|DIV/0!|VALUE!|REF!|NAME\?|[,;\t])|"?sep=.\W*$|[-=+|: ]{3,}$'
+)
 _QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*+"')
 _OPEN_QUOTE = re.compile(r'(?<![^,;|\t])"')
 
-codecs.register_error("hisrd-cp1252", lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end))  # type: ignore[attr-defined]
+codecs.register_error(
+    "hisrd-cp1252", lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end)
+)  # type: ignore[attr-defined]
 
 
 class Line(NamedTuple):

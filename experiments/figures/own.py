@@ -1,0 +1,112 @@
+"""Plots of users' own problems. Their labels are users' text, so they are rendered without math."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .maps import draw_map
+from .style import BLACK, BLUE, GREY, RED
+
+
+def _titled(width: float, height: float, title: str, converged: bool) -> Figure:
+    figure = Figure((width, height))
+    figure.suptitle(textwrap.fill(title, int(11 * width)), color=BLACK if converged else RED, fontsize=10)
+    return figure
+
+
+def band(table: pd.DataFrame, title: str, converged: bool) -> Figure:
+    figure = _titled(6.0, 3.6, title, converged)
+    axes = figure.subplots()
+    low, high = (table[side].where(np.isfinite(table[side]), table["mean"]) for side in ("lower", "upper"))
+    if few := len(table) <= 30:
+        axes.vlines(table["index"], low, high, color=BLUE, alpha=0.35, linewidth=6, label="band")
+    else:
+        axes.fill_between(table["index"], low, high, color=BLUE, alpha=0.25, linewidth=0, label="band")
+    axes.plot(table["index"], table["mean"], "o" if few else "-", color=BLUE, label="mean")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="entry", ylabel="value")
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
+def fit(
+    inputs: pd.DataFrame,
+    fields: pd.DataFrame,
+    data: pd.DataFrame,
+    limits: Sequence[float],
+    title: str,
+    converged: bool,
+) -> Figure:
+    """`inputs` and `fields` have a row per point. `data` has the inputs, then the observed column."""
+    names = [
+        textwrap.shorten(name, 60, placeholder="…") if " " in name else name[:60] for name in data.columns
+    ]
+    x, sites = ([frame.iloc[:, j].to_numpy() for j in range(inputs.shape[1])] for frame in (inputs, data))
+    figure = _titled(7.0 if len(x) == 1 else 11.0, 3.9, title, converged)
+    if len(x) == 1:
+        axes, order = figure.subplots(), np.argsort(x[0])
+        for prefix, label, colour in (("unconstrained_", "unconstrained", GREY), ("", "constrained", BLUE)):
+            mean, sd = (fields[prefix + name].to_numpy()[order] for name in ("mean", "sd"))
+            axes.fill_between(
+                x[0][order], mean - 1.645 * sd, mean + 1.645 * sd, color=colour, alpha=0.2, linewidth=0
+            )
+            axes.plot(x[0][order], mean, color=colour, label=f"{label}, 90 % band")
+        axes.plot(sites[0], data.iloc[:, -1], ".", color=BLACK, markersize=4, label="observations")
+        for number, limit in enumerate(limits):
+            axes.axhline(limit, color=RED, linewidth=1, label=None if number else "bound")
+        axes.set(xlabel=names[0], ylabel=names[-1])
+        figure.legend(loc="outside lower center", ncols=4, fontsize=8)
+    else:
+        shown, where = np.ones(len(inputs), bool), ""
+        if len(x) == 3 and 3 * len(np.unique(x[2])) < len(
+            inputs
+        ):  # on a grid, the slice through the riskiest point
+            level = x[2][fields["risk"].argmax()]
+            shown, where = (
+                x[2] == level,
+                f"\nat {names[2]} = {f'{level:.4g}' if x[2].dtype.kind == 'f' else str(level)[:10]}",
+            )
+        panels = (
+            ("mean", f"mean of {names[-1]}", "viridis"),
+            ("sd", "deviation", "cividis"),
+            ("risk", "pointwise risk", "Reds"),
+        )
+        for axes, (column, label, colours) in zip(figure.subplots(1, 3, sharey=True), panels, strict=True):
+            draw_map(axes, x[0][shown], x[1][shown], fields[column][shown], colours=colours)
+            axes.set(xlabel=names[0], ylabel=names[1] * (column == "mean"), title=label + where)
+            if column == "mean" and len(x) == 2:
+                axes.plot(*sites, ".", color=BLACK, markersize=2, scalex=False, scaley=False)
+    for axes in figure.axes[: 1 if len(x) == 1 else 3]:
+        for axis, values in zip((axes.xaxis, axes.yaxis), x, strict=False):
+            if values.dtype.kind == "M":
+                axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
+    return figure
+
+
+def control(table: pd.DataFrame, title: str, converged: bool) -> Figure:
+    figure = _titled(10.5, 3.3, title, converged)
+    panels = {"control": "control", "mean_state": "mean state", "risk": "pointwise risk"}
+    for axes, (column, label) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        draw_map(axes, table["x1"], table["x2"], table[column], signed=column != "risk", colours="Reds")
+        axes.set(xlabel="x₁", ylabel="x₂", title=label, aspect="equal", xlim=(0, 1), ylim=(0, 1))
+    return figure
+
+
+def cost_curve(table: pd.DataFrame) -> Figure:
+    figure = Figure((5.0, 3.5))
+    axes, solved = figure.subplots(), table[table["converged"]].sort_values("p")
+    axes.plot(solved["p"], solved["objective"], "o-", color=BLUE, label="optimal")
+    for status, rows in table[~table["converged"]].groupby("status"):
+        style = {"color": RED, "linestyle": ":" if status == "infeasible" else "--", "label": status}
+        axes.vlines(rows["p"], 0, 1, transform=axes.get_xaxis_transform(), **style)
+    axes.set(xlabel="required probability p", ylabel="objective J", xmargin=0.05)
+    axes.update_datalim([(p, solved["objective"].mean() if len(solved) else 0.0) for p in table["p"]])
+    axes.autoscale_view()
+    axes.grid()
+    axes.legend()
+    return figure

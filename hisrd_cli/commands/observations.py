@@ -1,0 +1,117 @@
+"""The user's observations, and the points at which the bound must hold."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hisrd import InputError
+from hisrd._inputs import MAX_COVARIANCE_DIMENSION
+
+from ..reading import NoSuchColumn, Sheet, Source, dates, read_matrix
+from ..status import refuse
+from .job import Job
+
+_DEFAULT_GRID = {1: 256, 2: 40, 3: 12}
+
+
+class Observations(NamedTuple):
+    inputs: list[str]
+    output: str
+    dated: list[bool]
+    x: np.ndarray  # (n, inputs); dates as days
+    y: np.ndarray
+    left_out: list[int]  # line numbers
+
+    def in_user_units(self, x: np.ndarray) -> pd.DataFrame:
+        columns = zip(self.inputs, self.dated, x.T, strict=True)
+        return pd.DataFrame(
+            {name: dates.from_days(values) if dated else values for name, dated, values in columns}
+        )
+
+
+def _complete_rows(
+    source: Source, sheet: Sheet, names: Sequence[str], inputs: int
+) -> tuple[np.ndarray, list[bool], list[int]]:
+    """The rows with every cell, which inputs are dates, and the lines of the other rows."""
+    columns = [sheet.column(name, dates=at < inputs) for at, name in enumerate(names)]
+    values = np.column_stack([column.values for column in columns])
+    for row, column in np.argwhere(np.isinf(values))[:1]:
+        raise source.fault(f"line {sheet.line_numbers[row]}, column {names[column]!r} is infinite")
+    complete = ~np.isnan(values).any(axis=1)
+    if left_out := sheet.line_numbers[~complete].tolist():
+        listed = ", ".join(map(str, left_out[:40])) + ", …" * (len(left_out) > 40)
+        source.note(f"left out {len(left_out)} of {len(values)} rows for an empty cell: line {listed}")
+    if not complete.any():
+        raise source.fault("has no row with all of " + ", ".join(map(repr, names)))
+    return values[complete], [column.dated for column in columns[:inputs]], left_out
+
+
+def read_observations(source: Source, x: list[str], y: str) -> Observations:
+    try:
+        sheet = Sheet(source, [*x, y])
+    except NoSuchColumn:
+        if not any("," in name for name in x):
+            raise
+        x = [name.strip() for given in x for name in given.split(",")]  # --x east,north
+        sheet = Sheet(source, [*x, y])
+    if len(x) > len(_DEFAULT_GRID) or len({*x, y}) <= len(x):
+        raise InputError("x", "name one to three columns, each once and none of them --y")
+    values, dated, left_out = _complete_rows(source, sheet, [*x, y], len(x))
+    return Observations(x, y, dated, values[:, :-1], values[:, -1], left_out)
+
+
+def _points_from(source: Source, seen: Observations) -> np.ndarray:
+    """By the inputs' names, or from a bare matrix with a column for each."""
+    try:
+        points, dated, _ = _complete_rows(source, Sheet(source, seen.inputs), seen.inputs, len(seen.inputs))
+    except NoSuchColumn as error:
+        if "its columns are" in error.cause:
+            raise
+        points, dated = np.atleast_1d(read_matrix(source, "points")), [False] * len(seen.inputs)
+        points = points.reshape(-1, 1) if len(dated) == 1 and points.size == max(points.shape) else points
+        if points.shape[1:] != (len(dated),):
+            raise source.fault(
+                f"has shape {points.shape}, but needs a column for each of {len(dated)} inputs"
+            ) from None
+    if dated != seen.dated:
+        raise source.fault("must have dates in just the columns where the data has them")
+    return points
+
+
+def _range(text: str, dated: bool) -> np.ndarray:
+    ends = re.split("," if "," in text else r"\.\.|:", text)
+    try:
+        low, high = dates.to_days(ends) if dated else map(float, ends)
+    except ValueError:
+        low = high = np.nan
+    if not -np.inf < low < high < np.inf:
+        raise InputError(
+            "domain", f"must be LOW,HIGH with two rising {'dates' if dated else 'numbers'}, not {text!r}"
+        )
+    return np.array([low, high])
+
+
+def constraint_points(
+    job: Job, seen: Observations, file: str | None, domain: list[str] | None, grid: int | None
+) -> np.ndarray:
+    if file is not None:
+        refuse({"domain": domain, "grid": grid}, "does not go with --points")
+        return _points_from(job.open(file), seen)
+    inputs = len(seen.inputs)
+    if domain and len(domain) != inputs:
+        raise InputError("domain", f"give it once for each of the {inputs} inputs")
+    ranges = (
+        list(map(_range, domain, seen.dated))
+        if domain
+        else np.array([seen.x.min(axis=0), seen.x.max(axis=0)]).T
+    )
+    grid = _DEFAULT_GRID[inputs] if grid is None else grid
+    if grid < 2 or grid**inputs > MAX_COVARIANCE_DIMENSION:
+        raise InputError(
+            "grid", f"must be at least 2, and give at most {MAX_COVARIANCE_DIMENSION:,} points in all"
+        )
+    axes = np.meshgrid(*(np.linspace(low, high, grid) for low, high in ranges), indexing="ij")
+    return np.column_stack([axis.ravel() for axis in axes])

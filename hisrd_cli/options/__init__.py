@@ -1,0 +1,1 @@
+"""The commands' names, options and help. Nothing heavy is imported here."""

@@ -1,0 +1,42 @@
+"""Options that several commands have."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from hisrd_experiments.settings import Settings
+
+
+def option(help: str, *names: str, default: Any = False, metavar: str | None = None) -> Any:
+    """`default` is only shown: None stands for "not given", so that a preset or a mode can choose."""
+    return typer.Option(*names, help=help, show_default=default and str(default), metavar=metavar)
+
+
+Json = Annotated[bool, option("Print the result as JSON.", "--json")]
+Out = Annotated[
+    Path | None,
+    option("Folder that holds data/ and paper_figures/.", default=". or, for smoke, smoke", metavar="DIR"),
+]
+Preset = Annotated[
+    Literal["paper", "smoke"] | None, option("Sample sizes: smoke is a quick run.", default="paper")
+]
+Seed = Annotated[int | None, option("The same seed gives the same tables.", default="0")]
+Jobs = Annotated[int | None, option("Worker processes.", default="1, with a thread on each core")]
+Scheduler = Annotated[str | None, option("Run on the Dask cluster of this scheduler.", metavar="ADDRESS")]
+Force = Annotated[bool, option("Recompute what the cache already has.", "--force")]
+SitesSeed = Annotated[int | None, option("Draw the observation sites afresh.", default="the fitted sites")]
+
+
+def samples_option(default: object) -> Any:
+    return option("Samples in each estimate.", "--N", default=default)
+
+
+def repeats_option(kind: Any) -> Any:
+    return option("Independent repeats.", default=kind.repeats)
+
+
+def run_experiment(kind: type[Settings], given: dict[str, Any]) -> None:
+    from ..commands import paper
+
+    paper.experiment(kind, **given)

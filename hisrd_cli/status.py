@@ -1,0 +1,35 @@
+"""Exit statuses, and how an error of the library names the option that caused it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from hisrd import InputError
+
+FAILED, BAD_INPUT, UNCONVERGED = 1, 2, 3
+
+
+class Located(InputError):
+    """`argument` is already what the user should look at, such as a file."""
+
+
+def flag(error: InputError) -> str:
+    return error.argument if isinstance(error, Located) else "--" + error.argument.replace("_", "-")
+
+
+@contextmanager
+def naming(given: Mapping[str, Any]) -> Iterator[None]:
+    """Add to an error what was given for its option: most often a file's name."""
+    try:
+        yield
+    except InputError as error:
+        if isinstance(error, Located) or not isinstance(given.get(error.argument), str):
+            raise
+        raise Located(f"{flag(error)} {given[error.argument]}", error.cause) from None
+
+
+def refuse(options: Mapping[str, Any], reason: str) -> None:
+    """An option that would have no effect is a mistake, not something to pass over."""
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise InputError(name, reason)
