@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .numbers import decimal_mark, is_missing, is_number
+from .numbers import decimal_mark, is_missing, is_number, to_number
 from .source import Source
 from .text import SEPARATORS, SPACES, Line, cells, unquoted, width
 
@@ -53,7 +53,7 @@ def find_separator(source: Source, sample: Sequence[Line]) -> str:
 def _is_word(cell: str) -> bool:
     """A mistyped number is not one: it must be reported, not skipped as a name."""
     mistyped = re.fullmatch(r"[-+]?\d*[.,]\d*\S*|[-+]?\d+\S?\d*", cell.strip()) and re.search(r"\d", cell)
-    return not (is_missing(cell) or is_number(cell) or mistyped)
+    return not (is_missing(cell) or is_number(cell) or mistyped or re.fullmatch(r"#[A-Z/0]+[!?]", cell.strip()))
 
 
 def _used(row: np.ndarray) -> int:
@@ -66,21 +66,21 @@ def _counts(row: Sequence[str]) -> bool:
     )
 
 
-def _numbered_header(row: np.ndarray, first: int, end: int) -> bool:
-    """Numbers as column names show by the corner above the row names: it is empty, or left out."""
-    labels = (
-        row[first + 1 : end]
-        if not row[first].strip()
-        else row[first : end - 1]
-        if _used(row) == end - 1
-        else []
-    )
-    if not len(labels) or not all(map(is_number, labels)):
+def _rising(labels: Sequence[str]) -> bool:
+    try:
+        return len(labels) > 1 and bool((np.diff([to_number(label, ";") for label in labels]) > 0).all())
+    except ValueError:
         return False
-    values = [
-        float(re.sub(r"[^-\d.e]", "", label.lower().replace(",", ".")) or 0) for label in labels[:_LOOKED_AT]
-    ]
-    return _counts(labels) or (len(labels) > 1 and bool((np.diff(values) > 0).all()))
+
+
+def _numbered_header(rows: np.ndarray, first: int, end: int) -> bool:
+    """Numbers as column names show by the corner above the row names: it is empty, or left out."""
+    top, index = list(rows[0]), list(rows[1:, first])
+    if top[first].strip() and _used(rows[0]) != end - 1:
+        return False
+    labels = top[first : end - 1] if top[first].strip() else top[first + 1 : end]
+    indexed = _counts(index) or _rising(index) or all(map(_is_word, index))
+    return bool(labels) and indexed and (_counts(labels) or _rising(labels[:_LOOKED_AT]))
 
 
 def find_layout(source: Source, sample: Sequence[Line], separator: str) -> Layout:
@@ -104,7 +104,11 @@ def find_layout(source: Source, sample: Sequence[Line], separator: str) -> Layou
         raise source.fault(
             f"no row of numbers was found; line {sample[-1].number} is {sample[-1].text[:40]!r}"
         )
-    if skipped + 1 < len(rows) and _numbered_header(rows[skipped], first, end):
+    if named and skipped > 1 and _used(rows[skipped - 1]) == first + 1 and _used(rows[skipped - 2]) == end:
+        skipped -= 1  # a name with no values, below the header, is a row
+    if skipped and re.search(r"\s[-+]?\d+\.\d+$", " ".join(rows[skipped - 1]).strip()):
+        source.note(f"took line {sample[skipped - 1].number} for a heading")
+    if skipped + 1 < len(rows) and _numbered_header(rows[skipped:], first, end):
         source.note(f"took line {sample[skipped].number} and the first column for names")
         skipped, named = skipped + 1, True
     header = rows[skipped - 1] if skipped else np.full(end, "")
