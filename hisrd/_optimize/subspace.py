@@ -27,7 +27,8 @@ from .local import FLAT, MARGIN_SHARPNESS, Model, Smooth, Step, minimize, rememb
 from .tracking import Tracking
 
 _ITERATIONS = 60
-_GAP = 3e-4  # between the objective and its lower bound, relative
+# Between the objective and its lower bound, relative: the first if it comes quickly, and else the second.
+_GAPS, _QUICKLY = (3e-4, 3e-3), 8
 
 
 class _FrozenSample:
@@ -135,10 +136,20 @@ class ControlProblem:
             state = tracking.state(response)
             cost = tracking.cost(u, y)
             bound = tracking.cost(response, state) - multiplier * (height - level + ascent @ (state - y))
-            if feasible and solved and not changed and height > level - 3e-3 and cost - bound <= _GAP * cost:
+            close = cost - bound <= _GAPS[iteration > _QUICKLY] * cost
+            if feasible and solved and close and not changed and height > level - 3e-3:
                 return Step(u, True, True, multiplier, iteration)
             self._controls.append(response)
             self._states.append(state)
+            if iteration > 2 and not flat:
+                # Nodes with little noise make the constraint stiff. A guess of its curvature, node by
+                # node, gives a direction that does not overshoot them.
+                curvature = np.abs(ascent) / np.where(self._event.sd > 0, self._event.sd, np.inf)
+                damped = tracking.best_response(multiplier * ascent, u, stiffness=2 * multiplier * curvature)[
+                    0
+                ]
+                self._controls.append(damped)
+                self._states.append(tracking.state(damped))
         return Step(u, feasible, False, 0.0, _ITERATIONS)
 
     def _multiplier_for(self, gain: float, ascent: np.ndarray, u: np.ndarray, y: np.ndarray) -> float:

@@ -51,28 +51,36 @@ class Tracking:
     def _pulled_back(self, u: np.ndarray, by_state: np.ndarray) -> np.ndarray:
         return self._alpha * (self._control_mass @ u) - self._C.T @ self.lu.solve(by_state, trans="T")
 
-    def best_response(self, reward: np.ndarray, u: np.ndarray, boxed: bool = True) -> tuple[np.ndarray, bool]:
-        """argmin J − reward · ȳ, starting from u, and whether it was found."""
-        scale = self._scale
+    def best_response(
+        self, reward: np.ndarray, u: np.ndarray, boxed: bool = True, stiffness: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, bool]:
+        """argmin J − reward · ȳ, starting from u, and whether it was found.
+
+        `stiffness` adds ½ Σ stiffness · (the change of ȳ)².
+        """
+        scale, anchor = self._scale, self.state(u)
 
         def value_and_gradient(v: np.ndarray) -> tuple[float, np.ndarray]:
             control = v / scale
             y = self.state(control)
-            gradient = self._pulled_back(control, self._state_mass @ (y - self._target) - reward)
-            return self.cost(control, y) - reward @ y, gradient / scale
+            pull = stiffness * (y - anchor)
+            gradient = self._pulled_back(control, self._state_mass @ (y - self._target) - reward + pull)
+            return self.cost(control, y) - reward @ y + 0.5 * pull @ (y - anchor), gradient / scale
 
         value, gradient = value_and_gradient(u * scale)
         if not (boxed and self.boxed):
 
             def curvature(v: np.ndarray) -> np.ndarray:
                 response = self.lu.solve(-(self._C @ (v / scale)))
-                return self._pulled_back(v / scale, self._state_mass @ response) / scale
+                return (
+                    self._pulled_back(v / scale, self._state_mass @ response + stiffness * response) / scale
+                )
 
             hessian = LinearOperator((len(u), len(u)), curvature, dtype=float)
             step, failed = cg(hessian, -gradient, rtol=1e-6, maxiter=5000)
             return u + step / scale, not failed
 
-        size = np.sqrt(self.cost(u, self.state(u))) or np.linalg.norm(gradient) or 1.0
+        size = np.sqrt(self.cost(u, anchor)) or np.linalg.norm(gradient) or 1.0
 
         def normalised(w: np.ndarray) -> tuple[float, np.ndarray]:
             here, slope = value_and_gradient(w * size)
