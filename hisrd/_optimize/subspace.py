@@ -2,99 +2,26 @@
 
 Each iteration solves the quadratic programme of SQP for its current multiplier, over the whole control
 space. The result joins the earlier ones, and the true nonlinear problem is solved on their span, or on
-their convex hull if there is a box. That supplies the constraint's curvature without a Hessian. The
-score is concave, so the quadratic programme also gives a lower bound, which is the stopping test.
+their convex hull if there is a box. That supplies the constraint's curvature without a dense Hessian. If
+that is slow, a sparse estimate of the curvature adds a second, Newton-like direction. The score is
+concave, so the quadratic programme also gives a lower bound, which is the stopping test.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
-from .._estimators.hybrid import Hybrid
-from .._laws import Gaussian
 from .._machine import serial_blas
-from .._normal import to_normal
-from .._polytope import Field, Polytope
-from .._probability import checked_goal
-from .._rays import intersect
-from .._rotation import Rotation, risk_axes
-from .._run import Run
-from .._sampled import Plan, fixed_sample_mean
-from .._sampling import sequence
-from .local import FLAT, MARGIN_SHARPNESS, Model, Smooth, Step, minimize, remembered, score_of, scored
+from .._polytope import Field
+from .frozen import FrozenSample
+from .local import FLAT, Model, Smooth, Step, minimize, remembered, score_of, scored
 from .tracking import Tracking
 
 _ITERATIONS = 60
 # Between the objective and its lower bound, relative: the first if it comes quickly, and else the second.
 _GAPS, _QUICKLY = (3e-4, 3e-3), 8
-
-
-class _FrozenSample:
-    """The probability as a function of the mean state, on fixed lines and the rows that they hit."""
-
-    def __init__(self, event: Field, N: int, seed: tuple[int, int]) -> None:
-        polytope = event.polytope()
-        self._index, self._sd = polytope.index, event.sd[polytope.index]
-        self._limits = event.lower[polytope.index], event.upper[polytope.index]
-        self._rows = np.ascontiguousarray(Rotation(risk_axes(polytope)).of_rows(polytope.rows))
-        self._seed, self._looks = seed, 0
-        self._working = np.empty(0, int)
-        self.look_around(event.mean, 2048)
-        working = self._polytope(event.mean, self._working)
-        sizes = sorted({min(K, max(working.rank - 1, 1)) for K in (1, 2, 4, 8)}, reverse=True)
-        pilots = [Run(Hybrid(working, K, both=True), "sobol", (*seed, 1)) for K in sizes]
-        for pilot in pilots:
-            pilot.extend(256, checked_goal(None, None))
-        self._K, self._plan = (
-            sizes[int(np.argmin([pilot.error() for pilot in pilots]))],
-            Plan(N, "sobol", seed),
-        )
-
-    def _distances(self, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (self._limits[0] - mean[self._index]) / self._sd, (
-            self._limits[1] - mean[self._index]
-        ) / self._sd
-
-    def _polytope(self, mean: np.ndarray, at: np.ndarray) -> Polytope:
-        lower, upper = self._distances(mean)
-        return Polytope(self._rows[at], lower[at], upper[at], Gaussian(), self._index[at])
-
-    def look_around(self, mean: np.ndarray, lines: int = 256) -> bool:
-        """Add the rows at which new lines end. Returns whether those were many."""
-        lower, upper = self._distances(mean)
-        room = np.minimum(-lower, upper)
-        near = np.flatnonzero(room <= max(room.min(), 0.0) + 5.0)
-        hit, weights = near, np.ones(len(near))
-        if len(near) > 256:
-            polytope = self._polytope(mean, near)
-            self._looks += 1
-            z = to_normal(sequence("sobol", polytope.rank, (*self._seed, 2, self._looks))(0, lines))
-            chords = intersect(
-                Hybrid(polytope, min(4, polytope.rank), both=True).lines(z, np.ones(lines)), polytope
-            )
-            hit = near[np.concatenate([chords.entry_row, chords.exit_row])]
-            weights = special.ndtr(2 - np.abs(np.concatenate([chords.entry, chords.exit])))
-        new = ~np.isin(hit, self._working)
-        self._working = np.union1d(self._working, np.append(hit, room.argmin()))
-        return bool(weights[new].sum() > 0.05 * weights.sum())
-
-    def probability(self, mean: np.ndarray) -> tuple[float, np.ndarray]:
-        polytope = self._polytope(mean, self._working)
-        value, derivative = fixed_sample_mean(Hybrid(polytope, self._K, both=True), self._plan, by_rows=False)
-        gradient = np.zeros(len(mean))
-        gradient[polytope.index] = -(derivative.lower + derivative.upper) / self._sd[self._working]
-        return value, gradient
-
-    def margin(self, mean: np.ndarray) -> tuple[float, np.ndarray]:
-        lower, upper = self._distances(mean)
-        rooms = np.array([-lower, upper])
-        exponents = -MARGIN_SHARPNESS * np.arcsinh(rooms)
-        shares = special.softmax(exponents) / np.hypot(1, rooms)
-        gradient = np.zeros(len(mean))
-        gradient[self._index] = (shares[0] - shares[1]) / self._sd
-        return -float(special.logsumexp(exponents)) / MARGIN_SHARPNESS, gradient
 
 
 class ControlProblem:
@@ -109,16 +36,19 @@ class ControlProblem:
     def improve(self, x: np.ndarray, target: Callable[[float], float], N: int, seed: tuple[int, int]) -> Step:
         with serial_blas():
             event = self.field(x)
-            sample = _FrozenSample(event, N, seed)
+            sample = FrozenSample(event, N, seed)
             return self._iterate(sample, x, event.mean, target(sample.probability(event.mean)[0]))
 
-    def _iterate(self, sample: _FrozenSample, u: np.ndarray, y: np.ndarray, level: float) -> Step:
+    def _iterate(self, sample: FrozenSample, u: np.ndarray, y: np.ndarray, level: float) -> Step:
         tracking, heights = self._tracking, []
-        feasible = False
+        feasible = stiff = False
         for iteration in range(1, _ITERATIONS + 1):
             if iteration > 1 or len(self._controls) > 1:
                 u, y, feasible = self._solve_on_hull(sample, u, y, level)
             changed = sample.look_around(y)
+            stiff = stiff or (changed and iteration > 2)
+            if stiff:  # the state keeps rising between the nodes that are watched
+                sample.watch_all_near(y)
             probability = sample.probability(y)[0]
             flat = probability < FLAT
             height, ascent = sample.margin(y) if flat else scored(sample.probability)(y)
@@ -142,12 +72,8 @@ class ControlProblem:
             self._controls.append(response)
             self._states.append(state)
             if iteration > 2 and not flat:
-                # Nodes with little noise make the constraint stiff. A guess of its curvature, node by
-                # node, gives a direction that does not overshoot them.
-                curvature = np.abs(ascent) / np.where(self._event.sd > 0, self._event.sd, np.inf)
-                damped = tracking.best_response(multiplier * ascent, u, stiffness=2 * multiplier * curvature)[
-                    0
-                ]
+                stiffness = multiplier * sample.curvature(y)
+                damped = tracking.best_response(multiplier * ascent, u, stiffness=stiffness)[0]
                 self._controls.append(damped)
                 self._states.append(tracking.state(damped))
         return Step(u, feasible, False, 0.0, _ITERATIONS)
@@ -161,7 +87,7 @@ class ControlProblem:
         return self._multiplier + gain / rate if rate > 0 else trial
 
     def _solve_on_hull(
-        self, sample: _FrozenSample, u: np.ndarray, y: np.ndarray, level: float
+        self, sample: FrozenSample, u: np.ndarray, y: np.ndarray, level: float
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         tracking = self._tracking
         controls, states = (np.array(self._controls) - u).T, (np.array(self._states) - y).T
@@ -170,7 +96,9 @@ class ControlProblem:
         scale = tracking.cost(u, y) or lengths.max() ** 2 or 1.0
         lengths = np.maximum(lengths, 1e-6 * np.sqrt(scale))
         # Coordinates in which the objective's Hessian is the identity, as SLSQP first assumes.
-        root = linalg.cholesky(gram / np.outer(lengths, lengths) + 1e-9 * np.eye(len(gram)))
+        bent = gram + self._multiplier * states.T @ (sample.curvature(y) @ states) if len(gram) > 3 else gram
+        lengths = np.maximum(lengths, np.sqrt(bent.diagonal()))
+        root = linalg.cholesky(bent / np.outer(lengths, lengths) + 1e-9 * np.eye(len(gram)))
         to_weights = np.sqrt(scale) * linalg.inv(root) / lengths[:, None]
         hessian = to_weights.T @ gram @ to_weights / scale
         slopes = tracking.slopes(controls, states, u, y) @ to_weights / scale

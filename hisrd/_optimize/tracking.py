@@ -52,18 +52,19 @@ class Tracking:
         return self._alpha * (self._control_mass @ u) - self._C.T @ self.lu.solve(by_state, trans="T")
 
     def best_response(
-        self, reward: np.ndarray, u: np.ndarray, boxed: bool = True, stiffness: np.ndarray | float = 0.0
+        self, reward: np.ndarray, u: np.ndarray, boxed: bool = True, stiffness: Any = None
     ) -> tuple[np.ndarray, bool]:
         """argmin J − reward · ȳ, starting from u, and whether it was found.
 
         `stiffness` adds ½ Σ stiffness · (the change of ȳ)².
         """
         scale, anchor = self._scale, self.state(u)
+        stiffness = sparse.csr_array((len(anchor),) * 2) if stiffness is None else stiffness
 
         def value_and_gradient(v: np.ndarray) -> tuple[float, np.ndarray]:
             control = v / scale
             y = self.state(control)
-            pull = stiffness * (y - anchor)
+            pull = stiffness @ (y - anchor)
             gradient = self._pulled_back(control, self._state_mass @ (y - self._target) - reward + pull)
             return self.cost(control, y) - reward @ y + 0.5 * pull @ (y - anchor), gradient / scale
 
@@ -73,7 +74,7 @@ class Tracking:
             def curvature(v: np.ndarray) -> np.ndarray:
                 response = self.lu.solve(-(self._C @ (v / scale)))
                 return (
-                    self._pulled_back(v / scale, self._state_mass @ response + stiffness * response) / scale
+                    self._pulled_back(v / scale, self._state_mass @ response + stiffness @ response) / scale
                 )
 
             hessian = LinearOperator((len(u), len(u)), curvature, dtype=float)
