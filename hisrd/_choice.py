@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cache
 
 from ._estimators import Estimator
 from ._estimators.conditioning import Conditioning
@@ -75,8 +76,13 @@ def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> list[Run]:
     """
     pilots: list[Run] = []
 
+    smaller = 0.0
+
     def work(pilot: Run) -> float:
-        smaller = best_estimate(pilots).smaller
+        return forecast(pilot, pilot.points, smaller)
+
+    @cache
+    def forecast(pilot: Run, _: int, smaller: float) -> float:
         target = min(goal.target(smaller), DIGITS * smaller)
         points = pilot.points_for(target)
         # Between two sample sizes on offer, the error that is left over still counts.
@@ -91,8 +97,9 @@ def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> list[Run]:
         pilot = Run(estimator, sampler, (seed, 1, len(pilots)))
         pilot.extend(_pilot_points(estimator.cost, goal), goal)
         pilots.append(pilot)
+        smaller = best_estimate(pilots).smaller
         spent += pilot.n * estimator.cost
-        if goal.late or least_work() < 6e6 + 3 * pilot.n * estimator.cost:
+        if goal.late or least_work() < 1.2e7 + 3 * pilot.n * estimator.cost:
             break  # looking further would cost more than it could save
 
     # Pilots are noisy, and quasi-random points gain unevenly: let close rivals run on.
@@ -105,6 +112,6 @@ def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> list[Run]:
             break
         for pilot in close:
             pilot.extend(4 * pilot.points, goal)
-        spent += extra
+        spent, smaller = spent + extra, best_estimate(pilots).smaller
         rivals = sorted(close, key=work)
     return rivals + [pilot for pilot in pilots if pilot not in rivals]

@@ -6,14 +6,18 @@ import numpy as np
 
 from ._choice import DIGITS, best_estimate, race
 from ._estimators import Estimator
-from ._estimators.exact import closed_form
+from ._estimators.exact import Exact, closed_form
 from ._estimators.hybrid import Hybrid, MonteCarlo
+from ._estimators.mixture import FailureMixture
+from ._estimators.quadrature import by_quadrature
 from ._polytope import Polytope
 from ._pruning import prune
 from ._rotation import narrowed
 from ._run import REPLICATES, Goal, Run
 
 _BIAS_SHARE = 0.02  # of the target error, for the faces that are dropped
+_ROUNDING = 4e-6  # allowed for single precision, relative to the smaller of the two probabilities
+_RACE_SHARE = 0.3  # of a time budget
 _COURTESY_WORK = 4e8  # spent on digits that the tolerance does not ask for
 
 
@@ -63,6 +67,20 @@ def _bias_budget(goal: Goal, smaller: float) -> float:
     return _BIAS_SHARE * min(goal.target(smaller), DIGITS * smaller)
 
 
+def _accurate_quadrature(polytope: Polytope, goal: Goal) -> Exact | None:
+    """Its error is absolute, so tiny probabilities are left to sampling."""
+    found = by_quadrature(polytope)
+    return (
+        found if found and found.error <= 5 * _bias_budget(goal, min(found.inside, found.outside)) else None
+    )
+
+
+def _rounding_is_harmless(polytope: Polytope, pilot: Run, goal: Goal) -> bool:
+    """Whether single precision will do. It moves a face by some 1e-7, which a thin set could not bear."""
+    ample = pilot.inside > 0.05 and not polytope.law.mixing
+    return ample and goal.target(pilot.smaller) >= 20 * _ROUNDING * pilot.smaller
+
+
 def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[Estimate, Polytope]:
     """The estimate, and the faces that mattered for it."""
     if not len(polytope.rows):
@@ -72,15 +90,18 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
     while True:
         kept, bias = prune(polytope, _bias_budget(goal, guess))
         narrow = narrowed(kept) if len(kept.rows) else kept
-        if exact := closed_form(narrow):
+        exact, method = closed_form(narrow), "exact"
+        if not exact:
+            exact, method = _accurate_quadrature(narrow, goal), "quadrature"
+        if exact:
             # A face too far for its risk to be a float is dropped, but can still be crossed.
             error = exact.error + bias + (1e-300 if exact.inside else 0.0)
-            found = Estimate(float(exact.inside), float(exact.outside), error, 0, "exact")
+            found = Estimate(float(exact.inside), float(exact.outside), error, 0, method)
             if not found.inside and not exact.error:
                 return IMPOSSIBLE, kept
             smaller = found.smaller
         else:
-            pilots = race(narrow, goal, sampler, seed)
+            pilots = race(narrow, goal.within(_RACE_SHARE), sampler, seed)
             smaller = best_estimate(pilots).smaller
         if bias <= 5 * _bias_budget(goal, smaller) or not guess:
             break
@@ -92,7 +113,11 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
         return IMPOSSIBLE, kept
     forecast = best.points_for(goal.target(smaller))
     first = max(min(best.points, 64), min(forecast // 2, 8 * best.points))
-    found = sample(best.estimator, goal, sampler, seed, bias, 2 ** (first.bit_length() - 1))
+    estimator = best.estimator
+    long = forecast * REPLICATES * estimator.cost > _COURTESY_WORK
+    if long and isinstance(estimator, Hybrid | FailureMixture) and _rounding_is_harmless(narrow, best, goal):
+        estimator, bias = estimator.in_single_precision(), bias + _ROUNDING * smaller
+    found = sample(estimator, goal, sampler, seed, bias, 2 ** (first.bit_length() - 1))
     return _cross_checked(found, polytope, best_estimate(pilots)), kept
 
 

@@ -30,7 +30,7 @@ from ._sampling import chunks, sequence
 
 _LEADING, _RANDOM = 4, 4  # axes of the subspace: principal ones, and random ones that reach every row
 _LEAST_WORK = 4e7  # a value can need so few samples that as many would leave the gradient rough
-_SHARE_OF_VALUE = 0.5
+_SHARE_OF_VALUE = 0.3
 
 
 def _subspace(polytope: Polytope, seed: int) -> tuple[Rotation, int]:

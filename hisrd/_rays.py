@@ -62,7 +62,7 @@ def _tile_columns(samples: np.ndarray, start: int, out: np.ndarray) -> None:
 @kernel
 def _crossings(slope: float, offset: float, low: float, high: float) -> tuple[float, float]:
     """A parallel face gives radii ±inf, or NaN for a line within it, which no comparison selects."""
-    inverse = 1.0 / slope
+    inverse = np.float32(1) / slope  # a plain 1.0 would turn single precision into double
     to_low, to_high = (low - offset) * inverse, (high - offset) * inverse
     return (to_low, to_high) if inverse > 0 else (to_high, to_low)
 
@@ -96,10 +96,10 @@ def _pass(
     for start in range(0, len(shrink), _TILE):
         stop = min(start + _TILE, len(shrink))
         n = stop - start
-        v, z = np.empty((len(directions), n)), np.empty((len(remainder), n))
+        v, z = np.empty((len(directions), n), lead.dtype), np.empty((len(remainder), n), lead.dtype)
         _tile_columns(directions, start, v)
         _tile_columns(remainder, start, z)
-        slopes, offsets = np.empty((_TILE, n)), np.empty((_TILE, n))
+        slopes, offsets = np.empty((_TILE, n), lead.dtype), np.empty((_TILE, n), lead.dtype)
         for first in range(0, len(lower), _TILE):
             m = min(_TILE, len(lower) - first)
             _tile_product(lead[first : first + m], v, slopes[:m])
@@ -111,10 +111,16 @@ def _pass(
 
 
 def intersect(lines: Lines, polytope: Polytope) -> Chords:
-    n = len(lines.shrink)
-    chords = Chords(np.full(n, -np.inf), np.full(n, np.inf), np.zeros(n, np.int64), np.zeros(n, np.int64))
-    _pass(*map(np.ascontiguousarray, (*lines, polytope.lower, polytope.upper)), *chords)
-    return chords
+    """In the precision of `lines.lead`."""
+    n, real = len(lines.shrink), lines.lead.dtype
+    ends, rows = (
+        np.array([[-np.inf], [np.inf]], real).repeat(n, axis=1),
+        np.zeros((2, n), f"i{real.itemsize}"),
+    )
+    lead, directions, rest, remainder = map(np.ascontiguousarray, lines[:4])
+    scalars = (np.ascontiguousarray(array, real) for array in (lines.shrink, polytope.lower, polytope.upper))
+    _pass(lead, directions, rest, remainder, *scalars, *ends, *rows)
+    return Chords(*ends.astype(float, copy=False), *rows)
 
 
 def _chi_tail(radius: np.ndarray, K: int) -> np.ndarray:

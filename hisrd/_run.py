@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,11 @@ class Goal:
 
     def target(self, smaller: float) -> float:
         return min(self.tol or math.inf, self.rtol * smaller if self.rtol else math.inf)
+
+    def within(self, share: float) -> "Goal":
+        """The same goal with a share of the time that is left."""
+        now = time.monotonic()
+        return replace(self, deadline=now + share * (self.deadline - now))
 
     @property
     def late(self) -> bool:

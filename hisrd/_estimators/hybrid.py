@@ -1,5 +1,7 @@
 """The paper's estimators: hiSRD, truncated SRD (hiSRD without its remainder) and plain Monte Carlo."""
 
+import copy
+
 import numpy as np
 
 from .._normal import to_normal
@@ -26,6 +28,11 @@ class Hybrid:
         self.dimension = polytope.law.mixing + max(K, width)
         self.cost = product_cost(len(polytope.rows), width) + 5.0 * max(K - width, 0)
         self.cost += (40.0 if K == 1 else 120.0) + MIXING_COST * polytope.law.mixing
+
+    def in_single_precision(self) -> "Hybrid":
+        twin = copy.copy(self)
+        twin._lead, twin._rest = self._lead.astype(np.float32), self._rest.astype(np.float32)
+        return twin
 
     def lines(self, z: np.ndarray, shrink: np.ndarray) -> Lines:
         """The lines through standard normal points z."""

@@ -4,6 +4,8 @@ Choose a face in proportion to its risk, and sample beyond it. With S faces viol
 sample's value is (sum of all risks) / S. Every failure region is visited, however rare.
 """
 
+import copy
+
 import numpy as np
 
 from .._machine import kernel
@@ -33,10 +35,16 @@ class FailureMixture:
         self._cumulative = np.cumsum(self._risks)
         self.ceiling = float(self._cumulative[-1])
         self._columns = np.ascontiguousarray(polytope.rows.T)
+        self._faces: tuple[np.ndarray, ...] = polytope.rows, polytope.lower, polytope.upper
         self._head = 2 + 2 * polytope.law.mixing
         self.dimension = self._head + polytope.rank
         self.cost = product_cost(*polytope.rows.shape) + 6.0 * polytope.rank + 100.0
         self.cost += 2 * MIXING_COST * polytope.law.mixing
+
+    def in_single_precision(self) -> "FailureMixture":
+        twin, p = copy.copy(self), self.polytope
+        twin._faces = tuple(array.astype(np.float32) for array in (p.rows, p.lower, p.upper))
+        return twin
 
     def points(self, uniforms: np.ndarray) -> Points:
         p = self.polytope
@@ -46,10 +54,11 @@ class FailureMixture:
         shrink = p.law.shrink_given(beyond, uniforms[2 : self._head])
         z, normals = to_normal(uniforms[self._head :]), self._columns.take(row, axis=1)
         z += normals * ((2 * side - 1) * beyond * shrink - np.einsum("kn,kn->n", normals, z))
-        counts = np.zeros(len(row), np.int64)
-        for first in range(0, len(p.rows), _ROWS_AT_ONCE):
+        (rows, lower, upper), counts = self._faces, np.zeros(len(row), np.int32)
+        at, scale = z.astype(rows.dtype, copy=False), shrink.astype(rows.dtype, copy=False)
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
             part = slice(first, first + _ROWS_AT_ONCE)
-            _count_violations(p.rows[part] @ z, p.lower[part], p.upper[part], shrink, counts)
+            _count_violations(rows[part] @ at, lower[part], upper[part], scale, counts)
         return Points(z, shrink, self.ceiling / np.maximum(counts, 1))
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -90,7 +90,7 @@ def _read_text(source: Source, vector: bool) -> tuple[np.ndarray, Layout]:
     while some := list(islice(body, max(1, min(_CELLS_AT_ONCE // columns, 2**16)))):
         values[done : done + len(some)] = _numbers(source, some, layout)
         done, last = done + len(some), some[-1]
-    if layout.first and re.match(r'\W*(grand )?(total|sum)\b', last.text, re.IGNORECASE):
+    if layout.first and re.match(r"\W*(grand )?(total|sum)\b", last.text, re.IGNORECASE):
         source.note(f"line {last.number} is named like a total, but was read as a row like the others")
     return values, layout
 

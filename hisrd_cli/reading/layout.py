@@ -53,7 +53,9 @@ def find_separator(source: Source, sample: Sequence[Line]) -> str:
 def _is_word(cell: str) -> bool:
     """A mistyped number is not one: it must be reported, not skipped as a name."""
     mistyped = re.fullmatch(r"[-+]?\d*[.,]\d*\S*|[-+]?\d+\S?\d*", cell.strip()) and re.search(r"\d", cell)
-    return not (is_missing(cell) or is_number(cell) or mistyped or re.fullmatch(r"#[A-Z/0]+[!?]", cell.strip()))
+    return not (
+        is_missing(cell) or is_number(cell) or mistyped or re.fullmatch(r"#[A-Z/0]+[!?]", cell.strip())
+    )
 
 
 def _used(row: np.ndarray) -> int:

@@ -1,0 +1,1 @@
+"""Measurements for the docs. Run from the checkout: python -m benchmarks --help."""

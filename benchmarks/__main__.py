@@ -1,0 +1,59 @@
+"""Print the measurements, and with --update-docs put each between its two marks in docs/."""
+
+import argparse
+import platform
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import hisrd
+from hisrd._machine import thread_count
+from hisrd_experiments.runs.provenance import versions
+
+from . import accuracy, calibration, costs, refinement
+
+DOCS = Path(__file__).parents[1] / "docs"
+STUDIES = ("speed", "calibration", "refinement")
+
+
+def hardware() -> str:
+    listing = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    software = ", ".join(
+        f"{name} {versions()[name]}" for name in ("python", "numpy", "scipy", "numba", "jax")
+    )
+    return f"{thread_count()} cores of {named[1] if named else platform.machine()}, {platform.system()}; {software}."
+
+
+def sections(study: str, update: bool) -> Iterator[tuple[str, str]]:
+    if study != "speed":
+        yield study, calibration.table() if study == "calibration" else refinement.table()
+        return
+    yield "hardware", hardware()
+    text, timings = accuracy.large()
+    yield "large", text
+    if update:
+        (DOCS / "error_against_time.png").write_bytes(
+            accuracy.error_against_time(next(iter(timings.values())))
+        )
+    yield "small", accuracy.small()
+    yield "costs", costs.table()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("study", choices=STUDIES, nargs="?", default="speed")
+    parser.add_argument("--update-docs", action="store_true")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", hisrd.ConvergenceWarning)  # the tables show what did not converge
+    for name, text in sections(options.study, options.update_docs):
+        print(text, end="\n\n", flush=True)
+        for page in DOCS.glob("*.md") if options.update_docs else ():
+            before, mark, rest = page.read_text("utf-8").partition(f"<!-- {name} -->\n")
+            if mark:
+                page.write_text(f"{before}{mark}{text}\n{rest[rest.index('<!-- end -->') :]}", "utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""Nested Gauss–Legendre rules for a few well-conditioned Gaussian variables."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from .._polytope import Polytope
+from .exact import Exact
+
+_REACH = 7.0  # each variable has 3e-12 of its mass further out
+_MOST_NODES, _MOST_ON_ONE_AXIS = 150_000, 400
+
+_legendre = lru_cache(maxsize=256)(special.roots_legendre)
+
+
+def _integral(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, counts: list[int]) -> float:
+    centres, weights = np.zeros((len(lower), 1)), np.ones(1)
+    for k, count in enumerate([*counts, 0]):
+        low, high = ((bound[k] - centres[0]) / triangle[k, k] for bound in (lower, upper))
+        if count:
+            low, high = low.clip(-_REACH, _REACH)[:, None], high.clip(-_REACH, _REACH)[:, None]
+            x, w = _legendre(count)
+            y = (low + high) / 2 + (high - low) / 2 * x
+            weights = (
+                weights[:, None] * (high - low) / math.sqrt(8 * math.pi) * w * np.exp(-0.5 * y * y)
+            ).ravel()
+            centres = (centres[1:, :, None] + triangle[k + 1 :, k, None, None] * y).reshape(-1, y.size)
+    return float(weights @ (special.ndtr(high) - special.ndtr(low)))
+
+
+def by_quadrature(polytope: Polytope) -> Exact | None:
+    """None if it would take too many nodes.
+
+    Nodes lie no further apart than the narrowest feature of the integrand is wide, so the coarser of
+    the two rules has already converged, and their difference cannot be small by accident.
+    """
+    M = len(polytope.rows)
+    if polytope.law.mixing or not 3 <= M <= min(polytope.rank, 4):
+        return None
+    try:
+        triangle = np.linalg.cholesky(polytope.rows @ polytope.rows.T)
+    except np.linalg.LinAlgError:
+        return None
+    # Moving coordinate k shifts the later rows as far as moving their own coordinates by its inverse column.
+    widths = 1 / np.linalg.norm(np.linalg.inv(triangle) * triangle.diagonal(), axis=0)[:-1]
+    spans = np.minimum((polytope.upper - polytope.lower) / triangle.diagonal(), 2 * _REACH)[:-1]
+    spans[0] = np.ptp(np.clip([polytope.lower[0], polytope.upper[0]], -_REACH, _REACH))
+    needed = 4 + np.pi / 2 * spans / widths
+    if needed.max() > _MOST_ON_ONE_AXIS or needed.prod() * (1 + 1.25 ** (M - 1)) > _MOST_NODES:
+        return None
+    coarse, fine = (
+        _integral(triangle, polytope.lower, polytope.upper, [step * math.ceil(n / 4) for n in needed])
+        for step in (4, 5)
+    )
+    return Exact(fine, 1 - fine, abs(fine - coarse) + 2e-11)
