@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import integrate, special, stats
+from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 from hisrd_experiments.problems import poisson, regression
@@ -39,22 +39,21 @@ def one_factor(
 
     def given(shrink: float) -> np.ndarray:
         low, high = ((shrink * rows[:, side] - rows[:, 0] * z) / rows[:, 1] for side in (2, 3))
+        near, far = np.maximum(low, -high), np.maximum(high, -low)
+        risk, chance = special.ndtr(low) + special.ndtr(-high), special.ndtr(-near) - special.ndtr(-far)
         with np.errstate(divide="ignore"):
-            risk, chance = special.ndtr(low) + special.ndtr(-high), special.ndtr(-low) - special.ndtr(-high)
             logs = np.where(risk < 0.5, np.log1p(-np.minimum(risk, 1)), np.log(chance)) @ counts
         return np.array([weights @ np.exp(logs), weights @ -np.expm1(logs)])
 
-    if df:
-        found = integrate.quad_vec(
-            lambda r: given(r / math.sqrt(df)) * stats.chi.pdf(r, df), 0, 40, epsrel=1e-10
-        )[0]
-    elif law == "laplace":
-        found = integrate.quad_vec(lambda s: given(1 / s) * 2 * s * math.exp(-s * s), 0, 12, epsrel=1e-10)[0]
+    if df or law:  # the trapezoidal rule in log(shrink²), which converges exponentially
+        logs, step = np.linspace(-40, 6 if df else 25, 600, retstep=True)
+        mixing = stats.gamma(df / 2, scale=2 / df) if df else stats.invgamma(1)
+        found = sum(given(math.exp(t / 2)) * mixing.pdf(math.exp(t)) * math.exp(t) * step for t in logs)
     else:
         found = given(1.0)
     cov = np.outer(loadings, loadings) + np.diag(own**2)
     extra = {name: value for name, value in (("df", df), ("law", law)) if value}
-    return Case({"cov": cov, "lower": lower, "upper": upper} | extra, *found)
+    return Case({"cov": cov, "lower": lower, "upper": upper} | extra, *found, 1e-12 * found.min())
 
 
 def equicorrelated(d: int, rho: float, lower: float = -np.inf, upper: float = np.inf, **law: Any) -> Case:

@@ -40,6 +40,8 @@ def _candidates(
         plain = Conditioning(polytope, riskiest_first(polytope))
         yield plain
         if best_estimate(pilots).inside < 2 * SMALL and (tilted := plain.tilted()):
+            if tilted.ceiling < SMALL:  # untilted weights are then heavy-tailed, and their spread deceives
+                pilots.pop()
             yield tilted
 
     if total_risk < 1e-3:
@@ -93,12 +95,14 @@ def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> list[Run]:
         return min(map(work, pilots))
 
     spent = 0.0
-    for estimator in _candidates(polytope, pilots, least_work):
-        pilot = Run(estimator, sampler, (seed, 1, len(pilots)))
+    for number, estimator in enumerate(_candidates(polytope, pilots, least_work)):
+        pilot = Run(estimator, sampler, (seed, 1, number))
         pilot.extend(_pilot_points(estimator.cost, goal), goal)
         pilots.append(pilot)
         smaller = best_estimate(pilots).smaller
         spent += pilot.n * estimator.cost
+        if estimator.name == "conditioning" and pilot.inside < SMALL:
+            continue  # its tilted form comes next
         if goal.late or least_work() < 1.2e7 + 3 * pilot.n * estimator.cost:
             break  # looking further would cost more than it could save
 

@@ -34,6 +34,10 @@ class Gaussian:
     def shrink(self, u: np.ndarray) -> np.ndarray:
         return np.ones(len(u))
 
+    def shrink_at(self, score: np.ndarray) -> np.ndarray:
+        """`shrink` at Φ(score), with its digits kept in both tails."""
+        return np.ones(len(score))
+
     def shrink_given(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Draw `shrink` given that one unit-scale coordinate equals x; u is (2 · mixing, n)."""
         return np.ones(len(x))
@@ -56,6 +60,11 @@ class StudentT:
 
     def shrink(self, u: np.ndarray) -> np.ndarray:
         return np.sqrt(2 * special.gammaincinv(self.df / 2, u) / self.df + _TINY)
+
+    def shrink_at(self, score: np.ndarray) -> np.ndarray:
+        shape, tail = self.df / 2, special.ndtr(-np.abs(score))
+        gamma = np.where(score < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+        return np.sqrt(gamma / shape + _TINY)
 
     def shrink_given(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         chi = np.sqrt(2 * special.gammaincinv((self.df + 1) / 2, u[0]))
@@ -80,6 +89,9 @@ class Laplace:
 
     def shrink(self, u: np.ndarray) -> np.ndarray:
         return 1 / np.sqrt(_TINY - np.log(np.maximum(u, _TINY)))
+
+    def shrink_at(self, score: np.ndarray) -> np.ndarray:
+        return 1 / np.sqrt(_TINY - special.log_ndtr(score))
 
     def shrink_given(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         # shrink² is inverse Gaussian: choose between the two roots of its χ² transform.

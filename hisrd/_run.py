@@ -12,8 +12,8 @@ from ._sampling import Seed, chunks, sequence
 
 REPLICATES = 16  # independent scrambles; their spread is the error bar
 # With 16 replicates ±2 standard errors cover 93.6 %, and a rule that stops at a small estimate covers
-# less. This factor brings the coverage back to about 95 %.
-INFLATION = 1.15
+# less. This factor brings the coverage back to 95 % or more.
+INFLATION = 1.2
 # A region of mass m escapes n samples with probability exp(−n m): under 5 % for m = 2 · 1.5 / n.
 _BLIND = 1.5
 _FEW_EFFECTIVE_SAMPLES = 100
@@ -98,7 +98,8 @@ class Run:
         """
         n = n or self.n
         hidden = _BLIND * self.estimator.ceiling / n
-        if self._effective_share * n >= _FEW_EFFECTIVE_SAMPLES:
+        # A handful of dominant samples says nothing of how many would count in a longer run.
+        if self._effective_share * min(n, 5 * self.n) >= _FEW_EFFECTIVE_SAMPLES:
             hidden = min(hidden, self.estimator.unresolved(n))
         rate = 0.55 + min(
             1.2 / self.estimator.dimension, 0.5

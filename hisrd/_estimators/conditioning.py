@@ -87,12 +87,12 @@ class Conditioning:
         t, law, n = self.triangle, self.polytope.law, uniforms.shape[1]
         size = len(t.basis)
         y, inside, exponent, outside = np.empty((size, n)), np.ones(n), np.zeros(n), np.zeros(n)
-        u = uniforms[0]
         if self._tilt and self._tilt.mixing:
-            moved = special.ndtri(u) + self._tilt.mixing
+            moved = special.ndtri(uniforms[0]) + self._tilt.mixing
             exponent += self._tilt.mixing * (0.5 * self._tilt.mixing - moved)
-            u = special.ndtr(moved)
-        shrink = law.shrink(u)
+            shrink = law.shrink_at(moved)
+        else:
+            shrink = law.shrink(uniforms[0])
         for first in range(0, size, _PANEL):
             stop = min(first + _PANEL, size)
             earlier = t.rows[t.starts[first] : t.starts[stop], :first] @ y[:first]

@@ -76,7 +76,7 @@ def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law
     unit = triangle[:size, :size] / own[:, None]
 
     def at(score: float) -> tuple[float, Tilt | None]:
-        shrink = law.shrink(special.ndtr(np.array([score])))
+        shrink = law.shrink_at(np.array([score]))
         with np.errstate(all="ignore"):
             found = _saddle(unit, shrink * lower[:size] / own, shrink * upper[:size] / own)
         if found is None:
@@ -87,8 +87,8 @@ def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law
 
     height, best = at(0.0)
     if law.mixing:  # climb to the scale that contributes most
-        for step in (-2.0, 1.0, -0.5, 0.25):
-            while -30 < (score := (best.mixing if best else 0.0) + step) < 2:
+        for step in (-2.0, 2.0, -1.0, 1.0, -0.5, 0.5, -0.25, 0.25):
+            while -30 < (score := (best.mixing if best else 0.0) + step) < 30:
                 trial, tilt = at(score)
                 if trial <= height:
                     break

@@ -70,14 +70,16 @@ def _counts(row: Sequence[str]) -> bool:
 
 def _rising(labels: Sequence[str]) -> bool:
     try:
-        return len(labels) > 1 and bool((np.diff([to_number(label, ";") for label in labels]) > 0).all())
+        return len(labels) > 2 and bool((np.diff([to_number(label, ";") for label in labels]) > 0).all())
     except ValueError:
         return False
 
 
 def _numbered_header(rows: np.ndarray, first: int, end: int) -> bool:
-    """Numbers as column names show by the corner above the row names: it is empty, or left out."""
+    """Numbers as column names show by the corner above the row names: it is empty, left out, or a word."""
     top, index = list(rows[0]), list(rows[1:, first])
+    if _is_word(top[first]) and end - first > 1:  # the name of pandas' index
+        return _counts(top[first + 1 : end]) and _counts(index)
     if top[first].strip() and _used(rows[0]) != end - 1:
         return False
     labels = top[first : end - 1] if top[first].strip() else top[first + 1 : end]

@@ -1,0 +1,59 @@
+import json
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from benchmarks import cases
+from hisrd_cli.main import run
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def gp():
+    return cases.gp_example()
+
+
+@pytest.fixture(scope="session")
+def program():
+    """The command line as another process would start it."""
+    return [sys.executable, "-m", "hisrd_cli"]
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in an empty folder. A string is split at blanks."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(words, *more):
+        capsys.readouterr()
+        status = run([*words.split(), *map(str, more)])
+        return Outcome(status, *capsys.readouterr())
+
+    return call

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import hisrd
+from benchmarks import cases
+
+
+@pytest.mark.parametrize(
+    ("side", "p", "law"),
+    [("both", 0.95, {}), ("upper", 0.2, {}), ("lower", 0.9999, {}), ("both", 0.9, {"df": 6})],
+)
+def test_critical_value_of_an_equicorrelated_vector(side, p, law):
+    def case(c):
+        return cases.equicorrelated(15, 0.6, -c if side == "both" else -np.inf, c, **law)
+
+    found = hisrd.band(cov=case(1.0).arguments["cov"], p=p, side=side, **law, seed=0)
+    exact = optimize.brentq(lambda c: case(c).inside - p, 0.01, 6, xtol=1e-7)
+    assert found.converged and abs(found.critical_value - exact) < 4 * found.critical_value_stderr < 0.02
+
+
+def test_the_band_is_in_the_users_units_and_ignores_constants():
+    found = hisrd.band(mean=[1, 2, 3], cov=np.diag([4.0, 0.0, 1e-20]), side="lower", seed=0)
+    c = stats.norm.ppf(np.sqrt(0.95))
+    assert abs(found.critical_value - c) <= 4 * found.critical_value_stderr + 1e-9
+    np.testing.assert_allclose(found.lower, [1 - 2 * found.critical_value, 2, 3 - 1e-10 * c], rtol=1e-12)
+    assert np.isposinf(found.upper).all()
+
+
+def test_a_band_that_ran_out_of_samples_says_so(gp):
+    with pytest.warns(hisrd.ConvergenceWarning):
+        assert not hisrd.band(cov=gp.arguments["cov"], max_samples=256, seed=0).converged

@@ -1,0 +1,77 @@
+import runpy
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from scipy.sparse.linalg import spsolve
+
+import hisrd
+from hisrd_experiments.problems.poisson import Poisson
+
+BOUNDS = {"lower": -0.3, "upper": 0.3}
+
+
+def solve(n, **given):
+    return hisrd.solve_control(**Poisson(n).control_problem() | given, seed=0)
+
+
+@pytest.mark.parametrize(("p", "J"), [(0.5, 1.7896e-4), (0.60, 1.845e-4), (0.62, 1.996e-4), (0.64, 2.41e-4)])
+def test_reference_optima(p, J):
+    found = solve(64, p=p, **BOUNDS)
+    assert found.converged and found.objective == pytest.approx(J, rel=0.01)
+    assert found.probability > p - 2 * found.stderr and found.iterations <= 8
+    assert found.noise_cost == pytest.approx(3.2967e-3, rel=1e-4)
+
+
+def test_an_infeasible_level_gets_the_best_probability():
+    with pytest.warns(hisrd.ConvergenceWarning, match="infeasible"):
+        found = solve(64, p=0.9, **BOUNDS)
+    assert (found.status, found.converged) == ("infeasible", False)
+    assert abs(found.probability - 0.6490) < 4 * found.stderr + 5e-5
+
+
+def test_iterations_do_not_grow_with_the_grid():
+    coarse, fine = (solve(n, p=0.6, **BOUNDS) for n in (48, 128))
+    assert fine.converged and fine.iterations <= coarse.iterations + 2
+
+
+def test_a_bound_that_touches_quiet_nodes():
+    found = solve(24, p=0.99, upper=0.15, tol=3e-4)
+    assert found.converged and found.iterations < 40
+
+
+@pytest.mark.parametrize("limit", [np.inf, 2.2])
+def test_independent_nodes_match_a_dense_solver(limit):
+    target, eye = np.array([3.0, 1.0, 0.0, 4.0, 2.0]), np.eye(5)
+    given = {"A": eye, "B": 0.5 * eye, "C": -eye, "target": target, "alpha": 0.1, "upper": 3.0}
+    found = hisrd.solve_control(**given, control_upper=limit, p=0.9, seed=0)
+    exact = optimize.minimize(
+        lambda u: 0.5 * np.sum((u - target) ** 2 + 0.1 * u**2),
+        np.zeros(5),
+        bounds=[(None, limit)] * 5,
+        constraints={"type": "ineq", "fun": lambda u: stats.norm.logcdf(6 - 2 * u).sum() - np.log(0.9)},
+        tol=1e-12,
+    )
+    assert found.converged and found.objective == pytest.approx(exact.fun, rel=2e-3)
+    np.testing.assert_allclose(found.control, exact.x, atol=0.03)
+
+
+def test_a_start_with_no_probability_and_no_slope():
+    found = solve(16, p=0.5, target=5.0, **BOUNDS, tol=1e-3)
+    assert found.converged and abs(found.probability - 0.5) < 5e-3
+
+
+def test_a_singular_operator_is_refused():
+    with pytest.raises(hisrd.InputError, match="singular"):
+        hisrd.solve_control(A=np.ones((2, 2)), B=np.eye(2), C=np.eye(2), target=0, alpha=1, p=0.5, upper=1)
+
+
+def test_the_l_shaped_plate_holds_under_plain_sampling(root):
+    example = runpy.run_path(root / "examples" / "l_shape.py")
+    found, n = example["solution"], 20_000
+    noise = np.random.default_rng(0).multivariate_normal(
+        np.zeros(len(found.control)), example["cov"], n, method="eigh"
+    )
+    states = spsolve(example["K"].tocsc(), example["M"] @ (found.control + noise).T)
+    assert found.converged and found.iterations
+    assert abs((states <= 1.3).all(axis=0).mean() - 0.95) < 4 * np.sqrt(0.95 * 0.05 / n)

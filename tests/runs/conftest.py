@@ -1,0 +1,47 @@
+import subprocess
+import time
+
+import pytest
+
+# Twenty batches, each long enough for a signal to land between the first and the last.
+_RUN = ["control", "--grid", "16", "--N", "50000", "--repeats", "40"]
+
+
+class Runs:
+    def __init__(self, program, folder):
+        self.program, self.folder = program, folder
+
+    def start(self, *options, **how):
+        command = [*self.program, *_RUN, "--out", self.folder, *options]
+        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **how)
+
+    def finish(self, process):
+        errors = process.communicate(timeout=300)[1]
+        assert process.returncode == 0, errors
+        return errors
+
+    def entries(self):
+        return sorted(self.folder.glob(".hisrd-cache/*/repeats-*.npz"))
+
+    def wait_for_entries(self, process, count):
+        deadline = time.monotonic() + 200
+        while len(self.entries()) < count:
+            assert process.poll() is None and time.monotonic() < deadline
+            time.sleep(0.01)
+
+    def tables(self):
+        return {path.name: path.read_bytes() for path in self.folder.glob("data/*.txt")}
+
+
+@pytest.fixture
+def runs(program, tmp_path):
+    return Runs(program, tmp_path / "out")
+
+
+@pytest.fixture(scope="session")
+def unbroken(program, tmp_path_factory):
+    """The tables of a plain run."""
+    runs = Runs(program, tmp_path_factory.mktemp("unbroken"))
+    runs.finish(runs.start())
+    assert len(runs.entries()) == 20 and runs.tables()
+    return runs.tables()

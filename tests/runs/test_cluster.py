@@ -1,0 +1,47 @@
+import socket
+import subprocess
+import sys
+
+import distributed
+import pytest
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and two worker processes, all on loopback."""
+    with distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address=None
+    ) as local:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address]
+        command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+        workers = [subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            with distributed.Client(local, set_as_default=False) as client:
+                client.wait_for_workers(2, timeout=120)
+            yield local, workers
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+def test_a_killed_worker_changes_no_table(cluster, runs, unbroken):
+    local, workers = cluster
+    process = runs.start("--scheduler", local.scheduler_address)
+    runs.wait_for_entries(process, 4)
+    workers[0].kill()
+    assert len(runs.entries()) < 20
+    runs.finish(process)
+    assert runs.tables() == unbroken
+
+
+def test_an_unreachable_scheduler_is_named_and_nothing_is_written(cli, tmp_path):
+    with socket.socket() as reserved:  # ours, and not listening
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        done = cli("control --preset smoke --scheduler", address)
+    assert (
+        done.status == 2
+        and done.err == f"hisrd: --scheduler: no Dask scheduler answered at {address} within 5 s\n"
+    )
+    assert not list(tmp_path.iterdir())
