@@ -53,7 +53,7 @@ def one_factor(
         found = given(1.0)
     cov = np.outer(loadings, loadings) + np.diag(own**2)
     extra = {name: value for name, value in (("df", df), ("law", law)) if value}
-    return Case({"cov": cov, "lower": lower, "upper": upper} | extra, *found, 1e-12 * found.min())
+    return Case({"cov": cov, "lower": lower, "upper": upper} | extra, found[0], found[1], 1e-12 * found.min())
 
 
 def equicorrelated(d: int, rho: float, lower: float = -np.inf, upper: float = np.inf, **law: Any) -> Case:

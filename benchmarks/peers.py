@@ -41,7 +41,7 @@ def repeated(run: Callable[[int], float], repeats: int) -> Timing:
 
 def centred_bounds(case: Case) -> tuple[np.ndarray, np.ndarray]:
     given = case.arguments
-    mean = np.broadcast_to(given.get("mean", 0.0), len(given.get("cov", given.get("factor"))))
+    mean = np.broadcast_to(given.get("mean", 0.0), len(given["cov" if "cov" in given else "factor"]))
     return given.get("lower", -np.inf) - mean, given.get("upper", np.inf) - mean
 
 

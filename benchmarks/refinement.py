@@ -10,7 +10,7 @@ GRIDS = (32, 64, 128, 256)
 
 
 def table(p: float = 0.6) -> str:
-    rows = []
+    rows: list[tuple[object, ...]] = []
     for order, scheme in enumerate(SCHEMES, 1):
         values = []
         for n in GRIDS:
@@ -34,8 +34,7 @@ def table(p: float = 0.6) -> str:
             )
         step = ((GRIDS[-1] + 1) / (GRIDS[-2] + 1)) ** order
         rows.append(
-            (scheme, "limit", f"{values[-1] + (values[-1] - values[-2]) / (step - 1):.4f}", "", 0, "")
+            (scheme, "limit", f"{values[-1] + (values[-1] - values[-2]) / (step - 1):.4f}", "", "", "")
         )
-    rows = [(*row[:4], row[4] or "", row[5]) for row in rows]
     headers = "scheme", "grid", "φ at the nominal control", f"J at p = {p}", "iterations", "status"
     return tabulate(rows, headers, "github", disable_numparse=True)

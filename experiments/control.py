@@ -41,7 +41,7 @@ def repeats(settings: Control, position: Position) -> Arrays:
 
     def along_one_sequence(seed: Seed) -> Arrays:
         """The estimate for each N is a running mean, so one run serves them all."""
-        estimates, sums, done = np.zeros((len(TRUNCATIONS) + 1, len(sizes))), 0.0, 0
+        estimates, sums, done = np.zeros((len(TRUNCATIONS) + 1, len(sizes))), np.zeros(1), 0
         by_mean = np.zeros(len(field.mean))
         for sample in samples(polytope, Ks, "halton", seed, settings.N):
             rays = sample.rays(settings.K, True)

@@ -67,7 +67,7 @@ def _factorize(cov: np.ndarray, noise: float) -> Factorization:
         raise _NotCovariance(f"not positive semidefinite: row {i + 1} has the variance {variance[i]:.6g}")
     scale = np.sqrt(np.maximum(variance, 0) + noise / _SIX_DIGITS)
     if not scale.all():
-        for i in np.flatnonzero(scale == 0):
+        for i in np.flatnonzero(scale == 0).tolist():
             if cov[i].any() or cov[:, i].any():
                 raise _NotCovariance(f"not positive semidefinite: row {i + 1} has covariances, no variance")
         scale[scale == 0] = 1.0

@@ -19,31 +19,19 @@ from ._estimators import Estimator, Points
 from ._estimators.conditioning import Conditioning
 from ._estimators.hybrid import Hybrid
 from ._estimators.mixture import FailureMixture
-from ._estimators.triangle import may_be_smooth, riskiest_first
+from ._estimators.triangle import in_given_order, may_be_smooth, riskiest_first
 from ._machine import in_parallel
 from ._normal import to_normal
 from ._polytope import Polytope, Sensitivity
 from ._rays import differentiate, intersect, masses
-from ._rotation import Rotation, risk_axes
+from ._rotation import reaching_subspace
 from ._run import REPLICATES, Goal, chunk_size
 from ._sampling import chunks, sequence
 
-_LEADING, _RANDOM = 4, 4  # axes of the subspace: principal ones, and random ones that reach every row
-_LEAST_WORK = 4e7  # a value can need so few samples that as many would leave the gradient rough
+_LEAST_WORK = 2.5e7  # a value can need so few samples that as many would leave the gradient rough
+_CONDITIONED_ROWS, _AMPLE_DEVIATION = 2048, 0.2
+_REVERSE_SWEEP = 10.0  # its cost, in forward passes
 _SHARE_OF_VALUE = 0.3
-
-
-def _subspace(polytope: Polytope, seed: int) -> tuple[Rotation, int]:
-    """K is below the rank, since with no remainder a mean on the boundary would have no derivative."""
-    rank = polytope.rank
-    K = max(1, min(_LEADING + _RANDOM, min(polytope.rows.shape) - 1))
-    principal = risk_axes(polytope)
-    leading = principal[:, : max(K - _RANDOM, 0)]
-    draws = np.random.default_rng((seed, 4)).standard_normal((16, rank, K - leading.shape[1]))
-    options = [np.linalg.qr(np.hstack([leading, draw]))[0] for draw in draws]
-    probe = polytope.rows[:: 1 + len(polytope.rows) // 512]
-    axes = max(options, key=lambda axes: np.square(probe @ axes).sum(axis=1).min())
-    return Rotation(np.hstack([axes, principal[:, leading.shape[1] :]])[:, :rank]), K
 
 
 def _rare_failure(polytope: Polytope, found: Estimate) -> bool:
@@ -75,17 +63,33 @@ class _Scheme(NamedTuple):
     dimension: int
     derivative: Callable[[np.ndarray], Sensitivity]  # uniforms → the sum over samples
     turn_back: Callable[[np.ndarray], np.ndarray]
+    passes: float = 1.0
+
+
+def _smooth_conditioning(polytope: Polytope, found: Estimate) -> Conditioning | None:
+    M = len(polytope.rows)
+    if M > 1 and _rare_failure(polytope, found):
+        return None
+    if may_be_smooth(polytope):
+        small = _conditioning(polytope, found)
+        return small if small.triangle.smooth else None
+    if min(polytope.rank, _CONDITIONED_ROWS) < M or found.inside < SMALL:
+        return None
+    triangle = in_given_order(polytope)  # for many rows, ordering them would cost as much as the value
+    return Conditioning(polytope, triangle) if triangle.rows.diagonal().min() > _AMPLE_DEVIATION else None
 
 
 def _scheme(polytope: Polytope, found: Estimate, by_rows: bool, seed: int) -> _Scheme:
-    if may_be_smooth(polytope) and (len(polytope.rows) == 1 or not _rare_failure(polytope, found)):
-        smooth = _conditioning(polytope, found)
-        if smooth.triangle.smooth:
-            return _Scheme(
-                smooth, smooth.dimension, lambda u: smooth.with_derivative(u, by_rows)[1], np.asarray
-            )
+    if smooth := _smooth_conditioning(polytope, found):
+        return _Scheme(
+            smooth,
+            smooth.dimension,
+            lambda u: smooth.with_derivative(u, by_rows)[1],
+            np.asarray,
+            _REVERSE_SWEEP,
+        )
 
-    rotation, K = _subspace(polytope, seed)
+    rotation, K = reaching_subspace(polytope, seed)
     turned = polytope.with_rows(rotation.of_rows(polytope.rows))
     hybrid = Hybrid(turned, K, both=True)
     dimension, source, side = _point_source(turned, found)
@@ -107,7 +111,8 @@ def replicates(
 ) -> Iterator[Sensitivity]:
     """Independent estimates of the derivative, one at a time: each can be as large as the factor."""
     scheme = _scheme(polytope, found, by_rows, seed)
-    n = min(max(_SHARE_OF_VALUE * found.work, _LEAST_WORK) / scheme.priced_as.cost, goal.max_samples)
+    work = max(_SHARE_OF_VALUE * found.work, _LEAST_WORK)
+    n = min(work / (scheme.passes * scheme.priced_as.cost), goal.max_samples)
     points = 2 ** int(np.log2(max(n / REPLICATES, 16)))
 
     def replicate(number: int) -> Sensitivity:
@@ -123,5 +128,7 @@ def replicates(
         return Sensitivity(lower, upper, None if rows is None else scheme.turn_back(rows))
 
     at_once = 2 if by_rows and polytope.rows.size > 1e6 else REPLICATES
+    if points * scheme.dimension < 20_000:  # too little work for threads to pay
+        at_once = 1
     for first in range(0, REPLICATES, at_once):
         yield from in_parallel(replicate, range(first, first + at_once))

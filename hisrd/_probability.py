@@ -4,21 +4,21 @@ import math
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from . import _gradient
 from ._errors import ConvergenceWarning, InputError, check_choice, check_count, check_positive
 from ._estimate import IMPOSSIBLE, Estimate, automatic, by_the_paper
+from ._gradient_error import gradients
 from ._inputs import Problem, check_some_bound, checked_problem
 from ._laws import choose_law
 from ._machine import serial_blas
-from ._polytope import Field, Polytope, Sensitivity
-from ._run import INFLATION, REPLICATES, Goal
+from ._polytope import Field, Polytope
+from ._run import REPLICATES, Goal
 from ._sampling import SAMPLERS
 
 METHODS = ("auto", "hisrd", "srd", "mc")
@@ -131,10 +131,7 @@ def probability(
     result = reported(found, goal, problem.root.notes)
     if not names:
         return result
-    with serial_blas():
-        means, errors = _mean_and_error(
-            gradient_replicates(problem, faces, found, names, goal, sampler, seed)
-        )
+    means, errors = gradients(problem, faces, found, names, goal, sampler, seed)
     return replace(result, gradient=means, gradient_stderr=errors)
 
 
@@ -214,36 +211,3 @@ def _gradient_names(gradient: bool | str | Sequence[str], spread: str, has_A: bo
     for name in names:
         check_choice("gradient", name, ("mean", "lower", "upper", spread) + ("A",) * has_A)
     return names
-
-
-def gradient_replicates(
-    problem: Problem,
-    faces: Polytope,
-    found: Estimate,
-    names: tuple[str, ...],
-    goal: Goal,
-    sampler: str,
-    seed: int,
-) -> Iterable[dict[str, np.ndarray]]:
-    by_rows = not {"cov", "factor", "A"}.isdisjoint(names)
-    standard: Iterable[Sensitivity]
-    if found is IMPOSSIBLE or not len(faces.rows):
-        flat = np.zeros(len(faces.rows))
-        standard = [Sensitivity(flat, flat, np.zeros(faces.rows.shape) if by_rows else None)] * 2
-    else:
-        standard = _gradient.replicates(faces, found, by_rows, goal, sampler, seed)
-    return (problem.gradients(problem.field.pull_back(faces.index, one), names) for one in standard)
-
-
-def _mean_and_error(
-    replicates: Iterable[dict[str, np.ndarray]],
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Welford's update, with roots in place of squares so that tiny entries do not underflow."""
-    means: dict[str, np.ndarray] = {}
-    roots: dict[str, np.ndarray] = {}
-    for count, replicate in enumerate(replicates, 1):
-        for name, value in replicate.items():
-            step = value - means.get(name, 0.0)
-            means[name] = means.get(name, 0.0) + step / count
-            roots[name] = np.hypot(roots.get(name, 0.0), step * math.sqrt(1 - 1 / count))
-    return means, {name: INFLATION * root / math.sqrt(count * (count - 1)) for name, root in roots.items()}

@@ -4,7 +4,7 @@ Arrays of samples are (coordinates, n). A line is  offset + r · direction, with
 vector of a K-dimensional subspace. The paper's ray is its half r ≥ 0, where r has the χ_K law.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -60,7 +60,7 @@ def _tile_columns(samples: np.ndarray, start: int, out: np.ndarray) -> None:
 
 
 @kernel
-def _crossings(slope: float, offset: float, low: float, high: float) -> tuple[float, float]:
+def _crossings(slope: float, offset: float, low: float, high: float) -> tuple[Any, Any]:
     """A parallel face gives radii ±inf, or NaN for a line within it, which no comparison selects."""
     inverse = np.float32(1) / slope  # a plain 1.0 would turn single precision into double
     to_low, to_high = (low - offset) * inverse, (high - offset) * inverse

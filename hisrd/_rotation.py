@@ -8,6 +8,7 @@ from ._polytope import Polytope
 
 _FULL_RANK = 256  # up to here all axes are ordered; past it only the leading ones
 _LEADING = 48
+_PRINCIPAL, _RANDOM = 4, 4  # axes of a subspace that must reach every row
 
 
 class Rotation:
@@ -46,7 +47,7 @@ def narrowed(polytope: Polytope) -> Polytope:
     """The same event with no more coordinates than rows."""
     if polytope.rank <= len(polytope.rows):
         return polytope
-    return polytope.with_rows(np.linalg.qr(polytope.rows.T, mode="r").T)
+    return polytope.with_rows(np.transpose(np.linalg.qr(polytope.rows.T, mode="r")))
 
 
 def aligned(polytope: Polytope) -> Polytope:
@@ -54,3 +55,19 @@ def aligned(polytope: Polytope) -> Polytope:
     rows = Rotation(risk_axes(polytope)).of_rows(polytope.rows)
     used = (rows.max(axis=0) > 1e-11) | (rows.min(axis=0) < -1e-11)
     return polytope.with_rows(rows if used.all() else rows[:, used])
+
+
+def reaching_subspace(polytope: Polytope, seed: int) -> tuple[Rotation, int]:
+    """A rotation, and a K such that every row has a share in the first K coordinates.
+
+    K is below the rank, since with no remainder a mean on the boundary would have no derivative.
+    """
+    rank = polytope.rank
+    K = max(1, min(_PRINCIPAL + _RANDOM, min(polytope.rows.shape) - 1))
+    principal = risk_axes(polytope)
+    leading = principal[:, : max(K - _RANDOM, 0)]
+    draws = np.random.default_rng((seed, 4)).standard_normal((16, rank, K - leading.shape[1]))
+    options = [np.linalg.qr(np.hstack([leading, draw]))[0] for draw in draws]
+    probe = polytope.rows[:: 1 + len(polytope.rows) // 512]
+    axes = max(options, key=lambda axes: np.square(probe @ axes).sum(axis=1).min())
+    return Rotation(np.hstack([axes, principal[:, leading.shape[1] :]])[:, :rank]), K

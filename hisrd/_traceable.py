@@ -89,7 +89,9 @@ def _on_host(given: dict[str, Any], law: Law, plan: Plan) -> jax.Array:
             return [a.ravel().view(np.uint32).reshape(a.shape + tail) for a in evaluate(floats, names)]
 
         tail = (words,) if words > 1 else ()
-        results = [jax.ShapeDtypeStruct(shape + tail, np.uint32) for shape in ((), *map(shapes.get, names))]
+        results = [
+            jax.ShapeDtypeStruct(shape + tail, np.uint32) for shape in ((), *(shapes[n] for n in names))
+        ]
         raw = {name: jax.lax.bitcast_convert_type(array, np.uint32) for name, array in arrays.items()}
         out = jax.pure_callback(callback, results, raw, vmap_method="sequential")
         return [jax.lax.bitcast_convert_type(array, dtype) for array in out]

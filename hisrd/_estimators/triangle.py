@@ -32,7 +32,7 @@ def may_be_smooth(polytope: Polytope) -> bool:
 
 
 def in_given_order(polytope: Polytope) -> Triangle:
-    """The Cholesky factor, which moves continuously with the rows. Needs `may_be_smooth`."""
+    """The Cholesky factor, which moves continuously with the rows. Needs no more rows than the rank."""
     basis, upper = np.linalg.qr(polytope.rows.T)
     signs, M = np.where(upper.diagonal() < 0, -1.0, 1.0), len(upper)
     return Triangle(np.ascontiguousarray(upper.T * signs), np.arange(M), np.arange(M + 1), (basis * signs).T)

@@ -127,7 +127,9 @@ def solve_control(
     free, solved = tracking.best_response(np.zeros(n), np.clip(np.zeros(m), *box))
     problem = ControlProblem(tracking, event, free)
     tol = tol or min(0.01 * min(p, 1 - p), 1e-4)
-    outcome = certify(problem, free, lambda: free, p, tol, N, seed, progress or (lambda _: None))[1]
+    outcome = certify(
+        problem, free, lambda: problem.start(free, p), p, tol, N, seed, progress or (lambda _: None)
+    )[1]
     if outcome.x is free and not solved:
         outcome = outcome._replace(
             status="unconverged", message="unconverged: alpha is too small to solve for"

@@ -11,13 +11,16 @@ from .._normal import to_normal
 from .._polytope import Field, Polytope
 from .._probability import checked_goal
 from .._rays import chi_density, intersect
-from .._rotation import Rotation, risk_axes
+from .._rotation import Rotation, reaching_subspace, risk_axes
 from .._run import Run
 from .._sampled import Plan, fixed_sample_mean
 from .._sampling import sequence
 from .local import MARGIN_SHARPNESS, score_of
+from .sqp import Smooth
 
 _CURVATURE_LINES = 2048
+_LEAST_SLOPE = 0.1
+_POINTWISE = 256
 
 
 class FrozenSample:
@@ -32,14 +35,18 @@ class FrozenSample:
         self._working = np.empty(0, int)
         self.look_around(event.mean, 2048)
         working = self._polytope(event.mean, self._working)
+        self._plan = Plan(N, "sobol", seed)
+        # A face that the rays run along gives no derivative, however well its probability is estimated.
+        risky = working.rows[working.risks >= 0.01 * working.risks.max()]
         sizes = sorted({min(K, max(working.rank - 1, 1)) for K in (1, 2, 4, 8)}, reverse=True)
-        pilots = [Run(Hybrid(working, K, both=True), "sobol", (*seed, 1)) for K in sizes]
-        for pilot in pilots:
-            pilot.extend(256, checked_goal(None, None))
-        self._K, self._plan = (
-            sizes[int(np.argmin([pilot.error() for pilot in pilots]))],
-            Plan(N, "sobol", seed),
-        )
+        if sizes := [K for K in sizes if np.linalg.norm(risky[:, :K], axis=1).min() > _LEAST_SLOPE]:
+            pilots = [Run(Hybrid(working, K, both=True), "sobol", (*seed, 1)) for K in sizes]
+            for pilot in pilots:
+                pilot.extend(256, checked_goal(None, None))
+            self._K = sizes[int(np.argmin([pilot.error() for pilot in pilots]))]
+        else:
+            rotation, self._K = reaching_subspace(polytope, seed[0])
+            self._rows = np.ascontiguousarray(rotation.of_rows(polytope.rows))
 
     def _distances(self, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return (self._limits[0] - mean[self._index]) / self._sd, (
@@ -85,15 +92,15 @@ class FrozenSample:
         gradient[polytope.index] = -(derivative.lower + derivative.upper) / self._sd[self._working]
         return value, gradient
 
-    def curvature(self, mean: np.ndarray) -> Any:
-        """An estimate of minus the score's Hessian by the mean: sparse, and much like a graph Laplacian.
+    def curvature_root(self, mean: np.ndarray) -> Any:
+        """A sparse R such that Rᵀ R, much like a graph Laplacian, estimates minus the score's Hessian.
 
         The probability bends where the end of a line passes from one node to another. Each line adds
         the difference of its two nearest faces' speeds, over a width that follows the gap between them.
         """
         polytope, n = self._polytope(mean, self._working), _CURVATURE_LINES
         if len(self._working) < 2:
-            return sparse.csr_array((len(mean), len(mean)))
+            return sparse.csr_array((1, len(mean)))
         z = to_normal(sequence("sobol", polytope.rank, (*self._seed, 3))(0, n))
         lines = Hybrid(polytope, self._K, both=True).lines(z, np.ones(n))
         slopes, offsets = (lines.lead @ lines.directions).T, (lines.rest @ lines.remainder).T
@@ -111,10 +118,20 @@ class FrozenSample:
         speeds = [1, -1] / (slopes[live[:, None], nearest] * self._sd[self._working][nearest])
         speeds *= np.sqrt(weights[live] / (width * density))[:, None]
         starts = np.arange(0, nearest.size + 1, 2)
-        root = sparse.csr_array(
+        return sparse.csr_array(
             (speeds.ravel(), polytope.index[nearest].ravel(), starts), (len(live), len(mean))
         )
-        return root.T @ root
+
+    def pointwise(self, mean: np.ndarray, moves: np.ndarray, score: float) -> Smooth:
+        """The linear constraints on mean + moves · c that each node alone reach the score: the nearest few."""
+        lower, upper = self._distances(mean)
+        speeds = moves[self._index] / self._sd[:, None]
+        slack = np.concatenate([-lower, upper]) - score
+        reach = slack / np.tile(np.linalg.norm(speeds, axis=1) + 1e-100, 2)
+        nearest = np.argsort(reach)[: min(4 * _POINTWISE, np.isfinite(slack).sum())]
+        side, node = np.divmod(nearest[:: 1 + len(nearest) // _POINTWISE], len(speeds))
+        slack, speeds = slack.reshape(2, -1)[side, node], speeds[node] * (1 - 2 * side)[:, None]
+        return lambda c: (slack + speeds @ c, speeds)
 
     def margin(self, mean: np.ndarray) -> tuple[float, np.ndarray]:
         lower, upper = self._distances(mean)

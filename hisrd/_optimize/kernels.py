@@ -9,7 +9,7 @@ from tinygp import GaussianProcess, kernels, transforms
 
 from .._errors import InputError
 
-KERNELS = {
+KERNELS: dict[str, Any] = {
     "squared-exponential": kernels.ExpSquared,
     "matern32": kernels.Matern32,
     "matern52": kernels.Matern52,
@@ -55,7 +55,7 @@ class StandardModel:
         # dimensions that is another model, and for these kernels not even positive definite.
         kernel = KERNELS[self._kernel](distance=kernels.L2Distance(), **shape)
         scaled = sigma**2 * transforms.Linear(1 / lengths, kernel)
-        return GaussianProcess(scaled, self._x, diag=noise**2 + _JITTER * sigma**2)
+        return GaussianProcess(scaled, jnp.asarray(self._x), diag=noise**2 + _JITTER * sigma**2)
 
     def parameters(self, u: np.ndarray) -> dict[str, Any]:
         lengths, sigma, noise, shape = self._split(u)

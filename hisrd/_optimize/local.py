@@ -13,13 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-Smooth = Callable[[np.ndarray], tuple[Any, np.ndarray]]  # x → value and derivative
+from .sqp import SLACK, Smooth, descend, meets
 
 FLAT = 1e-3  # below this probability the samples give no direction, and the margin leads instead
 MARGIN_SHARPNESS = 50.0
-_SLACK = 1e-4  # by which a constraint may be missed
-_ITERATIONS = 100
-_BOXES = 20
 
 
 @dataclass(frozen=True)
@@ -29,6 +26,8 @@ class Model:
     margin: Smooth  # a soft minimum over rows of asinh(distance to the bound / sd)
     side: Smooth | None = None  # further constraints, each ≥ 0
     bounds: optimize.Bounds | None = None
+    radius: float = np.inf  # the longest step to trust
+    implied: Smooth | None = None  # constraints that the chance constraint implies, but that are never flat
 
 
 class Step(NamedTuple):
@@ -73,43 +72,6 @@ def shifted(function: Smooth, sign: float, level: float) -> Smooth:
     return moved
 
 
-def meets(constraint: Smooth | None, x: np.ndarray) -> bool:
-    return constraint is None or bool(np.min(constraint(x)[0]) >= -_SLACK)
-
-
-def sqp(
-    objective: Smooth,
-    constraints: list[Smooth | None],
-    x: np.ndarray,
-    bounds: optimize.Bounds | None,
-    tolerance: float,
-    until: Callable[[np.ndarray], bool] | None = None,
-    iterations: int = _ITERATIONS,
-) -> optimize.OptimizeResult:
-    def stop(intermediate_result: optimize.OptimizeResult) -> None:
-        if until and until(intermediate_result.x):
-            raise StopIteration
-
-    listed = [
-        {"type": "ineq", "fun": lambda x, c=c: c(x)[0], "jac": lambda x, c=c: c(x)[1]}
-        for c in constraints
-        if c
-    ]
-    options = {"maxiter": iterations, "ftol": tolerance}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        return optimize.minimize(
-            objective,
-            x,
-            jac=True,
-            method="SLSQP",
-            constraints=listed,
-            bounds=bounds,
-            callback=stop,
-            options=options,
-        )
-
-
 def _trust_region(model: Model, chance: Smooth, x: np.ndarray) -> tuple[optimize.OptimizeResult, float]:
     """The paper's solver: SciPy's interior point method, with SR1 updates of the Hessians."""
     listed = [
@@ -120,7 +82,7 @@ def _trust_region(model: Model, chance: Smooth, x: np.ndarray) -> tuple[optimize
         if c
     ]
     barrier = {"initial_barrier_parameter": 1e-5, "initial_barrier_tolerance": 1e-3, "barrier_tol": 1e-5}
-    options = {"maxiter": 3 * _ITERATIONS, "xtol": 1e-4, "gtol": 1e-5, "initial_tr_radius": 0.1, **barrier}
+    options = {"maxiter": 300, "xtol": 1e-4, "gtol": 1e-5, "initial_tr_radius": 0.1, **barrier}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "delta_grad == 0.0")  # a constraint that is flat here
         found = optimize.minimize(
@@ -139,24 +101,19 @@ def minimize(
     iterations, settled = 0, True
 
     def climb(height: Smooth, x: np.ndarray, until: Callable[[np.ndarray], bool]) -> np.ndarray:
-        """A failed search is no sign of a summit: try again within a box, which moves while that pays."""
         nonlocal iterations, settled
-        limits, radius = model.bounds or optimize.Bounds(), np.inf
-        for _ in range(_BOXES):
-            scale = max(1.0, float(np.linalg.norm(height(x)[1])))  # keeps the first step of order 1
-            box = optimize.Bounds(np.maximum(limits.lb, x - radius), np.minimum(limits.ub, x + radius))
-            found = sqp(shifted(height, -1 / scale, 0), [model.side], x, box, tolerance / scale, until)
-            iterations, settled = iterations + found.nit, found.nit < _ITERATIONS
-            if meets(model.side, found.x) and (
-                height(found.x)[0] >= height(x)[0] or not meets(model.side, x)
-            ):
-                x, moved = found.x, np.abs(found.x - x).max()
-                if until(x) or moved < 0.99 * radius:
-                    return x
-            elif (radius := min(radius / 4, 0.5)) < 0.02:
-                return x
-        settled = False
-        return x
+        scale = max(1.0, float(np.linalg.norm(height(x)[1])))  # keeps the first step of order 1
+        found = descend(
+            shifted(height, -1 / scale, 0),
+            [model.side],
+            x,
+            model.bounds,
+            tolerance / scale,
+            model.radius,
+            until,
+        )
+        iterations, settled = iterations + found.nit, found.settled
+        return found.x
 
     if model.probability(x)[0] < FLAT:
         x = climb(model.margin, x, lambda x: model.probability(x)[0] > 0.3 and meets(model.side, x))
@@ -168,10 +125,12 @@ def minimize(
     if method == "trust-constr":
         found, multiplier = _trust_region(model, chance, x)
     else:
-        found = sqp(model.objective, [chance, model.side], x, model.bounds, tolerance)
+        found = descend(
+            model.objective, [chance, model.side, model.implied], x, model.bounds, tolerance, model.radius
+        )
         multiplier = float(found.multipliers[0])
     iterations += found.nit
-    if chance(found.x)[0] < -30 * _SLACK or not meets(model.side, found.x):
+    if chance(found.x)[0] < -30 * SLACK or not meets(model.side, found.x):
         return Step(x, True, False, 0.0, iterations)
     active = chance(found.x)[0] < 0.01
     return Step(found.x, True, bool(found.success), max(multiplier, 1e-300) * active, iterations)

@@ -15,9 +15,11 @@ from .._laws import Gaussian
 from .._polytope import Field
 from .._sampled import Plan, sampled_value
 from .._sampling import sequence
-from .local import MARGIN_SHARPNESS, Model, Smooth, Step, meets, minimize, remembered, shifted, sqp
+from .local import MARGIN_SHARPNESS, Model, Step, minimize, remembered, shifted
+from .sqp import Smooth, descend, meets
 
 _SCANNED, _RESTARTS = 32, 2
+_RADIUS = 1.0  # of a step, in parameters that are usually logarithms
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,10 @@ class Posterior:
         self._least_cost = self.cost(best.x)[0]
         if meets(self._side(), best.x):
             return best.x, best.status != 1
-        fits = [sqp(self._objective, [self._side()], u, self.bounds, 1e-7) for u in (best.x, *starts)]
-        best = min(fits, key=lambda fit: (not meets(self._side(), fit.x), fit.fun))
+        fits = [
+            descend(self._objective, [self._side()], u, self.bounds, 1e-7, _RADIUS) for u in (best.x, *starts)
+        ]
+        best = min(fits, key=lambda fit: (not meets(self._side(), fit.x), self.cost(fit.x)[0]))
         if not meets(self._side(), best.x):
             raise InputError("fit_tolerance", "no parameters bring the posterior mean this close to the data")
         return best.x, bool(best.success)
@@ -145,7 +149,7 @@ class Posterior:
 
         def solved(u: np.ndarray) -> np.ndarray:
             pointwise = [shifted(self._margin, 1, level), self._side()]
-            return sqp(self._objective, pointwise, u, self.bounds, 1e-3, iterations=30).x
+            return descend(self._objective, pointwise, u, self.bounds, 1e-3, _RADIUS, iterations=50).x
 
         starts = [free, *sorted(np.clip(cloud, self.bounds.lb, self.bounds.ub), key=rank)[:_RESTARTS]]
         return min([*map(solved, starts), *starts], key=rank)
@@ -184,5 +188,5 @@ class Posterior:
             by = tuple(event.gradients(derivative, ("mean", "cov")).values())
             return value, np.array(self._moments_adjoint(u, self._points[at], by))
 
-        model = Model(self._objective, probability, self._margin, self._side(), self.bounds)
+        model = Model(self._objective, probability, self._margin, self._side(), self.bounds, _RADIUS)
         return minimize(model, x, target(probability(x)[0]), strategy.method, 1e-4)

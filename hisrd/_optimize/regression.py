@@ -51,7 +51,7 @@ class _OwnModel:
     def build(self, u: Any) -> Any:
         return self._model(self._unravel(u))
 
-    def parameters(self, u: np.ndarray) -> Any:
+    def parameters(self, u: Any) -> Any:
         return jax.tree.map(np.asarray, self._unravel(u))
 
 

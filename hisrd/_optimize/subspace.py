@@ -11,12 +11,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse, special
 
 from .._machine import serial_blas
 from .._polytope import Field
 from .frozen import FrozenSample
-from .local import FLAT, Model, Smooth, Step, minimize, remembered, score_of, scored
+from .local import FLAT, Model, Step, minimize, remembered, score_of, scored
+from .sqp import Smooth
 from .tracking import Tracking
 
 _ITERATIONS = 60
@@ -33,6 +34,33 @@ class ControlProblem:
     def field(self, x: np.ndarray) -> Field:
         return replace(self._event, mean=self._tracking.state(x))
 
+    def start(self, free: np.ndarray, p: float) -> np.ndarray:
+        """If single nodes already fail, first pull each node's mean inside by a growing quadratic penalty.
+
+        That needs no samples, is never flat, and treats all nodes at once.
+        """
+        event, tracking, u = self._event, self._tracking, free
+        needed = special.ndtri(p)
+
+        def room(y: np.ndarray) -> np.ndarray:
+            return np.minimum(y - event.lower, event.upper - y)
+
+        y = tracking.state(u)
+        if (room(y) >= (needed - 1) * event.sd).all():
+            return free
+        inset = np.minimum(special.ndtri(1 - (1 - p) / 8) * event.sd, (event.upper - event.lower) / 2)
+        for weight in tracking.node_weight * 10.0 ** np.arange(7):
+            for _ in range(3):  # semismooth Newton steps
+                pull = np.clip(y, event.lower + inset, event.upper - inset) - y
+                stiffness = sparse.diags_array(weight * (pull != 0))
+                u = tracking.best_response(weight * pull, u, stiffness=stiffness)[0]
+                y = tracking.state(u)
+            if (room(y) >= 0.7 * inset).all():
+                break
+        self._controls.append(u)
+        self._states.append(y)
+        return u
+
     def improve(self, x: np.ndarray, target: Callable[[float], float], N: int, seed: tuple[int, int]) -> Step:
         with serial_blas():
             event = self.field(x)
@@ -40,7 +68,7 @@ class ControlProblem:
             return self._iterate(sample, x, event.mean, target(sample.probability(event.mean)[0]))
 
     def _iterate(self, sample: FrozenSample, u: np.ndarray, y: np.ndarray, level: float) -> Step:
-        tracking, heights = self._tracking, []
+        tracking, heights, boost = self._tracking, [], 1.0
         feasible = stiff = False
         for iteration in range(1, _ITERATIONS + 1):
             if iteration > 1 or len(self._controls) > 1:
@@ -57,11 +85,12 @@ class ControlProblem:
             else:
                 heights.append(height - 100 * flat)
                 deficit = max(level - score_of(probability), 1e-3)
-                if len(heights) > 4 and heights[-1] - heights[-5] < min(1e-3, 0.01 * deficit):
+                stalled = len(heights) > 2 and heights[-1] - heights[-3] < min(5e-4, 0.005 * deficit)
+                # Only a large reward frees controls that are pressed against their box.
+                if stalled and boost > 1e4:
                     return Step(u, False, True, 0.0, iteration)
-                multiplier = self._multiplier_for(min(deficit, 1.0), ascent, u, y) * 2 ** min(
-                    len(heights), 10
-                )
+                boost = min(boost * (20 if stalled else 2), 1e5 if stalled else 1e3)
+                multiplier = boost * self._multiplier_for(min(deficit, 1.0), ascent, u, y)
             response, solved = tracking.best_response(multiplier * ascent, u)
             state = tracking.state(response)
             cost = tracking.cost(u, y)
@@ -71,8 +100,9 @@ class ControlProblem:
                 return Step(u, True, True, multiplier, iteration)
             self._controls.append(response)
             self._states.append(state)
-            if iteration > 2 and not flat:
-                stiffness = multiplier * sample.curvature(y)
+            if iteration > 2 and feasible:
+                root = sample.curvature_root(y)
+                stiffness = multiplier * root.T @ root
                 damped = tracking.best_response(multiplier * ascent, u, stiffness=stiffness)[0]
                 self._controls.append(damped)
                 self._states.append(tracking.state(damped))
@@ -95,11 +125,16 @@ class ControlProblem:
         lengths = np.sqrt(gram.diagonal())
         scale = tracking.cost(u, y) or lengths.max() ** 2 or 1.0
         lengths = np.maximum(lengths, 1e-6 * np.sqrt(scale))
-        # Coordinates in which the objective's Hessian is the identity, as SLSQP first assumes.
-        bent = gram + self._multiplier * states.T @ (sample.curvature(y) @ states) if len(gram) > 3 else gram
+        # Coordinates in which the Lagrangian's Hessian is near the identity, as SLSQP first assumes.
+        bent = gram
+        if len(gram) > 3:
+            bending = sample.curvature_root(y) @ states
+            bent = gram + self._multiplier * bending.T @ bending
         lengths = np.maximum(lengths, np.sqrt(bent.diagonal()))
-        root = linalg.cholesky(bent / np.outer(lengths, lengths) + 1e-9 * np.eye(len(gram)))
-        to_weights = np.sqrt(scale) * linalg.inv(root) / lengths[:, None]
+        values, vectors = np.linalg.eigh(bent / np.outer(lengths, lengths))
+        to_weights = (
+            vectors * np.sqrt(scale / np.maximum(values, 1e-4 if tracking.boxed else 1e-9)) / lengths[:, None]
+        )
         hessian = to_weights.T @ gram @ to_weights / scale
         slopes = tracking.slopes(controls, states, u, y) @ to_weights / scale
         moves = states @ to_weights
@@ -111,13 +146,14 @@ class ControlProblem:
 
             return remembered(composed)
 
-        hull = np.vstack([to_weights, -to_weights.sum(axis=0)])
+        hull = np.vstack([to_weights * lengths[:, None] / np.sqrt(scale), -to_weights.sum(axis=0)])
         room = np.eye(1, len(hull), len(hull) - 1)[0]
         model = Model(
             lambda c: (slopes @ c + 0.5 * c @ hessian @ c, slopes + hessian @ c),
             through_state(sample.probability),
             through_state(sample.margin),
             (lambda c: (room + hull @ c, hull)) if tracking.boxed else None,
+            implied=sample.pointwise(y, moves, level - 0.05),
         )
         step = minimize(model, np.zeros(len(gram)), level, tolerance=1e-6)
         if step.feasible and (step.converged or step.multiplier):

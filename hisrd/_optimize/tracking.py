@@ -32,6 +32,7 @@ class Tracking:
         self._C, self._source, self._target, self._alpha = C, source, target, alpha
         self._state_mass, self._control_mass, self.box = state_mass, control_mass, box
         self.boxed = bool(np.isfinite(box).any())
+        self.node_weight = float(state_mass.diagonal().mean() or control_mass.diagonal().mean())
         # In the norm of the lumped mass, the Hessian is α plus a compact operator on every grid.
         self._scale = np.sqrt(alpha * control_mass.diagonal())
 
@@ -81,7 +82,7 @@ class Tracking:
             step, failed = cg(hessian, -gradient, rtol=1e-6, maxiter=5000)
             return u + step / scale, not failed
 
-        size = np.sqrt(self.cost(u, anchor)) or np.linalg.norm(gradient) or 1.0
+        size = float(np.sqrt(self.cost(u, anchor)) or np.linalg.norm(gradient) or 1.0)
 
         def normalised(w: np.ndarray) -> tuple[float, np.ndarray]:
             here, slope = value_and_gradient(w * size)

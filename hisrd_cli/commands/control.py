@@ -67,7 +67,8 @@ def solve(p: list[float] | None, out: Path | None, as_json: bool, **given: Any) 
             for level in levels
         }
 
-    tables, plots, results = {}, {}, []
+    plots: dict[str, bytes] = {}
+    tables, results = {}, []
     for level, found in solutions.items():
         results.append(
             {"p": level} | {field.name: getattr(found, field.name) for field in fields(found) if field.repr}

@@ -117,7 +117,7 @@ def find_layout(source: Source, sample: Sequence[Line], separator: str) -> Layou
         skipped, named = skipped + 1, True
     header = rows[skipped - 1] if skipped else np.full(end, "")
     if skipped and end - first > 1 and _used(header) >= end - 1:
-        index = rows[skipped:, first]
+        index = list(rows[skipped:, first])
         quoted = all(line.text.lstrip().startswith('"') for line in sample[skipped:])
         # R and pandas leave the corner empty or out. A title can be one cell short too, so then look closer.
         short = _used(header) == end - 1 and (

@@ -52,7 +52,7 @@ def decimal_mark(some: Iterable[str], separator: str) -> str:
 
     Between semicolons, where no cell settles it, either mark is decimal: that is returned as ";".
     """
-    marks = set()
+    marks: set[str] = set()
     for text in map(cleaned, some):
         if grouped := _GROUPED.fullmatch(text):
             marks.update((grouped["fraction"] or "")[:1])

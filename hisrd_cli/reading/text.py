@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,9 +27,13 @@ _NO_CONTENT = re.compile(
 _QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*+"')
 _OPEN_QUOTE = re.compile(r'(?<![^,;|\t])"')
 
-codecs.register_error(
-    "hisrd-cp1252", lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end)
-)  # type: ignore[attr-defined]
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Bytes that are not UTF-8 come from an old code page. Only names can hold them."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("hisrd-cp1252", _as_cp1252)
 
 
 class Line(NamedTuple):

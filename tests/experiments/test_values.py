@@ -124,7 +124,7 @@ def test_optimize_gp(tables):
         assert_near(found, "kernel_parameters", column, table.index, expected, 0.003)
     assert_near(found, "kernel_parameters", "probability", table.index[1:], 0.95, absolute=1e-4)
     noisy = found["kernel_parameters_with_noise"].set_index("lower")
-    assert (noisy.J < table.J[noisy.index]).all() and (noisy.sigma_n > 0.05 * noisy.sigma).all()
+    assert (table.J[noisy.index] > noisy.J).all() and (noisy.sigma_n > 0.05 * noisy.sigma).all()
 
 
 def test_variance_components_of_a_known_layout():

@@ -1,0 +1,41 @@
+# Each target builds the environment that it needs, in .venv, from the versions in requirements.lock.
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: install reproduce smoke test lint wheel-check bench lock
+
+install: $(READY)
+
+$(READY): requirements.lock pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps -r requirements.lock
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --editable .
+	touch $@
+
+reproduce: $(READY)
+	$(BIN)/hisrd reproduce $(ARGS)
+
+smoke: $(READY)
+	$(BIN)/hisrd reproduce --preset smoke $(ARGS)
+
+test: $(READY)
+	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+
+# mypy must meet experiments/ under the name by which it is imported.
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/names && ln -sfn ../../experiments build/names/hisrd_experiments
+	MYPYPATH=build/names $(BIN)/mypy -p hisrd -p hisrd_cli -p hisrd_experiments -p benchmarks
+
+wheel-check: $(READY)
+	PYTHON=$(PYTHON) bash .ci/wheel-check
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# Needs uv.
+lock:
+	uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
+		pyproject.toml -o requirements.lock
