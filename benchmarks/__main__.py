@@ -23,7 +23,8 @@ def hardware() -> str:
     software = ", ".join(
         f"{name} {versions()[name]}" for name in ("python", "numpy", "scipy", "numba", "jax")
     )
-    return f"{thread_count()} cores of {named[1] if named else platform.machine()}, {platform.system()}; {software}."
+    processor = named[1] if named else platform.machine()
+    return f"{thread_count()} cores of {processor}, {platform.system()}; {software}."
 
 
 def sections(study: str, update: bool) -> Iterator[tuple[str, str]]:

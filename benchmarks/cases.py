@@ -30,7 +30,7 @@ def known(inside: float, error: float = 0.0, **arguments: Any) -> Case:
 def one_factor(
     loadings: np.ndarray, lower: Any, upper: Any, df: float | None = None, law: str | None = None
 ) -> Case:
-    """X = loadings · z + independent noise, with unit variances: independent once z and the scale are given."""
+    """X = loadings · z + noise, with unit variances: independent once z and the scale are given."""
     own, z = np.sqrt(1 - loadings**2), np.linspace(-14, 14, 2801)[:, None]
     weights = stats.norm.pdf(z[:, 0]) * (z[1, 0] - z[0, 0])
     rows, counts = np.unique(

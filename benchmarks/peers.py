@@ -140,7 +140,7 @@ def mvtnorm(case: Case, repeats: int = 2) -> Timing | None:
 
 
 def openturns(case: Case, directions: int = 4000) -> Timing | None:
-    """Directional sampling on the reduced factor, with its own error estimate. None if it is not installed."""
+    """Directional sampling on the reduced factor, with its own error estimate. None if not installed."""
     if not find_spec("openturns"):
         return None
     import openturns as ot

@@ -17,6 +17,7 @@ from .sqp import SLACK, Smooth, descend, meets
 
 FLAT = 1e-3  # below this probability the samples give no direction, and the margin leads instead
 MARGIN_SHARPNESS = 50.0
+_NEARLY, _MISS = 0.3, 3e-3  # shortfalls of the score: of a good start, and of an acceptable result
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ class Model:
     side: Smooth | None = None  # further constraints, each ≥ 0
     bounds: optimize.Bounds | None = None
     radius: float = np.inf  # the longest step to trust
-    implied: Smooth | None = None  # constraints that the chance constraint implies, but that are never flat
+    guard: Smooth | None = None  # linear limits that keep a step away from where the probability is flat
+    iterations: int = 200
 
 
 class Step(NamedTuple):
@@ -115,6 +117,24 @@ def minimize(
         iterations, settled = iterations + found.nit, found.settled
         return found.x
 
+    def solve(x: np.ndarray) -> optimize.OptimizeResult:
+        constraints = [chance, model.side, model.guard]
+        return descend(
+            model.objective, constraints, x, model.bounds, tolerance, model.radius, None, model.iterations
+        )
+
+    def finished(found: optimize.OptimizeResult, multiplier: float) -> Step:
+        active = chance(found.x)[0] < 0.01
+        return Step(
+            found.x, True, bool(found.success), max(multiplier, 1e-300) * active, iterations + found.nit
+        )
+
+    # Climbing ignores the objective, and would throw away a start that is nearly right.
+    if method == "SLSQP" and model.probability(x)[0] > FLAT and -_NEARLY < chance(x)[0] < -SLACK:
+        found = solve(x)
+        if chance(found.x)[0] >= -_MISS and meets(model.side, found.x):
+            return finished(found, float(found.multipliers[0]))
+        iterations += found.nit
     if model.probability(x)[0] < FLAT:
         x = climb(model.margin, x, lambda x: model.probability(x)[0] > 0.3 and meets(model.side, x))
     if not meets(chance, x) and model.probability(x)[0] > 0:
@@ -125,12 +145,8 @@ def minimize(
     if method == "trust-constr":
         found, multiplier = _trust_region(model, chance, x)
     else:
-        found = descend(
-            model.objective, [chance, model.side, model.implied], x, model.bounds, tolerance, model.radius
-        )
+        found = solve(x)
         multiplier = float(found.multipliers[0])
-    iterations += found.nit
-    if chance(found.x)[0] < -30 * SLACK or not meets(model.side, found.x):
-        return Step(x, True, False, 0.0, iterations)
-    active = chance(found.x)[0] < 0.01
-    return Step(found.x, True, bool(found.success), max(multiplier, 1e-300) * active, iterations)
+    if chance(found.x)[0] < -_MISS or not meets(model.side, found.x):
+        return Step(x, True, False, 0.0, iterations + found.nit)
+    return finished(found, multiplier)

@@ -81,7 +81,9 @@ def descend(
         best.nit += max(found.nit, 1)
         gain, moved = before - objective(found.x)[0], np.abs(found.x - x).max()
         needed = -100 * tolerance if found.success else tolerance
-        if violation(found.x) < 0.99 * fault or (not violation(found.x) and gain >= needed):
+        if violation(found.x) < 0.99 * fault or (
+            violation(found.x) <= 20 * SLACK * (not fault) and gain >= needed
+        ):
             stuck = moved < 0.99 * radius or (not fault and gain < tolerance)
             best.update(x=found.x, multipliers=found.multipliers, success=bool(found.success and stuck))
             best.settled = best.success or bool(until and until(found.x))

@@ -2,9 +2,10 @@
 
 Each iteration solves the quadratic programme of SQP for its current multiplier, over the whole control
 space. The result joins the earlier ones, and the true nonlinear problem is solved on their span, or on
-their convex hull if there is a box. That supplies the constraint's curvature without a dense Hessian. If
-that is slow, a sparse estimate of the curvature adds a second, Newton-like direction. The score is
-concave, so the quadratic programme also gives a lower bound, which is the stopping test.
+their convex hull if there is a box. That supplies the constraint's curvature without a dense Hessian.
+The score is concave, so the quadratic programme also gives a lower bound, which is the stopping test.
+
+If many nodes press on the bound, this stalls, and a smoothed constraint with Newton-like steps takes over.
 """
 
 from collections.abc import Callable
@@ -17,12 +18,17 @@ from .._machine import serial_blas
 from .._polytope import Field
 from .frozen import FrozenSample
 from .local import FLAT, Model, Step, minimize, remembered, score_of, scored
+from .smoothed import SmoothedSample
 from .sqp import Smooth
 from .tracking import Tracking
 
 _ITERATIONS = 60
-# Between the objective and its lower bound, relative: the first if it comes quickly, and else the second.
-_GAPS, _QUICKLY = (3e-4, 3e-3), 8
+_MEMORY = 24  # directions
+_GAP, _SMOOTHED_GAP = 3e-4, 1e-2  # between the objective and its lower bound, relative
+_PATIENCE = 10
+_SOFTNESS = (0.3, 0.1, 0.03, 0.01, 0.005)
+
+Sample = FrozenSample | SmoothedSample
 
 
 class ControlProblem:
@@ -30,6 +36,7 @@ class ControlProblem:
         self._tracking, self._event = tracking, event
         self._controls, self._states = [free], [tracking.state(free)]
         self._multiplier = 0.0
+        self._smoothed: SmoothedSample | None = None
 
     def field(self, x: np.ndarray) -> Field:
         return replace(self._event, mean=self._tracking.state(x))
@@ -57,29 +64,44 @@ class ControlProblem:
                 y = tracking.state(u)
             if (room(y) >= 0.7 * inset).all():
                 break
-        self._controls.append(u)
-        self._states.append(y)
+        self._remember(u, y)
         return u
 
     def improve(self, x: np.ndarray, target: Callable[[float], float], N: int, seed: tuple[int, int]) -> Step:
+        event, spent, path = self.field(x), 0, _SOFTNESS[-1:]
         with serial_blas():
-            event = self.field(x)
-            sample = FrozenSample(event, N, seed)
-            return self._iterate(sample, x, event.mean, target(sample.probability(event.mean)[0]))
+            # The smoothed sample is kept. A solution is fitted to its sample, and only on the same one
+            # does the correction from fresh samples allow for that.
+            if self._smoothed is None:
+                lines = FrozenSample(event, N, seed)
+                step = self._iterate(lines, x, target(lines.probability(event.mean)[0]), _GAP, _ITERATIONS)
+                if step.converged or not step.feasible:
+                    return step
+                self._controls, self._states, spent, path = [x], [event.mean], step.iterations, _SOFTNESS
+                self._smoothed = SmoothedSample(event, 2 * N, seed)
+                self._smoothed.soften(event.mean, _SOFTNESS[-1])
 
-    def _iterate(self, sample: FrozenSample, u: np.ndarray, y: np.ndarray, level: float) -> Step:
-        tracking, heights, boost = self._tracking, [], 1.0
-        feasible = stiff = False
-        for iteration in range(1, _ITERATIONS + 1):
+            sample = self._smoothed
+            level = target(sample.probability(event.mean)[0])
+            for softness in path:  # as in an interior point method, each supplies the start for the next
+                sample.soften(self._tracking.state(x), softness)
+                effort = (_SMOOTHED_GAP, _ITERATIONS) if softness == path[-1] else (0.05, _PATIENCE)
+                step = self._iterate(sample, x, level, *effort)
+                x, spent = step.x, spent + step.iterations
+            return step._replace(iterations=spent)
+
+    def _iterate(self, sample: Sample, u: np.ndarray, level: float, gap: float, most: int) -> Step:
+        tracking, heights, boost, feasible = self._tracking, [], 1.0, False
+        y = tracking.state(u)
+        for iteration in range(1, most + 1):
             if iteration > 1 or len(self._controls) > 1:
                 u, y, feasible = self._solve_on_hull(sample, u, y, level)
             changed = sample.look_around(y)
-            stiff = stiff or (changed and iteration > 2)
-            if stiff:  # the state keeps rising between the nodes that are watched
-                sample.watch_all_near(y)
+            if isinstance(sample, FrozenSample) and feasible and iteration > (3 if changed else _PATIENCE):
+                break  # the state keeps rising between the nodes that the lines hit
             probability = sample.probability(y)[0]
             flat = probability < FLAT
-            height, ascent = sample.margin(y) if flat else scored(sample.probability)(y)
+            height, ascent = sample.rooms.margin(y) if flat else scored(sample.probability)(y)
             if feasible:
                 multiplier = self._multiplier
             else:
@@ -92,21 +114,23 @@ class ControlProblem:
                 boost = min(boost * (20 if stalled else 2), 1e5 if stalled else 1e3)
                 multiplier = boost * self._multiplier_for(min(deficit, 1.0), ascent, u, y)
             response, solved = tracking.best_response(multiplier * ascent, u)
-            state = tracking.state(response)
-            cost = tracking.cost(u, y)
+            state, cost = tracking.state(response), tracking.cost(u, y)
             bound = tracking.cost(response, state) - multiplier * (height - level + ascent @ (state - y))
-            close = cost - bound <= _GAPS[iteration > _QUICKLY] * cost
+            close = cost - bound <= gap * cost
             if feasible and solved and close and not changed and height > level - 3e-3:
                 return Step(u, True, True, multiplier, iteration)
-            self._controls.append(response)
-            self._states.append(state)
-            if iteration > 2 and feasible:
-                root = sample.curvature_root(y)
-                stiffness = multiplier * root.T @ root
-                damped = tracking.best_response(multiplier * ascent, u, stiffness=stiffness)[0]
-                self._controls.append(damped)
-                self._states.append(tracking.state(damped))
-        return Step(u, feasible, False, 0.0, _ITERATIONS)
+            self._remember(response, state)
+            if isinstance(sample, SmoothedSample) and feasible:
+                reward = multiplier or self._multiplier_for(0.3, ascent, u, y)
+                diagonal = reward * sample.curvature(y, np.empty((len(y), 0)))[0]
+                damped = tracking.best_response(
+                    reward * ascent, u, stiffness=sparse.diags_array(0.5 * diagonal)
+                )[0]
+                self._remember(damped, tracking.state(damped))
+        return Step(u, feasible, False, 0.0, iteration)
+
+    def _remember(self, u: np.ndarray, y: np.ndarray) -> None:
+        self._controls, self._states = [*self._controls, u][-_MEMORY:], [*self._states, y][-_MEMORY:]
 
     def _multiplier_for(self, gain: float, ascent: np.ndarray, u: np.ndarray, y: np.ndarray) -> float:
         """The multiplier that would raise the linearised score by `gain`, were there no box."""
@@ -117,7 +141,7 @@ class ControlProblem:
         return self._multiplier + gain / rate if rate > 0 else trial
 
     def _solve_on_hull(
-        self, sample: FrozenSample, u: np.ndarray, y: np.ndarray, level: float
+        self, sample: Sample, u: np.ndarray, y: np.ndarray, level: float
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         tracking = self._tracking
         controls, states = (np.array(self._controls) - u).T, (np.array(self._states) - y).T
@@ -127,10 +151,9 @@ class ControlProblem:
         lengths = np.maximum(lengths, 1e-6 * np.sqrt(scale))
         # Coordinates in which the Lagrangian's Hessian is near the identity, as SLSQP first assumes.
         bent = gram
-        if len(gram) > 3:
-            bending = sample.curvature_root(y) @ states
-            bent = gram + self._multiplier * bending.T @ bending
-        lengths = np.maximum(lengths, np.sqrt(bent.diagonal()))
+        if isinstance(sample, SmoothedSample):
+            bent = gram + self._multiplier * sample.curvature(y, states)[1]
+        lengths = np.maximum(lengths, np.sqrt(np.abs(bent.diagonal())))
         values, vectors = np.linalg.eigh(bent / np.outer(lengths, lengths))
         to_weights = (
             vectors * np.sqrt(scale / np.maximum(values, 1e-4 if tracking.boxed else 1e-9)) / lengths[:, None]
@@ -151,12 +174,14 @@ class ControlProblem:
         model = Model(
             lambda c: (slopes @ c + 0.5 * c @ hessian @ c, slopes + hessian @ c),
             through_state(sample.probability),
-            through_state(sample.margin),
+            through_state(sample.rooms.margin),
             (lambda c: (room + hull @ c, hull)) if tracking.boxed else None,
-            implied=sample.pointwise(y, moves, level - 0.05),
+            guard=sample.rooms.guard(y, moves),
+            iterations=25,
         )
         step = minimize(model, np.zeros(len(gram)), level, tolerance=1e-6)
-        if step.feasible and (step.converged or step.multiplier):
+        if step.feasible and (step.converged or step.multiplier > 1e-200):
             self._multiplier = step.multiplier * scale
-        u = np.clip(u + controls @ (to_weights @ step.x), *tracking.box)
+        share = sample.safe_share(y, y + moves @ step.x) if isinstance(sample, SmoothedSample) else 1.0
+        u = np.clip(u + share * controls @ (to_weights @ step.x), *tracking.box)
         return u, tracking.state(u), step.feasible

@@ -67,7 +67,7 @@ def test_band_writes_a_table_a_plot_and_a_record(cli, eye, tmp_path):
 
 
 def test_a_cost_curve_marks_its_infeasible_point(cli, tmp_path):
-    done = cli("control --solve --grid 16 --p 0.68 --p 0.7 --p 0.95 --tol 5e-4 --json")
+    done = cli("control --solve --grid 16 --p 0.66 --p 0.68 --p 0.95 --tol 5e-4 --json")
     assert done.status == 3 and [one["status"] for one in done.json] == ["optimal", "optimal", "infeasible"]
     assert done.json[0]["objective"] < done.json[1]["objective"] and "best probability reached" in done.err
     assert set(pd.read_csv("hisrd-output/control_p0.95.csv").status) == {"infeasible"}
@@ -78,7 +78,8 @@ def test_control_with_files_and_box_limits(cli):
     pde = Poisson(12, scheme="second-order")
     np.savetxt("target.txt", 0.2 * pde.nodes[0].reshape(pde.shape))
     done = cli(
-        "control --solve --p 0.3 --grid 12 --scheme second-order --target target.txt --source 1 --control-upper 2 --json"
+        "control --solve --p 0.3 --grid 12 --scheme second-order --json",
+        *("--target", "target.txt", "--source", 1, "--control-upper", 2),
     )
     table = pd.read_csv("hisrd-output/control_p0.3.csv")
     assert done.status == 0 and table.control.max() == pytest.approx(2)

@@ -159,7 +159,7 @@ def test_a_faulty_file_is_refused_with_its_place_and_cause(source, content, caus
 
 SHEETS = {
     "plain": "day,ppm\n2024-01-13,1.5\n2024-02-01,\n2024-03-02,1200\n",
-    "German": 'Messreihe 7\n\nDay; ppm ;Notiz\n13.01.2024;1,5;\n01.02.2024;;"zwei\nZeilen"\n02.03.2024;1200;a, b\n',
+    "German": 'Serie 7\n\nDay; ppm ;Ort\n13.01.2024;1,5;\n01.02.2024;;"x\ny"\n02.03.2024;1200;a, b\n',
     "American": 'day,ppm\n1/13/2024,1.5\n2/1/2024,N/A\n3/2/2024,"1,200"\n',
     "British": "day\tppm\n13/01/2024\t1.5\n01/02/2024\t-\n02/03/2024\t1200\n",
     "named months": "day|ppm\n13 Jan 2024|1.5\n1 Feb 2024|\n2 Mar 2024|1200\n",

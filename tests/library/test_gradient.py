@@ -62,3 +62,10 @@ def test_gradient_of_the_gp_example(gp):
     found = np.array([run["mean"] @ by_mean + np.tensordot(run["cov"], by_cov) for run in runs])[:, :2]
     error = np.hypot(stats.sem(found), 1e-4)
     assert (np.abs(found.mean(axis=0) - [0.0950, -0.1731]) < 4 * error).all() and (error < 2e-3).all()
+
+
+def test_a_face_that_no_line_reached_still_has_an_error_bar():
+    case = cases.one_factor(np.full(300, 0.9995), -np.inf, np.linspace(1.0, 1.2, 300))
+    result = hisrd.probability(**case.arguments, gradient="upper", seed=0)
+    unreached = result.gradient["upper"] == 0
+    assert unreached.any() and (result.gradient_stderr["upper"][unreached] > 0).all()

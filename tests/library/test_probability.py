@@ -155,3 +155,15 @@ def test_importing_and_calling_leave_jax_alone():
         "hisrd.sampled_probability(cov=[[1]], upper=0); import jax; assert not jax.config.jax_enable_x64"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(lambda: cases.equicorrelated(60, 0.7, -0.35, 0.38, df=10), id="needs a small scale"),
+        pytest.param(lambda: cases.equicorrelated(60, 0.7, 1.38, 1.85, law="laplace"), id="far and narrow"),
+        pytest.param(lambda: cases.autoregressive(60, 0.9, -0.5, 0.6), id="a long narrow tube"),
+    ],
+)
+def test_tiny_probabilities_keep_their_digits(case):
+    assert assert_meets(case(), rtol=0.01).probability < 1e-7

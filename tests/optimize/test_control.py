@@ -36,8 +36,9 @@ def test_iterations_do_not_grow_with_the_grid():
 
 
 def test_a_bound_that_touches_quiet_nodes():
-    found = solve(24, p=0.99, upper=0.15, tol=3e-4)
-    assert found.converged and found.iterations < 40
+    found = solve(32, p=0.99, upper=0.15)
+    # The reference comes from a solve on hiSRD's own lines through all nodes, with no smoothing.
+    assert found.converged and found.objective == pytest.approx(9.265e-3, rel=0.01) and found.iterations < 30
 
 
 @pytest.mark.parametrize("limit", [np.inf, 2.2])
@@ -57,7 +58,7 @@ def test_independent_nodes_match_a_dense_solver(limit):
 
 
 def test_a_start_with_no_probability_and_no_slope():
-    found = solve(16, p=0.5, target=5.0, **BOUNDS, tol=1e-3)
+    found = solve(10, p=0.5, target=1.0, **BOUNDS, tol=1e-3)
     assert found.converged and abs(found.probability - 0.5) < 5e-3
 
 

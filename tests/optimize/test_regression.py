@@ -34,7 +34,7 @@ def test_the_fit_holds_for_a_posterior_computed_from_its_parameters():
     points = np.stack(np.meshgrid(np.linspace(452_000, 454_000, 9), np.linspace(0, 0.01, 9)), -1).reshape(
         -1, 2
     )
-    found = hisrd.fit_gp(x=x, y=y, points=points, lower=5e4, p=0.9, kernel="matern52", seed=0)
+    found = hisrd.fit_gp(x=x, y=y, points=points, lower=1.1e5, p=0.9, kernel="matern52", seed=0)
     assert (
         found.converged
         and found.unconstrained.probability < 0.89
@@ -55,7 +55,9 @@ def test_the_fit_holds_for_a_posterior_computed_from_its_parameters():
     )
     np.testing.assert_allclose(found.mean, mean, rtol=1e-6)
     held = (
-        (rng.multivariate_normal(mean, cov, n, method="eigh", check_valid="ignore") >= 5e4).all(axis=1).mean()
+        (rng.multivariate_normal(mean, cov, n, method="eigh", check_valid="ignore") >= 1.1e5)
+        .all(axis=1)
+        .mean()
     )
     assert abs(held - found.probability) < 4 * np.hypot(np.sqrt(0.09 / n), found.stderr)
     assert abs(found.probability - 0.9) < 5e-3

@@ -1,4 +1,5 @@
 import subprocess
+import sys
 import time
 
 import pytest
@@ -8,11 +9,13 @@ _RUN = ["control", "--grid", "16", "--N", "50000", "--repeats", "40"]
 
 
 class Runs:
-    def __init__(self, program, folder):
-        self.program, self.folder = program, folder
+    def __init__(self, folder):
+        self.folder = folder
 
-    def start(self, *options, **how):
-        command = [*self.program, *_RUN, "--out", self.folder, *options]
+    def start(self, *options, before="pass", **how):
+        """`before` is Python for the new process to run first."""
+        script = f"import resource, signal, hisrd_cli.main as m; {before}; m.main()"
+        command = [sys.executable, "-c", script, *_RUN, "--out", self.folder, *options]
         return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **how)
 
     def finish(self, process):
@@ -34,14 +37,14 @@ class Runs:
 
 
 @pytest.fixture
-def runs(program, tmp_path):
-    return Runs(program, tmp_path / "out")
+def runs(tmp_path):
+    return Runs(tmp_path / "out")
 
 
 @pytest.fixture(scope="session")
-def unbroken(program, tmp_path_factory):
+def unbroken(tmp_path_factory):
     """The tables of a plain run."""
-    runs = Runs(program, tmp_path_factory.mktemp("unbroken"))
+    runs = Runs(tmp_path_factory.mktemp("unbroken"))
     runs.finish(runs.start())
     assert len(runs.entries()) == 20 and runs.tables()
     return runs.tables()

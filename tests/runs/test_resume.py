@@ -1,6 +1,5 @@
 import errno
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -22,10 +21,10 @@ def stamps(folder):
     ("sent", "jobs"), [(signal.SIGKILL, "1"), (signal.SIGKILL, "2"), (signal.SIGINT, "2")]
 )
 def test_a_killed_run_continues_and_gives_the_same_tables(runs, unbroken, sent, jobs):
-    def listen():  # a test runner in the background hands down an ignored SIGINT
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    process = runs.start("--jobs", jobs, start_new_session=True, preexec_fn=listen)
+    listen = (
+        "signal.signal(signal.SIGINT, signal.default_int_handler)"  # a background job inherits it ignored
+    )
+    process = runs.start("--jobs", jobs, before=listen, start_new_session=True)
     try:
         runs.wait_for_entries(process, 3)
         (os.killpg if sent == signal.SIGINT else os.kill)(process.pid, sent)  # Ctrl-C reaches the whole group
@@ -48,7 +47,7 @@ def test_two_runs_share_a_folder(runs, unbroken, cli):
 
 
 def test_a_refused_write_ends_in_one_line_and_the_run_continues(runs, unbroken):
-    process = runs.start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)))
+    process = runs.start(before="resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))")
     errors = process.communicate(timeout=200)[1]
     assert (
         process.returncode == 1 and "File too large" in errors.splitlines()[-1] and "Traceback" not in errors
