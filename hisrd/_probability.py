@@ -85,7 +85,7 @@ def probability(
         max_samples, max_time: Budgets, the second in seconds. With neither, sampling ends after a
             fixed amount of work, about two minutes on two cores.
         gradient: True for the derivatives by mean, lower and upper; or names among those, "cov" or
-            "factor", and "A".
+            "factor", and "A". Their samples follow the value's, so a smaller `tol` sharpens them too.
         method: "auto", or the paper's "hisrd", "srd" (truncated, hence biased) or "mc".
         K: For "hisrd" and "srd", the number of leading KL modes (columns of `factor`). Default 10.
         sampler: "sobol", "halton" (both scrambled) or "random".

@@ -26,7 +26,7 @@ _ITERATIONS = 60
 _MEMORY = 24  # directions
 _GAP, _SMOOTHED_GAP = 3e-4, 1e-2  # between the objective and its lower bound, relative
 _PATIENCE = 10
-_SOFTNESS = (0.3, 0.1, 0.03, 0.01, 0.005)
+_SOFTNESS: tuple[float, ...] = (0.3, 0.1, 0.03, 0.01, 0.005)
 
 Sample = FrozenSample | SmoothedSample
 

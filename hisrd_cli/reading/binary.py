@@ -88,7 +88,7 @@ def _mat(source: Source, handle: IO[bytes], role: str) -> Any:
         }
         name = _chosen(source, shapes, role)
         source.check_size(shapes[name])
-        array = io.loadmat(handle, variable_names=[name])[name]
+        array = io.loadmat(handle, variable_names=[name], spmatrix=False)[name]
     except io.matlab.MatReadError as error:
         raise ValueError(error) from None
     return array.toarray() if sparse.issparse(array) else array

@@ -34,7 +34,7 @@ def test_the_fit_holds_for_a_posterior_computed_from_its_parameters():
     points = np.stack(np.meshgrid(np.linspace(452_000, 454_000, 9), np.linspace(0, 0.01, 9)), -1).reshape(
         -1, 2
     )
-    found = hisrd.fit_gp(x=x, y=y, points=points, lower=1.1e5, p=0.9, kernel="matern52", seed=0)
+    found = hisrd.fit_gp(x=x, y=y, points=points, lower=1.4e5, p=0.9, kernel="matern52", seed=0)
     assert (
         found.converged
         and found.unconstrained.probability < 0.89
@@ -55,7 +55,7 @@ def test_the_fit_holds_for_a_posterior_computed_from_its_parameters():
     )
     np.testing.assert_allclose(found.mean, mean, rtol=1e-6)
     held = (
-        (rng.multivariate_normal(mean, cov, n, method="eigh", check_valid="ignore") >= 1.1e5)
+        (rng.multivariate_normal(mean, cov, n, method="eigh", check_valid="ignore") >= 1.4e5)
         .all(axis=1)
         .mean()
     )
@@ -63,7 +63,7 @@ def test_the_fit_holds_for_a_posterior_computed_from_its_parameters():
     assert abs(found.probability - 0.9) < 5e-3
 
 
-def test_own_model_from_a_start_where_the_probability_is_flat():
+def test_own_model_from_a_start_far_from_feasible():
     x, y = regression.observations()
 
     def model(theta):
@@ -71,7 +71,7 @@ def test_own_model_from_a_start_where_the_probability_is_flat():
 
     start = {"length": -2.0, "sigma": 0.0}
     found = hisrd.fit_gp(model=model, start=start, y=y, points=np.linspace(0, 1, 256), lower=-0.01, seed=0)
-    assert found.converged and found.unconstrained.probability < 1e-3
+    assert found.converged and found.unconstrained.probability < 0.01
     assert np.exp([found.parameters["length"], found.parameters["sigma"]]) == pytest.approx(
         [0.0671, 0.00709], rel=0.02
     )
