@@ -14,7 +14,9 @@ K = [1, 2, 3, 5, 10, 20, 40, 100, 400, 1000]
 RMSE = {
     "MC": [1.503e-3] * 10,
     "hiSRD_MC": [1.23e-3, 8.1e-4, 8.6e-4, 6.3e-4, 7.2e-4, 9.2e-4, 1.10e-3, 1.26e-3, 1.385e-3, 1.43e-3],
-    "SRD_MC": [2.15e-2, 1.86e-2, 1.76e-2, 1.21e-2, 2.5e-3, 9.2e-4, 1.10e-3, 1.26e-3, 1.385e-3, 1.43e-3],
+    # At K = 10 the prototype gave 2.5e-3, which is less than the bias alone: 10⁷ plain samples of the
+    # truncated field, in NumPy and without hisrd, put that at 2.64e-3 ± 0.04e-3.
+    "SRD_MC": [2.15e-2, 1.86e-2, 1.76e-2, 1.21e-2, 2.73e-3, 9.2e-4, 1.10e-3, 1.26e-3, 1.385e-3, 1.43e-3],
 }
 QUICK = {
     degeneration: settings.Degeneration(repeats=20),
