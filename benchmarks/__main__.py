@@ -4,7 +4,7 @@ import argparse
 import platform
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import hisrd
@@ -14,7 +14,14 @@ from hisrd_experiments.runs.provenance import versions
 from . import accuracy, calibration, costs, refinement
 
 DOCS = Path(__file__).parents[1] / "docs"
-STUDIES = ("speed", "calibration", "refinement")
+TABLES: dict[str, Callable[[], str]] = {
+    "full-rank": lambda: accuracy.race(accuracy.full_rank())[0],
+    "small": accuracy.small,
+    "costs": costs.table,
+    "calibration": calibration.table,
+    "refinement": refinement.table,
+}
+SPEED = ("examples", "full-rank", "small", "costs")
 
 
 def hardware() -> str:
@@ -27,28 +34,29 @@ def hardware() -> str:
     return f"{thread_count()} cores of {processor}, {platform.system()}; {software}."
 
 
-def sections(study: str, update: bool) -> Iterator[tuple[str, str]]:
-    if study != "speed":
-        yield study, calibration.table() if study == "calibration" else refinement.table()
-        return
-    yield "hardware", hardware()
-    text, timings = accuracy.large()
-    yield "large", text
-    if update:
-        (DOCS / "error_against_time.png").write_bytes(
-            accuracy.error_against_time(next(iter(timings.values())))
-        )
-    yield "small", accuracy.small()
-    yield "costs", costs.table()
+def sections(studies: tuple[str, ...], update: bool) -> Iterator[tuple[str, str]]:
+    for study in studies:
+        if study in TABLES:
+            yield study, TABLES[study]()
+            continue
+        yield "hardware", hardware()
+        text, timings = accuracy.race(accuracy.examples())
+        yield study, text
+        if update:
+            (DOCS / "error_against_time.png").write_bytes(
+                accuracy.error_against_time(next(iter(timings.values())))
+            )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("study", choices=STUDIES, nargs="?", default="speed")
+    parser.add_argument(
+        "study", choices=["examples", *TABLES], nargs="?", help=f"default: {', '.join(SPEED)}"
+    )
     parser.add_argument("--update-docs", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", hisrd.ConvergenceWarning)  # the tables show what did not converge
-    for name, text in sections(options.study, options.update_docs):
+    for name, text in sections((options.study,) if options.study else SPEED, options.update_docs):
         print(text, end="\n\n", flush=True)
         for page in DOCS.glob("*.md") if options.update_docs else ():
             before, mark, rest = page.read_text("utf-8").partition(f"<!-- {name} -->\n")

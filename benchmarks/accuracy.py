@@ -51,22 +51,32 @@ def _peers(name: str, case: Case) -> Iterator[tuple[str, Timing | None]]:
         yield "plain recipe", peers.recipe(case)
     yield "plain MC", peers.monte_carlo(case)
     if "cov" in case.arguments:
-        yield "SciPy", peers.scipy_cdf(case, 5 if len(case.arguments["cov"]) > 500 else 12, maxpts=20_000)
+        # Its spread is all that shows its error. Five runs will do only where it is far behind its target.
+        repeats = 20 if "example" in name else 5 if len(case.arguments["cov"]) > 500 else 12
+        yield "SciPy", peers.scipy_cdf(case, repeats, maxpts=20_000)
         yield "mvtnorm", peers.mvtnorm(case)
     if "example" in name:
         yield "OpenTURNS", peers.openturns(case)
 
 
-def large() -> tuple[str, dict[str, dict[str, Timing]]]:
-    """The table, and the timings by case and method."""
-    chosen = {
+def examples() -> dict[str, Case]:
+    return {
         "GP example, 1024 points": cases.gp_example(),
         "control example, 4096 nodes": cases.control_example(),
+    }
+
+
+def full_rank() -> dict[str, Case]:
+    return {
         "equicorrelated, d = 100": cases.equicorrelated(100, 0.5, upper=2.76),
         "equicorrelated, d = 1000": cases.equicorrelated(1000, 0.5, upper=3.26),
         "random walk, d = 256": cases.random_walk(256, -25.7),
         "Matérn 3/2, 32 × 32": cases.matern(32, 3.1),
     }
+
+
+def race(chosen: dict[str, Case]) -> tuple[str, dict[str, dict[str, Timing]]]:
+    """The table, and the timings by case and method."""
     rows, timings = [], {}
     for name, case in chosen.items():
         found = ours(case, 12 if "example" in name else 5, tol=TOL, max_time=_PATIENCE)
