@@ -31,6 +31,7 @@ def picture(chart: Chart, tables: Tables) -> str:
         r"\begin{loglogaxis}[width=9cm, height=6.5cm, grid=major, major grid style={black!10},",
         f"  xlabel={{{chart.x_label}}}, ylabel={{{chart.y_label}}},",
         f"  xmin={first:g}, enlarge x limits=false, unbounded coords=jump,",
+        "  xtickten={0,...,9}, ytickten={-12,...,1},",
         "  legend pos=outer north east, legend cell align=left, legend style={draw=none}]",
     ]
     for i, curve in enumerate(chart.curves):
