@@ -1,6 +1,5 @@
 """`control --solve`."""
 
-from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,7 @@ from hisrd_experiments.settings import Control, preset
 
 from ..reading import Source, read_vector
 from ..status import naming
-from .job import DEFAULT_OUT, Job, finish, say
+from .job import DEFAULT_OUT, Job, finish, say, scalars
 
 
 def _nodal(pde: Poisson, name: str, source: Source) -> np.ndarray:
@@ -70,9 +69,7 @@ def solve(p: list[float] | None, out: Path | None, as_json: bool, **given: Any) 
     plots: dict[str, bytes] = {}
     tables, results = {}, []
     for level, found in solutions.items():
-        results.append(
-            {"p": level} | {field.name: getattr(found, field.name) for field in fields(found) if field.repr}
-        )
+        results.append({"p": level} | scalars(found))
         name = f"control_p{level}"
         columns = {column: getattr(found, column) for column in ("control", "mean_state", "sd", "risk")}
         tables[name] = pd.DataFrame(

@@ -4,6 +4,7 @@ import json
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +80,11 @@ class Job:
         self.check_spares_inputs("out", *(self.out / name for name in files))
         publish(self.out, files)
         say(f"wrote {', '.join(name for name in files if not name.endswith('.json'))} in {self.out}")
+
+
+def scalars(result: Any) -> dict[str, Any]:
+    """A result's fields for `--json`: those that its repr shows, which leaves out the arrays."""
+    return {field.name: getattr(result, field.name) for field in fields(result) if field.repr}
 
 
 def finish(result: Any, text: str, notes: Sequence[str], faults: Sequence[str], as_json: bool) -> None:

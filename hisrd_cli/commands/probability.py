@@ -1,7 +1,7 @@
 """`probability` and `band`."""
 
 import io
-from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from hisrd_experiments.runs.files import check_writable, write_all
 
 from ..reading import read_matrix, read_vector
 from ..status import naming, refuse
-from .job import Job, finish
+from .job import Job, finish, scalars
 
 _VECTORS = ("mean", "lower", "upper")
 _TEXT_FORMATS = {".csv": ",", ".txt": " "}
@@ -39,23 +39,19 @@ def _arguments(job: Job, options: dict[str, Any]) -> dict[str, Any]:
         rows = len(np.atleast_2d(arrays["A"]))
     for name in (name for name in _VECTORS if name in options):
         length = d if name == "mean" else rows
-        arrays[name] = job.number_or(name, lambda source: read_vector(source, name, length))  # noqa: B023
+        arrays[name] = job.number_or(name, partial(read_vector, role=name, length=length))
     return options | arrays
 
 
-def _scalars(result: Any, notes: list[str]) -> dict[str, Any]:
-    return {field.name: getattr(result, field.name) for field in fields(result) if field.repr} | {
-        "notes": notes
-    }
-
-
-def _text(result: Any, *rows: tuple[str, str]) -> str:
+def _report(job: Job, result: hisrd.Result | hisrd.Band, rows: list[tuple[str, str]], as_json: bool) -> None:
     rest = (
         ("n_samples", f"{result.n_samples:,}"),
         ("method", result.method),
         ("converged", "yes" if result.converged else "NO"),
     )
-    return tabulate([*rows, *rest], tablefmt="plain", disable_numparse=True)
+    text = tabulate([*rows, *rest], tablefmt="plain", disable_numparse=True)
+    notes = [*job.notes, *result.notes]
+    finish(scalars(result) | {"notes": notes}, text, notes, [] if result.converged else notes[-1:], as_json)
 
 
 def _gradient_file(result: hisrd.Result, kind: str) -> bytes:
@@ -99,13 +95,10 @@ def probability(gradient: Path | None, wrt: list[str] | None, as_json: bool, **o
         result = hisrd.probability(**arguments, gradient=names if gradient else False)
     if gradient:
         write_all({gradient: _gradient_file(result, gradient.suffix)})
-    notes = [*job.notes, *result.notes]
     rows = [
         (name, with_error(getattr(result, name), result.stderr)) for name in ("probability", "complement")
     ]
-    finish(
-        _scalars(result, notes), _text(result, *rows), notes, [] if result.converged else notes[-1:], as_json
-    )
+    _report(job, result, rows, as_json)
 
 
 def band(out: Path, as_json: bool, **options: Any) -> None:
@@ -123,11 +116,8 @@ def band(out: Path, as_json: bool, **options: Any) -> None:
     job.write(
         {"band": table}, style.rendered("band", lambda: own.band(table, title, result.converged), math=False)
     )
-    notes = [*job.notes, *result.notes]
     rows = [
         ("critical_value", with_error(result.critical_value, result.critical_value_stderr)),
         ("probability", with_error(result.probability, result.stderr)),
     ]
-    finish(
-        _scalars(result, notes), _text(result, *rows), notes, [] if result.converged else notes[-1:], as_json
-    )
+    _report(job, result, rows, as_json)

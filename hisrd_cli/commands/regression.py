@@ -1,6 +1,5 @@
 """`optimize-gp --data`."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from hisrd_experiments.figures import own, style
 from hisrd_experiments.report.document import with_error
 
 from ..status import Located, naming
-from .job import DEFAULT_OUT, Job, finish, say
+from .job import DEFAULT_OUT, Job, finish, say, scalars
 from .observations import Observations, constraint_points, read_observations
 
 
@@ -24,10 +23,6 @@ def _parameters(found: hisrd.GPFit, seen: Observations) -> dict[str, float]:
     units = (" (days)" * dated for dated in seen.dated)
     labels = (f"length scale of {name}{unit}" for name, unit in zip(seen.inputs, units, strict=True))
     return dict(zip(labels, named.pop("length_scales").tolist(), strict=True)) | named
-
-
-def _scalars(found: hisrd.GPFit) -> dict[str, Any]:
-    return {field.name: getattr(found, field.name) for field in fields(found) if field.repr}
 
 
 def _predictions(
@@ -104,8 +99,8 @@ def fit(out: Path | None, as_json: bool, **options: Any) -> None:
     text = tabulate(rows, ["", *sides], disable_numparse=True)
     text += f"\n\n{found.message}; fit tolerance {found.fit_tolerance:.3g}"
     notes = job.notes
-    result = _scalars(found) | {
-        "unconstrained": _scalars(free),
+    result = scalars(found) | {
+        "unconstrained": scalars(free),
         "left_out_lines": seen.left_out,
         "notes": notes,
     }
