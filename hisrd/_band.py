@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ._engine.automatic import estimate
 from ._engine.estimate import shortfall
 from ._engine.goal import Goal, checked_goal, checked_seed
+from ._engine.large import estimate_of
 from ._engine.watch import Progress, Watch
 from ._errors import InputError, check_choice, check_level
 from ._estimators.result import Estimate, exp
 from ._gradients.schemes import replicates
 from ._numerics.laws import choose_law
 from ._numerics.threads import serial_blas
-from ._problem.event import checked_problem
+from ._problem.any_field import checked_field, field_arguments
 from ._problem.labels import Names
+from ._problem.large import Box, LargeField
 from ._problem.standard_form import Field, Polytope
 
 SIDES = ("both", "lower", "upper")
@@ -66,6 +67,12 @@ def band(
     seed: int | np.random.Generator | None = None,
     sd: Any = None,
     progress: Progress | bool | None = None,
+    precision: Any = None,
+    kernel: Any = None,
+    points: Any = None,
+    length_scale: Any = None,
+    sigma: float | None = None,
+    nugget: float | None = None,
 ) -> Band:
     """The simultaneous band of X, or of A X, with joint probability `p`.
 
@@ -73,26 +80,24 @@ def band(
     are those of `probability`; `max_samples` applies to each step of the search. By default the level
     is met to a standard error of 1e-4, and of 1 % of the smaller of p and 1 − p.
     """
+    arguments = field_arguments(locals())
     check_level(p)
     check_choice("side", side, SIDES)
     goal = checked_goal(tol, rtol, max_samples, max_time, Watch(progress, catches_interrupt=True))
     if tol is None and rtol is None:
         goal = replace(goal, rtol=0.01)
     goal = replace(goal, tol=goal.target(min(p, 1 - p)), rtol=None)
-    problem = checked_problem(
-        choose_law(law, df), mean=mean, cov=cov, factor=factor, process=process, sd=sd, A=A
-    )
+    problem = checked_field(choose_law(law, df), arguments)
     given = problem.field
     varies = given.sd**2 > problem.noise_floor
     if not varies.any():
         raise InputError("factor" if cov is None else "cov", "every variance is zero, so there is no band")
 
-    rows = given.factor[varies] / given.sd[varies, None]
-    c, slope, found, fault = _search(replace(given, factor=rows), side, p, goal, checked_seed(seed))
+    c, slope, found, fault = _search(given.standardised(varies), side, p, goal, checked_seed(seed))
     unbounded = np.full(len(given.sd), np.inf)
     lower = -unbounded if side == "upper" else given.mean - c * given.sd
     upper = unbounded if side == "lower" else given.mean + c * given.sd
-    notes = problem.notes(replace(given, lower=lower, upper=upper))
+    notes = problem.notes(replace(given, lower=lower, upper=upper) if isinstance(given, Field) else None)
     result = Band(
         critical_value=c,
         critical_value_stderr=found.error / slope if slope > 0 else math.inf,
@@ -103,16 +108,16 @@ def band(
         method=found.method,
         converged=not fault,
         notes=notes + goal.watch.warned(fault, stacklevel=3),
-        mean=given.mean,
-        sd=given.sd,
-        lower=lower,
-        upper=upper,
+        mean=problem.by_row(given.mean),
+        sd=problem.by_row(given.sd),
+        lower=problem.by_row(lower),
+        upper=problem.by_row(upper),
         names=problem.row_names,
     )
     return goal.watch.finished(result)
 
 
-def _slopes(faces: Polytope, found: Estimate, goal: Goal, seed: int) -> np.ndarray:
+def _slopes(faces: Polytope | Box, found: Estimate, goal: Goal, seed: int) -> np.ndarray:
     """Independent estimates of the derivative by c."""
 
     def sampled() -> np.ndarray:
@@ -121,19 +126,19 @@ def _slopes(faces: Polytope, found: Estimate, goal: Goal, seed: int) -> np.ndarr
             slopes = [part.upper.sum() - part.lower.sum() for _, part in parts.estimates]
             return exp(parts.log_unit) * np.array(slopes)
 
-    with goal.watch.interruptible():
-        return sampled()
-    return sampled()  # after Ctrl-C this takes the fewest samples
+    return goal.watch.completed(sampled)
 
 
-def _search(unit: Field, side: str, p: float, goal: Goal, seed: int) -> tuple[float, float, Estimate, str]:
+def _search(
+    unit: Field | LargeField, side: str, p: float, goal: Goal, seed: int
+) -> tuple[float, float, Estimate, str]:
     """Newton's method inside a bracket, asking for accuracy only as it closes in.
 
     It works on the c that one variable alone would need, which is nearly linear in the joint c.
     Returns c, the slope of the probability there, the last estimate, and any fault.
     """
     assert goal.tol is not None
-    law, d, sides = unit.law, len(unit.factor), 2 if side == "both" else 1
+    law, d, sides = unit.law, len(unit.mean), 2 if side == "both" else 1
 
     def pointwise(outside: float) -> float:
         return float(law.inverse_tail(np.clip(outside, 1e-300, 1 - 1e-15) / sides))
@@ -146,9 +151,9 @@ def _search(unit: Field, side: str, p: float, goal: Goal, seed: int) -> tuple[fl
             np.full(d, -np.inf if side == "upper" else -c),
             np.full(d, np.inf if side == "lower" else c),
         )
-        trial = Field(np.zeros(d), unit.factor, lower, upper, law)
+        trial = replace(unit, lower=lower, upper=upper)
         goal.watch.prefix = f"step {step + 1}, c = {c:.4f}: "
-        found, faces = estimate(trial, replace(goal, tol=tol), "sobol", seed + step)
+        found, faces = estimate_of(trial, replace(goal, tol=tol), "sobol", seed + step)
         slopes = _slopes(faces, found, goal, seed + step)
         slope, miss = float(slopes.mean()), found.outside - (1 - p)
         if abs(miss) > 5 * found.error:

@@ -10,7 +10,7 @@ from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
 from ._errors import InputError, check_choice, check_level
 from ._numerics.laws import choose_law
-from ._problem.event import checked_problem
+from ._problem.any_field import checked_field, field_arguments
 from ._problem.labels import Names
 
 _SIDES = {"above": "lower", "below": "upper"}
@@ -56,6 +56,12 @@ def excursions(
     max_time: float | None = None,
     seed: int | np.random.Generator | None = None,
     progress: Progress | bool | None = None,
+    precision: Any = None,
+    kernel: Any = None,
+    points: Any = None,
+    length_scale: Any = None,
+    sigma: float | None = None,
+    nugget: float | None = None,
 ) -> Excursions:
     """The largest region in which X, or A X, lies beyond the level everywhere at once, with probability p.
 
@@ -72,13 +78,13 @@ def excursions(
     Warns:
         ConvergenceWarning: Whenever the result has `converged` false.
     """
+    given = field_arguments(locals())
     check_level(p)
     check_choice("side", side, tuple(_SIDES))
     goal = checked_goal(_DEFAULT_TOL if tol is None else tol, None, max_samples, max_time, Watch(progress))
     if level is None:
         raise InputError("level", "must be a number, or one for each point")
-    given = {"mean": mean, "cov": cov, "factor": factor, "sd": sd, "A": A, "level": level}
-    problem = checked_problem(choose_law(law, df), process=process, level_is=_SIDES[side], **given)
+    problem = checked_field(choose_law(law, df), given, level_is=_SIDES[side])
     found = excursion_function(problem.field, goal, checked_seed(seed))
     region = found.function >= p
     return Excursions(
@@ -87,9 +93,9 @@ def excursions(
         method="hisrd(K=1)" if found.n else "exact",
         converged=not found.fault,
         notes=problem.notes() + goal.watch.warned(found.fault, stacklevel=3),
-        function=found.function,
-        stderr=found.stderr,
-        region=region,
-        marginal=found.marginal,
+        function=problem.by_row(found.function),
+        stderr=problem.by_row(found.stderr),
+        region=problem.by_row(region),
+        marginal=problem.by_row(found.marginal),
         names=problem.row_names,
     )

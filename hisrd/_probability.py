@@ -8,22 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from ._engine.automatic import best_of, estimate
+from ._engine.automatic import best_of
 from ._engine.estimate import cross_checked, run_to_goal, shortfall
 from ._engine.goal import Goal, checked_goal, checked_seed
+from ._engine.large import estimate_of, large_notes
 from ._engine.watch import Progress, Watch
 from ._errors import InputError, check_choice, check_count
 from ._estimators.hybrid import Hybrid, MonteCarlo
 from ._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate
 from ._gradients.error_bars import gradients
+from ._gradients.sums import MOST_KEPT, Spread
 from ._numerics.laws import choose_law
 from ._numerics.sequences import SAMPLERS
-from ._problem.arrays import check_some_bound
-from ._problem.event import Problem, checked_problem
-from ._problem.labels import Names
+from ._problem.any_field import LargeProblem, checked_field, field_arguments
+from ._problem.arrays import check_some_bound, numbers
+from ._problem.event import Problem
+from ._problem.labels import Names, in_order_of
 from ._problem.standard_form import Field
 
 METHODS = ("auto", "hisrd", "srd", "mc")
+_GRADIENTS = {
+    "probability": "gradient",
+    "log_probability": "log_gradient",
+    "log_complement": "log_complement_gradient",
+}
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,34 @@ class Result:
     log_complement_gradient_stderr: dict[str, np.ndarray] = field(
         default_factory=dict, repr=False, compare=False
     )
+    _spreads: dict[tuple[str, str], Spread] = field(default_factory=dict, repr=False, compare=False)
+
+    def gradient_sum(self, by: str, weights: Any = 1.0, of: str = "probability") -> tuple[float, float]:
+        """The sum of weights × the gradient's entries, and its standard error.
+
+        It is the derivative along a change of the argument `by` in the direction `weights`. The entries'
+        errors are correlated, so this error cannot be had from `gradient_stderr`.
+
+        Args:
+            by: The name of a gradient that was asked for.
+            weights: A number, or an array of that gradient's shape. Labelled weights are matched by name.
+            of: "probability", "log_probability" or "log_complement".
+        """
+        check_choice("of", of, tuple(_GRADIENTS))
+        gradients = getattr(self, _GRADIENTS[of])
+        if by not in gradients:
+            raise InputError("by", f"the result has no gradient by {by!r}; ask for it with `gradient`")
+        if (_GRADIENTS[of], by) not in self._spreads:
+            raise InputError("by", f"the error of a sum is limited to gradients of {MOST_KEPT:,} entries")
+        rows = self.row_names if by in ("lower", "upper", "A") else self.names
+        columns = self.names if by in ("cov", "A") else None
+        weights = numbers("weights", in_order_of("weights", weights, (rows, columns)))
+        if weights.ndim and weights.shape != gradients[by].shape:
+            raise InputError(
+                "weights", f"has shape {weights.shape}, but the gradient has {gradients[by].shape}"
+            )
+        total = float(np.sum(weights * gradients[by]))
+        return total, self._spreads[_GRADIENTS[of], by].error(weights, total)
 
 
 def probability(
@@ -83,6 +119,12 @@ def probability(
     seed: int | np.random.Generator | None = None,
     sd: Any = None,
     progress: Progress | bool | None = None,
+    precision: Any = None,
+    kernel: Any = None,
+    points: Any = None,
+    length_scale: Any = None,
+    sigma: float | None = None,
+    nugget: float | None = None,
 ) -> Result:
     """P(lower ≤ X ≤ upper), or P(lower ≤ A X ≤ upper), for an elliptical random vector X.
 
@@ -96,6 +138,15 @@ def probability(
         sd: Standard deviations, if `cov` is a correlation matrix.
         factor: In place of `cov`, any (d, r) matrix with cov = factor factorᵀ.
         process: In place of `mean` and `cov`, a tinygp process. tinygp's default jitter is left out.
+        precision: In place of `cov`, its inverse: a SciPy sparse matrix, or a dense one.
+        kernel: In place of `cov`, a tinygp kernel, or "squared-exponential", "matern32", "matern52",
+            "rational-quadratic" (with α = 1) or "exponential". On a large grid it must be stationary.
+        points: Where the kernel's field is taken: a (d, inputs) array, or a tuple of one to three evenly
+            spaced axes. On such a grid, entry (i, j) lies at (points[0][i], points[1][j]); the mean and
+            bounds may have the grid's shape, and the arrays of the result do.
+        length_scale: The kernel's, as a number or one for each input. Default 1.
+        sigma: The kernel's standard deviation. Default 1.
+        nugget: The standard deviation of independent noise that is added to the kernel's field. Default 0.
         lower, upper: Numbers or vectors; entries may be infinite. Default: no bound.
         A: An (m, d) matrix. The bounds then apply to A X.
         constraint: A convex JAX function of one vector x. The event also needs constraint(x) ≤ 0.
@@ -122,6 +173,7 @@ def probability(
     Warns:
         ConvergenceWarning: Whenever the result has `converged` false.
     """
+    given = field_arguments(locals())
     goal = checked_goal(tol, rtol, max_samples, max_time, Watch(progress, catches_interrupt=True))
     seed = checked_seed(seed)
     check_choice("method", method, METHODS)
@@ -130,14 +182,14 @@ def probability(
     if K is not None and method in ("auto", "mc") and constraint is None:
         raise InputError("K", f"applies to the methods hisrd and srd, not to {method}")
     check_some_bound(lower, upper, constraint)
-    given = {"mean": mean, "cov": cov, "factor": factor, "sd": sd, "lower": lower, "upper": upper, "A": A}
-    spreads = ("cov" if factor is None else "factor", *(n for n in ("sd", "A") if given[n] is not None))
-    names = _gradient_names(gradient, spreads)
+    names = _gradient_names(gradient, given)
     if constraint is not None and (names or method not in ("auto", "hisrd")):
         raise InputError("constraint", "works with hiSRD only; for its gradient use sampled_probability")
-    problem = checked_problem(choose_law(law, df), process=process, **given)
+    dense_for = "constraint" if constraint is not None else "method" if method != "auto" else ""
+    problem = checked_field(choose_law(law, df), given, dense_for)
 
     if constraint is not None:
+        assert isinstance(problem, Problem)
         from ._estimators.convex import ConvexEvent, hybrids
         from ._estimators.likeliest_point import AroundLikeliestPoint
 
@@ -146,8 +198,9 @@ def probability(
         found = best_of(hybrids(event, K), if_small, goal, sampler, seed)
         return goal.watch.finished(_reported(found, goal, problem, problem.notes()))
     if method == "auto":
-        found, faces = estimate(problem.field, goal, sampler, seed)
+        found, faces = estimate_of(problem.field, goal, sampler, seed)
     else:
+        assert isinstance(problem, Problem)
         faces = problem.field.polytope()
         modes = _in_kl_modes(problem) if factor is None else problem.field
         found = _by_the_paper(modes, method, K or 10, goal, sampler, seed)
@@ -155,11 +208,14 @@ def probability(
     if names and not goal.watch.interrupted:
         with goal.watch.interruptible():
             derivatives = gradients(problem, faces, found, names, goal, sampler, seed)
-    result = _reported(found, goal, problem, problem.notes(problem.field))
+    notes = (
+        problem.notes(problem.field) if isinstance(problem, Problem) else problem.notes() + large_notes(found)
+    )
+    result = _reported(found, goal, problem, notes)
     return goal.watch.finished(replace(result, **derivatives))
 
 
-def _reported(found: Estimate, goal: Goal, problem: Problem, notes: tuple[str, ...]) -> Result:
+def _reported(found: Estimate, goal: Goal, problem: Problem | LargeProblem, notes: tuple[str, ...]) -> Result:
     fault = shortfall(found, goal)
     return Result(
         probability=found.inside,
@@ -196,10 +252,13 @@ def _in_kl_modes(problem: Problem) -> Field:
     return replace(problem.field, factor=problem.field.factor @ axes)
 
 
-def _gradient_names(gradient: bool | str | Sequence[str], spreads: tuple[str, ...]) -> tuple[str, ...]:
+def _gradient_names(gradient: bool | str | Sequence[str], given: dict[str, Any]) -> tuple[str, ...]:
     if isinstance(gradient, bool | np.bool_):
         return ("mean", "lower", "upper") if gradient else ()
     names = (gradient,) if isinstance(gradient, str) else tuple(gradient)
+    matrices = ["cov"] * (given["process"] is not None) + [
+        n for n in ("cov", "factor", "sd", "A") if given[n] is not None
+    ]
     for name in names:
-        check_choice("gradient", name, ("mean", "lower", "upper", *spreads))
+        check_choice("gradient", name, ("mean", "lower", "upper", *matrices))
     return names

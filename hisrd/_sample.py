@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 
 from ._draws.given_event import draw
+from ._draws.large import draw_large
 from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
 from ._errors import check_count
 from ._numerics.laws import choose_law
+from ._problem.any_field import checked_field, field_arguments
 from ._problem.arrays import check_size, check_some_bound
-from ._problem.event import checked_problem
+from ._problem.event import Problem
 from ._problem.labels import Names
 
 
 @dataclass(frozen=True)
 class Sample:
-    """What `sample` drew. `draws` is (n, d), and `mean` and `sd` are those of its columns.
+    """What `sample` drew. `draws` is (n, d), or (n, *shape) on a grid. `mean` and `sd` are taken over the
+    draws.
 
     `effective_size` is n for exact draws. Otherwise it is measured between independent runs, for the worst
     coordinate, and so is `mean_stderr`. If `converged` is false, `notes` says why.
@@ -50,6 +53,12 @@ def sample(
     max_time: float | None = None,
     seed: int | np.random.Generator | None = None,
     progress: Progress | bool | None = None,
+    precision: Any = None,
+    kernel: Any = None,
+    points: Any = None,
+    length_scale: Any = None,
+    sigma: float | None = None,
+    nugget: float | None = None,
 ) -> Sample:
     """n draws of X, given that lower ≤ X ≤ upper, or that lower ≤ A X ≤ upper.
 
@@ -62,28 +71,33 @@ def sample(
     Warns:
         ConvergenceWarning: Whenever the result has `converged` false.
     """
+    given = field_arguments(locals())
     goal, seed = checked_goal(None, None, None, max_time, Watch(progress)), checked_seed(seed)
     n = int(n) if isinstance(n, float) and n % 1 == 0 else n
     check_count("n", 0 if n is None else n, 1)
     check_some_bound(lower, upper)
-    given = {"mean": mean, "cov": cov, "factor": factor, "sd": sd, "lower": lower, "upper": upper, "A": A}
-    problem = checked_problem(choose_law(law, df), process=process, **given)
-    event, root = problem.field, problem.root.factor
-    check_size("n", (n, max(*root.shape, len(event.mean))))
+    problem = checked_field(choose_law(law, df), given)
+    event, A = problem.field, problem.A if isinstance(problem, Problem) else None
 
     def holds(draws: np.ndarray) -> np.ndarray:
-        values, random = draws if problem.A is None else draws @ problem.A.T, event.sd > 0
+        values, random = draws if A is None else draws @ A.T, event.sd > 0
         return np.asarray(((event.lower <= values) & (values <= event.upper))[:, random].all(axis=1))
 
-    found = draw(event, lambda x: problem.mean + x @ root.T, holds, n, goal, seed)
+    if isinstance(problem, Problem):
+        centre, root = problem.mean, problem.root.factor
+        check_size("n", (n, max(*root.shape, len(event.mean))))
+        found = draw(problem.field, lambda x: centre + x @ root.T, holds, n, goal, seed)
+    else:
+        check_size("n", (n, len(event.mean)))
+        found = draw_large(problem.field, holds, n, goal, seed)
     return Sample(
         effective_size=found.effective_size,
         method=found.method,
         converged=not found.fault,
         notes=problem.notes() + goal.watch.warned(found.fault, stacklevel=3),
-        draws=found.values,
-        mean=found.values.mean(axis=0),
-        sd=found.values.std(axis=0, ddof=min(len(found.values) - 1, 1)),
-        mean_stderr=found.mean_stderr,
+        draws=problem.by_variable(found.values),
+        mean=problem.by_variable(found.values.mean(axis=0)),
+        sd=problem.by_variable(found.values.std(axis=0, ddof=min(len(found.values) - 1, 1))),
+        mean_stderr=problem.by_variable(found.mean_stderr),
         names=problem.names,
     )

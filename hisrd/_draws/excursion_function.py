@@ -6,10 +6,12 @@ import numpy as np
 
 from .._engine.goal import Goal
 from .._numerics.threads import serial_blas
+from .._problem.large import Box, LargeField
 from .._problem.standard_form import Field, Polytope
 from .nested import nested_probabilities
 
 _BIAS_SHARE = 0.02  # of the tolerance, for the points that are all but sure to hold, or to fail
+_DENSE_POINTS = 3000  # of a large field that are in doubt, up to which their matrix pays
 
 
 class ExcursionFunction(NamedTuple):
@@ -20,9 +22,17 @@ class ExcursionFunction(NamedTuple):
     fault: str
 
 
-def excursion_function(event: Field, goal: Goal, seed: int) -> ExcursionFunction:
+def _in_order(event: Field | LargeField, at: np.ndarray, distance: np.ndarray) -> Polytope | Box:
+    """These points, with their bounds as upper ones. All are on the same side, and the law is symmetric."""
+    open_below = np.full(len(at), -np.inf)
+    if isinstance(event, Field):
+        return Polytope(event.factor[at] / event.sd[at, None], open_below, distance, event.law, at)
+    box = Box(event.correlation, open_below, distance, at)
+    return box.polytope() if len(at) <= _DENSE_POINTS else box
+
+
+def excursion_function(event: Field | LargeField, goal: Goal, seed: int) -> ExcursionFunction:
     assert goal.tol is not None
-    sign = np.where(event.upper < np.inf, 1.0, -1.0)
     margin = np.minimum(event.upper - event.mean, event.mean - event.lower)
     with np.errstate(divide="ignore", invalid="ignore"):  # a constant on the level does not exceed it
         distance = np.where(event.sd > 0, margin / event.sd, np.where(margin > 0, np.inf, -np.inf))
@@ -30,17 +40,17 @@ def excursion_function(event: Field, goal: Goal, seed: int) -> ExcursionFunction
     risks, marginal = event.law.tail(distance[order]), event.law.tail(-distance)
 
     # Between its bounds by Bonferroni and by the point alone, which all but meet at both ends.
-    allowed = _BIAS_SHARE * goal.tol
-    function, stderr = np.maximum(1 - np.cumsum(risks), 0.0), np.cumsum(risks) - risks
-    unsure = np.flatnonzero((np.cumsum(risks) > allowed) & (marginal[order] > allowed))
+    allowed, total_risks = _BIAS_SHARE * goal.tol, np.cumsum(risks)
+    function, stderr = np.maximum(1 - total_risks, 0.0), total_risks - risks
+    unsure = np.flatnonzero((total_risks > allowed) & (marginal[order] > allowed))
     lost, n = marginal[order] <= allowed, 0
     if len(unsure):
         at = order[unsure]
-        rows = event.factor[at] * (sign[at] / event.sd[at])[:, None]
-        polytope = Polytope(rows, np.full(len(at), -np.inf), distance[at], event.law, at)
         dropped = float(risks[: unsure[0]].sum())
         with serial_blas():
-            values, errors, n = nested_probabilities(polytope, goal.tol - dropped, goal, seed)
+            values, errors, n = nested_probabilities(
+                _in_order(event, at, distance[at]), goal.tol - dropped, goal, seed
+            )
         function[unsure], stderr[unsure] = values, errors + dropped
     function[lost], stderr[lost] = 0.0, marginal[order][lost]
     function = np.minimum.accumulate(function)

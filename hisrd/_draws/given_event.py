@@ -12,10 +12,12 @@ from .._errors import InputError
 from .._estimators.result import Estimate
 from .._estimators.smc import SequentialMonteCarlo, sequential_monte_carlo
 from .._numerics.threads import serial_blas
+from .._problem.large import LargeField
 from .._problem.pruning import is_empty
 from .._problem.standard_form import Field, Polytope
 from .exact import exact_draws
 from .mixing import Outputs, effective_size, mean_variance, mixed_draws
+from .moves import Mover
 
 _HARMLESS_RISK = 1e-9  # such faces are left to the final check, which is one more rejection
 _SPARE = 1.02  # draws for that check to take away
@@ -30,6 +32,24 @@ class Draws(NamedTuple):
     # If particles were run: what they made of the event's probability, and their set-up.
     probability: Estimate | None = None
     source: SequentialMonteCarlo | None = None
+
+
+def from_exact(values: np.ndarray, n: int, method: str) -> Draws:
+    fault = f"the time ran out after {len(values):,} of {n:,} draws" if len(values) < n else ""
+    error = values.std(axis=0, ddof=1) / math.sqrt(len(values)) if len(values) > 1 else values[0] * np.nan
+    return Draws(values, error, float(len(values)), method, fault)
+
+
+def from_mixed(values: np.ndarray, run: np.ndarray, method: str, fault: str) -> Draws:
+    error = np.sqrt(mean_variance(values, run)) if len(values) > 1 else values[0] * np.nan
+    return Draws(values, error, effective_size(values, run), method, fault)
+
+
+def check_possible(event: Field | LargeField) -> None:
+    if event.impossible:
+        raise InputError(
+            "lower", "a constant lies outside its bounds, or a random entry's two bounds are equal"
+        )
 
 
 def _no_room(polytope: Polytope) -> InputError:
@@ -55,32 +75,25 @@ def _attempt(
         values = values[holds(values)][:n]
         if len(values) < n and not (goal.late and len(values)):
             return None
-        fault = f"the time ran out after {len(values):,} of {n:,} draws" if len(values) < n else ""
-        error = values.std(axis=0, ddof=1) / math.sqrt(len(values)) if len(values) > 1 else values[0] * np.nan
-        return Draws(values, error, float(len(values)), exact[1], fault)
+        return from_exact(values, n, exact[1])
     goal.watch.report("setting up the particles")
     source = sequential_monte_carlo(polytope)
-    if not source or not (mixed := mixed_draws(source, outputs, wanted, goal, seed)):
+    if not source or not (mixed := mixed_draws(source, Mover(polytope), outputs, wanted, goal, seed)):
         raise _no_room(polytope)
     values = outputs(mixed.x)
     kept = np.flatnonzero(holds(values))
     if len(kept) < max(n, len(values) / _SPARE - 2):
         return None
     probability = replace(mixed.probability, value=mixed.probability.value * len(kept) / len(values))
-    values, run = values[kept[:n]], mixed.run[kept[:n]]
-    error = np.sqrt(mean_variance(values, run)) if n > 1 else values[0] * np.nan
-    size = effective_size(values, run)
-    return Draws(values, error, size, "smc and hmc", mixed.fault, probability, source)
+    found = from_mixed(values[kept[:n]], mixed.run[kept[:n]], "smc and hmc", mixed.fault)
+    return found._replace(probability=probability, source=source)
 
 
 def draw(
     event: Field, outputs: Outputs, holds: Callable[[np.ndarray], np.ndarray], n: int, goal: Goal, seed: int
 ) -> Draws:
     """`holds` checks the event on outputs, in the user's own units and with the user's own rounding."""
-    if event.impossible:
-        raise InputError(
-            "lower", "a constant lies outside its bounds, or a random entry's two bounds are equal"
-        )
+    check_possible(event)
     whole = event.polytope()
     likely = whole.without_sides(whole.side_risks < _HARMLESS_RISK)
     with serial_blas():

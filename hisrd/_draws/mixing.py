@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special, stats
@@ -12,10 +12,10 @@ from .._estimators.result import INSIDE, Estimate, scale_for
 from .._estimators.smc import SequentialMonteCarlo
 from .._numerics.sequences import sequence
 from .._numerics.threads import in_parallel
-from .moves import Batch, Mover
+from .moves import Batch
 
 RUNS = 64  # independent; the effective size is measured between them
-_FEWEST_IN_A_RUN = 4  # draws, or copies within a run could not show
+FEWEST_DRAWS = 4 * RUNS  # or copies within a run could not show
 _FEWEST_PARTICLES, _PARTICLES_PER_DRAW = 64, 2
 _EVEN_RUNS = 0.5  # the relative variance of the runs' estimates, above which they get more particles
 _START_SHARE = 0.2  # of the budget of work, that the particles may grow to
@@ -26,6 +26,13 @@ _LONGER = 4  # each round than the last, until the full duration
 _CHEAP_BOUNCES = 2  # a path is lengthened until its bounces cost this many times the rest of it
 
 Outputs = Callable[[np.ndarray], np.ndarray]  # from x (n, rank) to the coordinates that the user gets
+
+
+class Moves(Protocol):
+    move_cost: float
+    bounce_cost: float
+
+    def moved(self, batch: Batch, duration: float, rng: np.random.Generator) -> tuple[Batch, int]: ...
 
 
 class Mixed(NamedTuple):
@@ -62,7 +69,7 @@ def _starts(
     source: SequentialMonteCarlo, n: int, goal: Goal, seed: int
 ) -> tuple[list[Batch], Estimate] | None:
     """Each run gives draws in proportion to its estimate. None if no particle was in the set."""
-    rank, most = source.polytope.rank, math.ceil(_PARTICLES_PER_DRAW * n / RUNS)
+    rank, most = source.rank, math.ceil(_PARTICLES_PER_DRAW * n / RUNS)
     source.particles = 2 ** math.ceil(math.log2(max(most, _FEWEST_PARTICLES)))
     pairs = sequence("sobol", 2, (seed, 7))(0, RUNS).T
 
@@ -112,12 +119,12 @@ def _fault(before: np.ndarray, after: np.ndarray, run: np.ndarray) -> str:
 
 
 def mixed_draws(
-    source: SequentialMonteCarlo, outputs: Outputs, n: int, goal: Goal, seed: int
+    source: SequentialMonteCarlo, mover: Moves, outputs: Outputs, n: int, goal: Goal, seed: int
 ) -> Mixed | None:
     """At least n, with the runs in turn, so that any first part of them is spread over all."""
-    if not (started := _starts(source, max(n, _FEWEST_IN_A_RUN * RUNS), goal, seed)):
+    if not (started := _starts(source, max(n, FEWEST_DRAWS), goal, seed)):
         return None
-    (batches, probability), mover = started, Mover(source.polytope)
+    batches, probability = started
     run = np.repeat(np.arange(len(batches)), [len(batch.z) for batch in batches])
     rngs = [np.random.default_rng((seed, 10, number)) for number in range(len(batches))]
     work = 0.0

@@ -12,16 +12,19 @@ import numpy as np
 from scipy import linalg
 
 from .._engine.goal import Goal
+from .._estimators.large_lines import Direction
 from .._numerics.compiling import clock, kernel
 from .._numerics.normal import tail, to_normal
+from .._numerics.rivals import transposed
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import blas_threads_for, in_parallel
+from .._problem.large import Box
 from .._problem.rotation import Rotation
 from .._problem.standard_form import Polytope
 
 _REPLICATES, _INFLATION = 32, 1.1  # more than for one value, since the worst of many error bars ends the run
 _BLIND = 1.5  # samples' worth of mass that could have been missed
-_FIRST_POINTS, _CHUNK = 128, 512  # per replicate
+_FIRST_POINTS = 128  # per replicate
 _LEADING = 24  # axes that get quasi-random points
 _PANEL = 128  # rows
 _ROULETTE = 0.15  # a line with less mass left survives with that share of this, and counts as this
@@ -75,7 +78,34 @@ def _triangular(polytope: Polytope) -> tuple[np.ndarray, int]:
     return np.hstack([turned[:, :leading], rest]), leading
 
 
+def _fresh_lines(shrink: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """The `state` of whole lines."""
+    return np.column_stack([np.tile([-_REACH, _REACH, 1.0], (len(shrink), 1)), shrink, _ROULETTE * uniforms])
+
+
+class _LargePass:
+    """On plain draws of the whole field, and on their opposites."""
+
+    chunk = 64
+
+    def __init__(self, box: Box, real: type, seed: int) -> None:
+        self._box, self._real, self._seed = box, real, seed
+        self._direction = Direction(box.field, box.index, box.risks / (1 + np.cumsum(box.risks)))
+        self.bytes = 12.0 * self.chunk * box.field.size
+
+    def losses(self, start: int, count: int, replicate: int) -> tuple[np.ndarray, float]:
+        box, rng = self._box, np.random.default_rng((self._seed, replicate, start))
+        offsets = transposed(self._direction.remainders(rng, (count + 1) // 2, self._real))
+        losses = np.zeros(len(box.index))
+        for part in (offsets, -offsets[: count // 2]):
+            state = _fresh_lines(np.ones(len(part)), rng.random(len(part)))
+            _clip(part, self._direction.slopes, box.upper, state, losses)
+        return losses, count * (box.field.draw_cost / 2 + 3.0 * len(box.index))
+
+
 class _Pass:
+    chunk, bytes = 512, 1.0
+
     def __init__(self, polytope: Polytope, real: type, seed: int) -> None:
         rows, self._leading = _triangular(polytope)
         self._polytope, self._seed, self._real, self._width = polytope, seed, real, rows.shape[1] - 1
@@ -95,8 +125,7 @@ class _Pass:
         rng = np.random.default_rng((self._seed, replicate, start))
         z = np.empty((count, self._width), self._real)
         z[:, :known] = to_normal(uniforms[law.mixing : -1]).T
-        ends = np.tile([-_REACH, _REACH, 1.0], (count, 1))
-        state = np.column_stack([ends, law.shrink(uniforms[0]), _ROULETTE * uniforms[-1]])
+        state = _fresh_lines(law.shrink(uniforms[0]), uniforms[-1])
         losses, work = np.zeros(len(self._slopes)), 0.0
         for rows, block in self._panels:
             alive = state[:, 2] > 0
@@ -113,10 +142,11 @@ class _Pass:
         return losses, work
 
 
-def nested_probabilities(polytope: Polytope, tol: float, goal: Goal, seed: int) -> Nested:
+def nested_probabilities(polytope: Polytope | Box, tol: float, goal: Goal, seed: int) -> Nested:
     """The polytope has upper bounds alone. It stops when the largest error is within `tol`."""
-    lines = _Pass(polytope, np.float32 if tol >= _SINGLE_FROM else np.float64, seed)
-    sums, points, work = np.zeros((_REPLICATES, len(polytope.rows))), 0, 0.0
+    real = np.float32 if tol >= _SINGLE_FROM else np.float64
+    lines = _LargePass(polytope, real, seed) if isinstance(polytope, Box) else _Pass(polytope, real, seed)
+    sums, points, work = np.zeros((_REPLICATES, len(polytope.index))), 0, 0.0
     # Whatever the samples say, each lies between these.
     least, most = np.maximum(1 - np.cumsum(polytope.risks), 0.0), polytope.chances
     most_points, wanted, began = (
@@ -125,8 +155,8 @@ def nested_probabilities(polytope: Polytope, tol: float, goal: Goal, seed: int) 
         clock.now(),
     )
     while True:
-        for chunk in chunks(points, min(wanted, most_points), _CHUNK):
-            parts = list(in_parallel(partial(lines.losses, *chunk), range(_REPLICATES)))
+        for chunk in chunks(points, min(wanted, most_points), lines.chunk):
+            parts = list(in_parallel(partial(lines.losses, *chunk), range(_REPLICATES), lines.bytes))
             sums, points = sums + [losses for losses, _ in parts], points + chunk[1]
             work += sum(cost for _, cost in parts)
             values = 1 - np.cumsum(sums, axis=1) / points

@@ -12,7 +12,7 @@ from .._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, Estimate, log
 from .._numerics.threads import serial_blas
 from .._problem.pruning import is_empty, prune_by_logarithms
 from .._problem.rotation import narrowed
-from .._problem.standard_form import Field, Polytope
+from .._problem.standard_form import Faces, Field, Polytope
 from .estimate import EXTRA_WORK, FIRST_POINTS, MOST_GROWTH, cross_checked, run_to_goal
 from .goal import REPLICATES, Goal
 from .race import best_estimate, race, resized
@@ -26,12 +26,12 @@ _ROUNDINGS_IN_TARGET = 20  # that the target must hold
 _FIRST_LOOK_SHARE = 0.4  # of the budgets, that the fewest samples of particles may take
 
 
-def _log_bias_budget(goal: Goal, log_smaller: float) -> float:
+def log_bias_budget(goal: Goal, log_smaller: float) -> float:
     return log(_BIAS_SHARE) + goal.log_aim(log_smaller)
 
 
 def _is_harmless(log_bias: float, goal: Goal, log_smaller: float) -> bool:
-    return log_bias <= log(_BIAS_LEEWAY) + _log_bias_budget(goal, log_smaller)
+    return log_bias <= log(_BIAS_LEEWAY) + log_bias_budget(goal, log_smaller)
 
 
 def _without_samples(polytope: Polytope, goal: Goal) -> Estimate | None:
@@ -42,14 +42,14 @@ def _without_samples(polytope: Polytope, goal: Goal) -> Estimate | None:
     return None
 
 
-def _rounding_is_harmless(polytope: Polytope, pilot: Estimate, goal: Goal) -> bool:
+def _rounding_is_harmless(polytope: Faces, pilot: Estimate, goal: Goal) -> bool:
     """Whether single precision will do. It moves a face by some 1e-7, which a thin set could not bear."""
     ample = pilot.inside > SMALL and not polytope.law.mixing and not pilot.log_scale
     return ample and goal.target(pilot.smaller) >= _ROUNDINGS_IN_TARGET * _ROUNDING * pilot.smaller
 
 
-def _run_winner(
-    polytope: Polytope, winner: Run, best: Estimate, log_bias: float, goal: Goal, sampler: str, seed: int
+def run_winner(
+    polytope: Faces, winner: Run, best: Estimate, log_bias: float, goal: Goal, sampler: str, seed: int
 ) -> Estimate:
     forecast = winner.points_for(goal.log_target(best.log_smaller))
     first = max(min(winner.points, FIRST_POINTS), min(forecast // 2, MOST_GROWTH * winner.points))
@@ -76,7 +76,7 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
         float(polytope.log_side_risks.max()), log(_GUESS_BELOW_CHANCE * float(polytope.chances.min()))
     )
     while True:
-        kept, log_bias = prune_by_logarithms(polytope, _log_bias_budget(goal, guess))
+        kept, log_bias = prune_by_logarithms(polytope, log_bias_budget(goal, guess))
         narrow = narrowed(kept) if len(kept.rows) else kept
         if (exact := _without_samples(narrow, goal)) is IMPOSSIBLE:
             return IMPOSSIBLE, kept
@@ -91,7 +91,7 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
         return IMPOSSIBLE, kept
     winner = pilots[0]
     del pilots  # the losers can hold copies of the rows
-    found = _run_winner(narrow, winner, best, log_bias, goal, sampler, seed)
+    found = run_winner(narrow, winner, best, log_bias, goal, sampler, seed)
     return cross_checked(found, polytope, best), kept
 
 

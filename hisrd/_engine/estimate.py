@@ -7,7 +7,7 @@ import numpy as np
 
 from .._estimators.protocol import Estimator
 from .._estimators.result import OUTSIDE, Estimate, exp, log
-from .._problem.standard_form import Polytope
+from .._problem.standard_form import Faces
 from .goal import DIGITS, REPLICATES, Goal
 from .run import Run
 
@@ -60,7 +60,7 @@ def run_to_goal(
     return run.estimate().with_bias(log_bias)
 
 
-def cross_checked(found: Estimate, polytope: Polytope, pilot: Estimate | None = None) -> Estimate:
+def cross_checked(found: Estimate, polytope: Faces, pilot: Estimate | None = None) -> Estimate:
     """Hold the estimate against what is known without it."""
     if found.doubt:
         return found

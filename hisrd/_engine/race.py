@@ -65,7 +65,7 @@ class _Race:
             )
         return self._forecast(pilot, pilot.points, aim)
 
-    def _pilot(self, offered: Estimator, sampler: str, seed: Seed) -> Run:
+    def pilot(self, offered: Estimator, sampler: str, seed: Seed) -> Run:
         goal = self._goal
         estimator = resized(offered, 0.0, goal, _PILOT_SHARE)
         points = _PILOT_POINTS if estimator.cost < _COSTLY else _COSTLY_PILOT_POINTS
@@ -91,7 +91,7 @@ class _Race:
                 > self._goal.max_samples
             ):
                 continue
-            pilot, number = self._pilot(estimator, sampler, (seed, 1, number)), number + 1
+            pilot, number = self.pilot(estimator, sampler, (seed, 1, number)), number + 1
             self.pilots = [*(one for one in self.pilots if one.estimator is not estimator.supersedes), pilot]
             best, own = best_estimate(self.pilots), pilot.estimate()
             situation.inside, situation.outside = best.inside, best.outside
@@ -124,3 +124,8 @@ def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> list[Run]:
     contest = _Race(goal)
     contest.try_offers(polytope, sampler, seed)
     return contest.run_off()
+
+
+def pilot_of(estimator: Estimator, goal: Goal, sampler: str, seed: int) -> Run:
+    """Of an estimator without rivals."""
+    return _Race(goal).pilot(estimator, sampler, (seed, 1))

@@ -123,7 +123,8 @@ class Run:
         estimator = self.estimator
         hidden = _BLIND * estimator.weight_bound / n
         if estimator.weight_bound == math.inf:
-            hidden = 0.0 if self._value else _BLIND * exp(-estimator.log_scale) / n
+            size = self._value / estimator.particles if self._value else exp(-estimator.log_scale)
+            hidden = _BLIND * size / n
         # A handful of dominant samples says nothing of how many would count in a longer run.
         elif self._effective_share * min(n, _TRUSTED_GROWTH * self.n) >= _FEW_EFFECTIVE_SAMPLES:
             hidden = min(hidden, estimator.unresolved(n))

@@ -57,6 +57,12 @@ class Watch:
                 raise
             self.interrupted = True
 
+    def completed(self, stage: Callable[[], R]) -> R:
+        """For a stage that the result cannot do without. After Ctrl-C it runs again, as at its deadline."""
+        with self.interruptible():
+            return stage()
+        return stage()
+
     def warned(self, fault: str, stacklevel: int) -> tuple[str, ...]:
         """The note for a result that has not converged, if it has a fault."""
         if fault and not self.interrupted:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.laws import Law
+from .._problem.large import Box
 from .._problem.rotation import aligned
 from .._problem.standard_form import Polytope
 from .result import INSIDE
@@ -43,6 +44,7 @@ class Estimator:
     scaled_side: int = INSIDE
     rounding: float = 1e-13  # relative, which no number of samples removes
     particles: int = 1  # in one sample. A sample of many is pseudo-random, and brings its own threads.
+    needs_pilot: bool = True  # to size its samples, even where it has no rival
     supersedes: "Estimator | None" = None  # an earlier one, whose pilot run is not to be trusted
     followed_up_below: float = 0.0  # a probability below which the next offer must be tried in any case
     unrivalled_below: float = 0.0  # a probability below which no offer of a later place need be tried
@@ -100,6 +102,14 @@ class Offer(NamedTuple):
 
     place: int
     build: Callable[[], Estimator | None]  # None if, by its turn, the situation speaks against it
+
+
+class ForLargeFields(NamedTuple):
+    """The estimator for a likely event, for a small one, and for any that those two decline."""
+
+    likely: Callable[[Box], Estimator | None]
+    small: Callable[[Box], Estimator | None]
+    any: Callable[[Box], Estimator]
 
 
 class Visibility:

@@ -14,11 +14,13 @@ from .._numerics.laws import Gaussian
 from .._numerics.normal import interval_moments
 from .._numerics.sequences import sequence
 from .._numerics.threads import in_parallel
+from .._problem.large import Box
 from .._problem.standard_form import Polytope, Sensitivity
 from .through_points import LinesThrough
 
 _LARGEST_PRECISION = 1e4  # of a row given the others: past it, few particles lie near enough to its faces
-_ENTRIES_AT_ONCE = 2**20
+_ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**20, 8  # values; particles
+_LARGEST_HISTORY = 2**25  # values of all particles of one run
 _PASSES = 6  # the cost of a run with its derivative, in plain runs
 
 
@@ -28,14 +30,14 @@ def _has_wide_conditionals(estimator: object) -> bool:
 
 
 def _along_each_row(
-    polytope: Polytope, prior: ByPrecision, population: Population, by_rows: bool
+    polytope: Polytope | Box, prior: ByPrecision, population: Population, by_rows: bool
 ) -> Sensitivity:
     """The paper's derivative on the lines that move one row alone, so that a particle serves every face."""
     order, d = prior.order, len(prior.order)
     bounds = population.shrink * np.array([polytope.lower, polytope.upper])[:, order, None]
     sd = 1 / np.sqrt(prior.diagonal)[:, None]
     by_bounds, moves, mixed = np.zeros((2, d)), np.zeros(d), np.zeros((d, d) if by_rows else 0)
-    count, weights = max(1, _ENTRIES_AT_ONCE // d), population.weights / len(population.weights)
+    count, weights = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // d), population.weights / len(population.weights)
     for start in range(0, len(weights), count):
         x = population.values[:, start : start + count]
         ends = (bounds - x) / sd + sd * prior.precision.times(x)  # of each row's law given the others
@@ -46,7 +48,7 @@ def _along_each_row(
             moves += (densities * np.where(np.isfinite(bounds), bounds - x, 0.0)).sum(axis=(0, 2))
             mixed += densities.sum(axis=0) @ x.T
     lower, upper = population.shrink * by_bounds[:, np.argsort(order)]
-    if not by_rows:
+    if not by_rows or isinstance(polytope, Box):
         return Sensitivity(lower, upper, None)
     # A row's derivative is minus the integral of z over its faces, and z = rowsᵀ · precision · x there.
     pulled = prior.precision.times(polytope.rows[order])
@@ -68,15 +70,35 @@ def particle_replicates(
         if isinstance(found.estimator, SequentialMonteCarlo):
             estimator.particles = found.estimator.particles
     assert estimator
-    source, runs = estimator, max(1, int(work / (_PASSES * estimator.cost * REPLICATES)))
+    return _replicates(estimator, lines, by_rows, work, goal, seed)
+
+
+def box_replicates(
+    box: Box, found: Estimate, work: float, goal: Goal, seed: int
+) -> Iterator[tuple[float, Sensitivity]]:
+    """For a large field. A run must keep its whole history here, which limits its particles."""
+    source = found.estimator.resized(0.0, _LARGEST_HISTORY / box.field.size, np.inf)
+    for weight, everywhere in _replicates(source, None, False, work, goal, seed):
+        yield weight, Sensitivity(everywhere.lower[box.index], everywhere.upper[box.index], None)
+
+
+def _replicates(
+    source: SequentialMonteCarlo,
+    lines: LinesThrough | None,
+    by_rows: bool,
+    work: float,
+    goal: Goal,
+    seed: int,
+) -> Iterator[tuple[float, Sensitivity]]:
+    runs = max(1, int(work / (_PASSES * source.cost * REPLICATES)))
 
     def one_run(at_scale: float, run_seed: float) -> tuple[float, Sensitivity]:
         population = source.population(at_scale, run_seed, whole=True)
         weight, n = exp(population.log_estimate - source.log_guess), len(population.weights)
         if lines is None:
             assert isinstance(source.prior, ByPrecision)
-            return weight, _along_each_row(polytope, source.prior, population, by_rows).times(weight)
-        filler = np.random.default_rng((int(run_seed * 2**53), 1)).standard_normal((polytope.rank, n))
+            return weight, _along_each_row(source.polytope, source.prior, population, by_rows).times(weight)
+        filler = np.random.default_rng((int(run_seed * 2**53), 1)).standard_normal((lines.turned.rank, n))
         z, shrink = source.coordinates(population, filler), np.full(n, population.shrink)
         points = Points(z, shrink, weight * population.weights / n)
         return weight, lines.turned_back(lines.derivative(points, INSIDE, by_rows))
@@ -87,9 +109,6 @@ def particle_replicates(
         weight, total = reduce(lambda a, b: (a[0] + b[0], a[1].plus(b[1])), parts)
         return weight, total.times(1 / weight if weight else 0.0)
 
-    def replicates() -> Iterator[tuple[float, Sensitivity]]:
-        for first in range(0, REPLICATES, 2):  # each can be as large as the factor
-            goal.watch.report(f"gradient, {first} of {REPLICATES} replicates")
-            yield from in_parallel(replicate, range(first, first + 2))
-
-    return replicates()
+    for first in range(0, REPLICATES, 2):  # each can be as large as the factor
+        goal.watch.report(f"gradient, {first} of {REPLICATES} replicates")
+        yield from in_parallel(replicate, range(first, first + 2))

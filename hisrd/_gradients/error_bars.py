@@ -2,49 +2,62 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from .._engine.goal import Goal
 from .._engine.run import INFLATION
-from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate
+from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, exp
 from .._numerics.threads import serial_blas
+from .._problem.any_field import LargeProblem
 from .._problem.event import Problem
+from .._problem.large import Box, LargeField
 from .._problem.standard_form import Field, Polytope, Sensitivity
 from .schemes import Replicates, replicates
+from .sums import MOST_KEPT, Replicate, Spread, kept
 
 Named = dict[str, np.ndarray]
 _SIDES = ("lower", "upper")
 _UNSEEN_TERMS = 1.5  # as for the value: so many could have been missed
+_LEAST_TERM = 1e-12  # of the largest entry
 
 
 def gradients(
-    problem: Problem,
-    faces: Polytope,
+    problem: Problem | LargeProblem,
+    faces: Polytope | Box,
     found: Estimate,
     names: tuple[str, ...],
     goal: Goal,
     sampler: str,
     seed: int,
-) -> dict[str, Named]:
+) -> dict[str, Any]:
     """The fields of `Result` that hold gradients and their errors."""
     by_rows = not {"cov", "factor", "sd", "A"}.isdisjoint(names)
+    saved: dict[str, list[Replicate]] = {name: [] for name in names}
+
+    def by_arguments(weight: float, standard: Sensitivity) -> tuple[float, Named]:
+        named = problem.gradients(problem.field.pull_back(faces.index, standard), (*names, *_SIDES))
+        for name in saved:
+            saved[name] += [kept(weight, named[name])] if named[name].size <= MOST_KEPT else []
+        return weight, named
+
     with serial_blas():
-        if found is IMPOSSIBLE or not len(faces.rows):
-            flat = np.zeros(len(faces.rows))
-            none = Sensitivity(flat, flat, np.zeros(faces.rows.shape) if by_rows else None)
+        if found is IMPOSSIBLE or not len(faces.index):
+            flat = np.zeros(len(faces.index))
+            none = Sensitivity(
+                flat, flat, np.zeros(faces.rows.shape) if by_rows and isinstance(faces, Polytope) else None
+            )
             sampled = Replicates(iter([(1.0, none)] * 2))
         else:
             sampled = replicates(faces, found, by_rows, goal, sampler, seed)
-        means, errors = _mean_and_error(
-            (weight, problem.gradients(problem.field.pull_back(faces.index, one), (*names, *_SIDES)))
-            for weight, one in sampled.estimates
-        )
-    unseen = _unseen(problem.field, means, errors, sampled.log_unit)
-    both = np.hypot(*unseen.values())
-    unseen["mean"] = both if problem.A is None else np.hypot.reduce(problem.A * both[:, None], axis=0)
+        means, errors, inflation = _mean_and_error(by_arguments(*one) for one in sampled.estimates)
+    term = (
+        0.0 if found is IMPOSSIBLE else _size_of_term(problem.field, means, errors, found, sampled.log_unit)
+    )
+    unseen = problem.sizes_of_terms(*_unseen(problem.field, term, sampled.log_unit), names)
 
-    fields: dict[str, Named] = {}
+    fields: dict[str, Any] = {"_spreads": {}}
     for field, sign, side in (("", 1, None), ("log_", 1, INSIDE), ("log_complement_", -1, OUTSIDE)):
         log_divisor = 0.0 if side is None else found.log_of(side)
         factor = math.exp(min(sampled.log_unit - log_divisor, 700.0)) if log_divisor > -math.inf else math.nan
@@ -54,33 +67,47 @@ def gradients(
         )
         fields[f"{field}gradient"] = {name: sign * factor * means[name] for name in names}
         fields[f"{field}gradient_stderr"] = {
-            name: factor * np.hypot(np.hypot(errors[name], unseen.get(name, 0.0)), inherited * means[name])
+            name: factor * np.hypot(np.hypot(errors[name], unseen[name]), inherited * means[name])
             for name in names
         }
+        for name in filter(saved.get, names):
+            spread = Spread(saved[name], inflation, unseen[name], factor, inherited)
+            fields["_spreads"][f"{field}gradient", name] = spread
     return fields
 
 
-def _unseen(field: Field, means: Named, errors: Named, log_unit: float) -> Named:
-    """How much of each bound's derivative the samples could have missed.
+def _size_of_term(
+    field: Field | LargeField, means: Named, errors: Named, found: Estimate, log_unit: float
+) -> float:
+    """Of what one sample adds to a bound's derivative, per standard deviation.
 
-    A face that few lines end on shows little spread, and one that none does shows none. Such a sum of rare
-    terms has variance = mean × the size of a term, which gives that size. The face's own density caps it.
+    A sum of rare terms has variance = mean × the size of a term. If no sample added anything, the value's
+    own error stands in.
+    """
+    sizes, spreads = (np.abs([of[side].ravel() for side in _SIDES]) * field.sd for of in (means, errors))
+    if not sizes.any():
+        return exp(found.log_error - log_unit)
+    return max(float(np.sum(spreads / sizes.sum() * spreads)), _LEAST_TERM * float(sizes.max()))
+
+
+def _unseen(field: Field | LargeField, term: float, log_unit: float) -> tuple[np.ndarray, np.ndarray]:
+    """How much of the derivatives by `lower` and by `upper` the samples could have missed.
+
+    A face that few samples reach shows little spread, and one that none does shows none. The face's own
+    density caps what it can hide.
     """
     sd = np.where(field.sd > 0, field.sd, np.inf)
-    sizes, spreads = (np.abs([found[side] for side in _SIDES]) * field.sd for found in (means, errors))
-    term = float(np.sum(spreads / (sizes.sum() or 1.0) * spreads))
-    unseen = {}
-    for side in _SIDES:
-        distance = (getattr(field, side) - field.mean) / np.where(field.sd > 0, sd, 1.0)
-        density = np.exp(np.minimum(field.law.log_density(distance) - log_unit, 700.0)) * np.isfinite(
-            distance
-        )
-        unseen[side] = np.minimum(_UNSEEN_TERMS * term, density) / sd
-    return unseen
+    distance = (np.array([field.lower, field.upper]) - field.mean) / np.where(field.sd > 0, sd, 1.0)
+    density = np.exp(np.minimum(field.law.log_density(distance) - log_unit, 700.0)) * np.isfinite(distance)
+    lower, upper = np.minimum(_UNSEEN_TERMS * term, density) / sd
+    return lower, upper
 
 
-def _mean_and_error(estimates: Iterable[tuple[float, Named]]) -> tuple[Named, Named]:
-    """West's (1979) weighted update, with roots in place of squares so that tiny entries do not underflow."""
+def _mean_and_error(estimates: Iterable[tuple[float, Named]]) -> tuple[Named, Named, float]:
+    """West's (1979) weighted update, with roots in place of squares so that tiny entries do not underflow.
+
+    Also returns the factor from a standard deviation between the estimates to the error.
+    """
     means: Named = {}
     roots: Named = {}
     total = squares = 0.0
@@ -93,5 +120,6 @@ def _mean_and_error(estimates: Iterable[tuple[float, Named]]) -> tuple[Named, Na
             roots[name] = np.sqrt(1 - share) * np.hypot(roots.get(name, 0.0), math.sqrt(share) * step)
     spare = (total / squares) ** 2 - 1 if total else 0.0  # effective replicates, less one
     if spare < 0.5:  # one of them has all the weight
-        return means, {name: np.abs(mean) for name, mean in means.items()}
-    return means, {name: INFLATION * root / math.sqrt(spare) for name, root in roots.items()}
+        return means, {name: np.abs(mean) for name, mean in means.items()}, math.inf
+    inflation = INFLATION / math.sqrt(spare)
+    return means, {name: inflation * root for name, root in roots.items()}, inflation

@@ -1,7 +1,8 @@
 """The gradient that goes with the automatic estimate.
 
-Where sequential conditioning is smooth, its own derivative is by far the most accurate. Otherwise it is the
-paper's, on lines through plain samples or, for a rare event, through importance samples or particles.
+Rough and large fields move each draw onto every face. For a few variables, the derivative of sequential
+conditioning is the most accurate. Otherwise it is the paper's, on lines through plain samples or, for a rare
+event, through importance samples or particles.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,17 +18,21 @@ from .._estimators.protocol import SMALL, Estimator, Points
 from .._estimators.result import INSIDE, OUTSIDE, Estimate, scale_for
 from .._estimators.smc import SequentialMonteCarlo
 from .._estimators.triangle import in_given_order, is_affordable, may_be_smooth, riskiest_first
+from .._estimators.worst_face import is_rough
 from .._numerics.normal import to_normal
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel
+from .._problem.large import Box
 from .._problem.standard_form import Polytope, Sensitivity
-from .by_particles import particle_replicates
+from .by_faces import face_replicates
+from .by_particles import box_replicates, particle_replicates
 from .through_points import LinesThrough
 
 _LEAST_WORK = 2.5e7  # a value can need so few samples that as many would leave the gradient rough
 _CONDITIONED_ROWS, _AMPLE_DEVIATION = 2048, 0.2
 _REVERSE_SWEEP = 10.0  # its cost, in forward passes
 _FEW = 256  # coordinates, past which tilted conditioning is no source of points in a small set
+_MANY_FACES = 16  # from which moving a draw onto each face beats the derivative of conditioning
 _SHARE_OF_VALUE = 0.3
 
 
@@ -107,10 +112,23 @@ def _needs_particles(polytope: Polytope, found: Estimate) -> bool:
     return bool(found.log_scale) or isinstance(found.estimator, SequentialMonteCarlo) or polytope.rank > _FEW
 
 
+def _suits_faces(polytope: Polytope, found: Estimate) -> bool:
+    return len(polytope.rows) >= _MANY_FACES and found.inside >= SMALL and is_rough(polytope)
+
+
 def replicates(
-    polytope: Polytope, found: Estimate, by_rows: bool, goal: Goal, sampler: str, seed: int
+    polytope: Polytope | Box, found: Estimate, by_rows: bool, goal: Goal, sampler: str, seed: int
 ) -> Replicates:
     work = max(_SHARE_OF_VALUE * found.work, _LEAST_WORK)
+    if isinstance(polytope, Box) and isinstance(found.estimator, SequentialMonteCarlo):
+        return Replicates(
+            box_replicates(polytope, found, work, goal, seed), found.log_smaller, of_logarithm=True
+        )
+    if isinstance(polytope, Box) or _suits_faces(polytope, found):
+        log_unit = scale_for(polytope.log_total_risk)
+        if some := face_replicates(polytope, found, by_rows, log_unit, work, goal, seed):
+            return Replicates(some, log_unit)
+    assert isinstance(polytope, Polytope)
     if _needs_particles(polytope, found) and (
         some := particle_replicates(polytope, found, by_rows, work, goal, seed)
     ):

@@ -56,14 +56,24 @@ def log(x: float) -> float:
 
 
 @inlined
-def tail(x: float) -> float:
-    size = min(abs(x), _FARTHEST)
+def _tail_times_exp(size: float) -> float:
+    """tail(size) · exp(size² / 2), for size ≥ 0."""
     inverse = 1.0 / (size + _BEND)
     t = (size - _BEND) * inverse
-    small = (
-        exp(-0.5 * size * size) * inverse * (polynomial(_MILLS_HIGH, t) * t**8 + polynomial(_MILLS_LOW, t))
-    )
+    return inverse * (polynomial(_MILLS_HIGH, t) * t**8 + polynomial(_MILLS_LOW, t))
+
+
+@inlined
+def tail(x: float) -> float:
+    size = min(abs(x), _FARTHEST)
+    small = exp(-0.5 * size * size) * _tail_times_exp(size)
     return small if x > 0 else 1.0 - small
+
+
+@inlined
+def log_tail(x: float) -> float:
+    scaled, exponent = _tail_times_exp(abs(x)), -0.5 * x * x
+    return log(scaled if x > 0 else 1.0 - scaled * exp(max(exponent, -600.0))) + (exponent if x > 0 else 0.0)
 
 
 @inlined

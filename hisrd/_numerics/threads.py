@@ -14,6 +14,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _THREADED_SIZE = 1200  # rows of a matrix; for fewer, waking the threads of BLAS costs more than it saves
+_BYTES_FOR_THREADS = 2e9
 
 
 def thread_count() -> int:
@@ -94,9 +95,12 @@ def blas_threads_for(size: int) -> Iterator[None]:
         _BLAS.join()
 
 
-def in_parallel(function: Callable[[T], R], items: Sequence[T]) -> Generator[R, None, None]:
-    """`map` on all cores. Results come in order, so sums do not depend on the number of threads."""
-    threads = min(thread_count(), len(items))
+def in_parallel(
+    function: Callable[[T], R], items: Sequence[T], bytes_each: float = 1.0
+) -> Generator[R, None, None]:
+    """`map` on all cores, or on fewer if each call needs so much memory. Results come in order, so sums do
+    not depend on the number of threads."""
+    threads = min(thread_count(), len(items), max(int(_BYTES_FOR_THREADS / bytes_each), 2))
     if threads <= 1:
         yield from map(function, items)
         return

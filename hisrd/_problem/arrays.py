@@ -9,6 +9,12 @@ from .._errors import InputError
 
 MAX_COVARIANCE_DIMENSION = 12_000
 MAX_ENTRIES = MAX_COVARIANCE_DIMENSION**2  # of any matrix: 1.15 GB
+MAX_POINTS = 2**22  # of a field that is never a matrix: 2048 × 2048
+
+
+def check_points(name: str, count: int) -> None:
+    if count > MAX_POINTS:
+        raise InputError(name, f"{count:,} points are past the limit of {MAX_POINTS:,}")
 
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:
@@ -20,7 +26,7 @@ def check_size(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def _numbers(name: str, value: Any, infinite: bool) -> np.ndarray:
+def numbers(name: str, value: Any, infinite: bool = False) -> np.ndarray:
     if getattr(value, "size", 0) > MAX_ENTRIES or sparse.issparse(value):
         check_size(name, value.shape)
     try:
@@ -36,12 +42,13 @@ def _numbers(name: str, value: Any, infinite: bool) -> np.ndarray:
     if bad.any():
         at = np.argwhere(np.atleast_1d(bad))[0]
         place = f"row {at[0] + 1}, column {at[1] + 1}" if array.ndim == 2 else f"entry {at[0] + 1}"
+        place = f"index {tuple(at.tolist())}" if array.ndim > 2 else place
         raise InputError(name, f"{place} is {'NaN' if np.isnan(array[bad][0]) else 'infinite'}")
     return array
 
 
 def matrix(name: str, value: Any) -> np.ndarray:
-    array = _numbers(name, value, infinite=False)
+    array = numbers(name, value, infinite=False)
     if array.ndim > 2:
         raise InputError(name, f"must be a matrix, but has shape {array.shape}")
     return array if array.ndim == 2 else array.reshape(-1, 1)
@@ -51,7 +58,7 @@ def vector(name: str, value: Any, length: int, infinite: bool = False) -> np.nda
     """A scalar, or a row or column of the given length."""
     if type(value) is float and (np.isfinite(value) or (infinite and np.isinf(value))):
         return np.full(length, value)
-    array = _numbers(name, value, infinite)
+    array = numbers(name, value, infinite)
     if array.ndim == 0:
         return np.full(length, array)
     if array.size != length or max(array.shape) != length:

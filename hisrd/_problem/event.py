@@ -28,6 +28,14 @@ class Problem:
     sd: np.ndarray | None  # that came with a correlation matrix
     by_variances: bool  # whether `cov` was a vector
     labels: Labels
+    shape: tuple[int, ...] | None = None  # of the grid that the variables lie on
+
+    def by_variable(self, values: np.ndarray) -> np.ndarray:
+        """With its last axis, which runs over the variables, in the grid's shape."""
+        return values.reshape(*values.shape[:-1], *self.shape) if self.shape else values
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        return self.by_variable(values) if self.A is None else values
 
     @property
     def names(self) -> Names | None:
@@ -64,8 +72,8 @@ class Problem:
     def gradients(self, by_field: Sensitivity, names: tuple[str, ...]) -> dict[str, np.ndarray]:
         by_mean, by_factor = -by_field.lower - by_field.upper, by_field.rows
         A, factor = self.A, self.root.factor
-        found = {"mean": by_mean if A is None else A.T @ by_mean}
-        found |= {"lower": by_field.lower, "upper": by_field.upper}
+        found = {"mean": self.by_variable(by_mean if A is None else A.T @ by_mean)}
+        found |= {"lower": self.by_row(by_field.lower), "upper": self.by_row(by_field.upper)}
         if by_factor is not None:
             if "A" in names:
                 found["A"] = np.outer(by_mean, self.mean) + by_factor @ factor.T
@@ -79,6 +87,40 @@ class Problem:
                 found["cov"] = by_cov.diagonal().copy() if self.by_variances else by_cov
         return {name: found[name] for name in names}
 
+    def sizes_of_terms(
+        self, lower: np.ndarray, upper: np.ndarray, names: tuple[str, ...]
+    ) -> dict[str, np.ndarray]:
+        """The typical size of what derivatives by the bounds of these sizes would add to each gradient.
+
+        On a face, the standard normal point has its bound's distance along the row, and size 1 across it.
+        """
+        field, A, factor = self.field, self.A, self.root.factor
+        scale = np.where(field.sd > 0, field.sd, 1.0)
+        distances = np.nan_to_num(
+            (np.array([field.lower, field.upper]) - field.mean) / scale, posinf=0, neginf=0
+        )
+        both, reaching = np.hypot(lower, upper), np.hypot(*(np.hypot(1, distances) * [lower, upper]))
+
+        def of_variables(of_rows: np.ndarray) -> np.ndarray:
+            return of_rows if A is None else np.hypot.reduce(A * of_rows[:, None], axis=0)
+
+        found = {
+            "mean": self.by_variable(of_variables(both)),
+            "lower": self.by_row(lower),
+            "upper": self.by_row(upper),
+        }
+        if set(names) - set(found):
+            sd, moved = np.linalg.norm(factor, axis=1), of_variables(reaching)
+            found["factor"] = np.broadcast_to(of_variables(both)[:, None], factor.shape)
+            found["sd"] = moved * sd / (1.0 if self.sd is None else np.maximum(self.sd, 1e-300))
+            if "A" in names:
+                found["A"] = np.hypot(np.outer(both, self.mean), np.outer(reaching, sd))
+            if "cov" in names:
+                half = np.outer(moved, np.divide(0.5, sd, out=np.zeros(len(sd)), where=sd > 0))
+                by_cov = np.hypot(half, half.T) * (1.0 if self.sd is None else np.outer(self.sd, self.sd))
+                found["cov"] = by_cov.diagonal().copy() if self.by_variances else by_cov
+        return {name: found[name] for name in names}
+
 
 def labels_of(**given: Any) -> Labels:
     """Of an event's arguments. Each axis takes the order of the first of these that names it."""
@@ -86,6 +128,8 @@ def labels_of(**given: Any) -> Labels:
     axes = {
         "cov": ("variable", "variable"),
         "factor": ("variable", None),
+        "precision": ("variable", "variable"),
+        "points": ("variable", None),
         "sd": ("variable",),
         "mean": ("variable",),
         "A": (rows, "variable"),
@@ -154,6 +198,13 @@ def _deviations(sd: Any, correlations: np.ndarray) -> np.ndarray:
     return sd
 
 
+def checked_bounds(labels: Labels, count: int, level_is: str) -> tuple[np.ndarray, np.ndarray]:
+    limits = dict(labels.values)
+    if level_is:
+        limits[level_is] = vector("level", limits["level"], count, infinite=True)
+    return bounds(limits.get("lower"), limits.get("upper"), count)
+
+
 def _checked(law: Law, labels: Labels, entry_error: float, level_is: str) -> Problem:
     mean, cov, factor, sd, A = map(labels.values.get, ("mean", "cov", "factor", "sd", "A"))
     check_one_spread(cov, factor, sd)
@@ -167,10 +218,7 @@ def _checked(law: Law, labels: Labels, entry_error: float, level_is: str) -> Pro
         if A.shape[1] != d:
             raise InputError("A", f"has {A.shape[1]} columns, but the random vector has {d} entries")
         check_size("A", (len(A), spread.shape[1]))
-    limits, count = dict(labels.values), d if A is None else len(A)
-    if level_is:
-        limits[level_is] = vector("level", limits["level"], count, infinite=True)
-    low, high = bounds(limits.get("lower"), limits.get("upper"), count)
+    low, high = checked_bounds(labels, d if A is None else len(A), level_is)
 
     root = Factorization(spread) if cov is None else factorize(spread, entry_error)
     if sd is not None:

@@ -164,3 +164,16 @@ class Labels:
 
             cause = re.sub(r"\b(row|column|entry) (\d+)", named, error.cause)
             raise InputError(error.argument, cause) from None
+
+
+def in_order_of(argument: str, value: Any, names: tuple[Names | None, Names | None]) -> Any:
+    """A value without its labels, with its rows and columns in the order of these names, if it has them."""
+    if _as_pandas(value) is None:
+        return value
+    import pandas as pd
+
+    known = {
+        axis: pd.Series(0, list(one)) for axis, one in zip(("rows", "columns"), names, strict=True) if one
+    }
+    axes = {"rows": ("rows",), "columns": ("columns",), argument: ("rows", "columns")}
+    return Labels(known | {argument: value}, axes).values[argument]

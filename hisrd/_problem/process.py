@@ -1,5 +1,6 @@
-"""The mean and covariance of a tinygp process."""
+"""The mean and covariance of a tinygp process, and the values of a tinygp kernel."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +33,32 @@ def moments_of(process: Any) -> Moments:
     if not (np.isfinite(found.mean).all() and np.isfinite(found.cov).all()):
         raise InputError("process", "is not finite; it may need a larger diag, or float64")
     return found
+
+
+def kernel_function(kernel: Any, inputs: int) -> tuple[Callable[[np.ndarray, np.ndarray], np.ndarray], str]:
+    """A tinygp kernel as a function of two NumPy arrays of points, in float64; and any cause for care."""
+    if not isinstance(kernel, kernels.Kernel):
+        raise InputError("kernel", f"must be a name or a tinygp kernel, not {type(kernel).__name__}")
+
+    def between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        points = (first[:, 0], second[:, 0]) if inputs == 1 else (first, second)
+        try:
+            with double_precision(), jax.ensure_compile_time_eval():
+                return np.asarray(jax.tree.map(_widened, kernel)(*map(jnp.asarray, points)))
+        except (TypeError, ValueError) as error:
+            cause = str(error).splitlines()[0]
+            raise InputError(
+                "kernel", f"cannot be evaluated at points with {inputs} inputs ({cause})"
+            ) from None
+
+    def is_l1(node: Any) -> bool:
+        return isinstance(node, kernels.L1Distance)
+
+    by_l1 = inputs > 1 and any(map(is_l1, jax.tree.leaves(kernel, is_leaf=is_l1)))
+    return (
+        between,
+        "it uses tinygp's default L1 distance; for the usual one give distance=L2Distance()" * by_l1,
+    )
 
 
 def _precision(process: GaussianProcess) -> np.dtype:

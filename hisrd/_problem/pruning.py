@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .large import Box
 from .standard_form import Polytope
 
 _MANY_FACES = 256  # below this, proving faces redundant costs more than keeping them
@@ -41,6 +42,12 @@ def prune_by_logarithms(polytope: Polytope, log_budget: float) -> tuple[Polytope
     return polytope.without_sides(drop), float(
         np.logaddexp.reduce(polytope.log_side_risks[drop], initial=-np.inf)
     )
+
+
+def without_least_risks(box: Box, log_budget: float) -> tuple[Box, float]:
+    """The same for a large field, by the faces' own risks alone."""
+    drop = _smallest_within(np.exp(np.minimum(box.log_side_risks - log_budget, 1.0)), 1.0)
+    return box.without_sides(drop), float(np.logaddexp.reduce(box.log_side_risks[drop], initial=-np.inf))
 
 
 def _smallest_within(risks: np.ndarray, budget: float) -> np.ndarray:

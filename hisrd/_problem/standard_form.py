@@ -1,6 +1,6 @@
 """The standard form of every affine problem: lower ≤ rows · x ≤ upper, with x spherical and unit rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,17 +25,13 @@ class Sensitivity(NamedTuple):
         return Sensitivity(self.lower * factor, self.upper * factor, rows)
 
 
-@dataclass(frozen=True)
-class Polytope:
-    rows: np.ndarray  # (M, rank), C-contiguous
+class Faces:
+    """Bounds on variables of unit scale, and what follows from them whatever the correlations."""
+
     lower: np.ndarray
     upper: np.ndarray
     law: Law
-    index: np.ndarray  # where each row stood in the field that it came from
-
-    @property
-    def rank(self) -> int:
-        return self.rows.shape[1]
+    index: np.ndarray  # where each variable stood in the field that it came from
 
     @cached_property
     def side_risks(self) -> np.ndarray:
@@ -65,6 +61,19 @@ class Polytope:
             return 1 - self.risks
         near, far = np.maximum(self.lower, -self.upper), np.maximum(self.upper, -self.lower)
         return self.law.tail(near) - self.law.tail(far)
+
+
+@dataclass(frozen=True)
+class Polytope(Faces):
+    rows: np.ndarray  # (M, rank), C-contiguous
+    lower: np.ndarray
+    upper: np.ndarray
+    law: Law
+    index: np.ndarray
+
+    @property
+    def rank(self) -> int:
+        return self.rows.shape[1]
 
     def with_rows(self, rows: np.ndarray) -> "Polytope":
         return Polytope(np.ascontiguousarray(rows), self.lower, self.upper, self.law, self.index)
@@ -114,6 +123,10 @@ class Field:
         rows /= sd[:, None]
         lower, upper = (self.lower[index] - mean) / sd, (self.upper[index] - mean) / sd
         return Polytope(rows, lower, upper, self.law, index)
+
+    def standardised(self, varies: np.ndarray) -> "Field":
+        """These rows alone, with mean 0 and unit variances. The bounds are left to the caller."""
+        return replace(self, mean=np.zeros(varies.sum()), factor=self.factor[varies] / self.sd[varies, None])
 
     def pull_back(self, index: np.ndarray, standard: Sensitivity) -> Sensitivity:
         """From derivatives in standard form to those by this field's bounds and factor.

@@ -23,6 +23,7 @@ class ByFactor:
     def __init__(self, polytope: Polytope, in_order: bool) -> None:
         self._polytope, self._in_order = polytope, in_order
         self.order = np.arange(len(polytope.rows))  # of the sites
+        self.set_up = len(polytope.rows) * polytope.rank**2
 
     def _solved(self, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Cholesky factor of z's precision, the rows in coordinates that whiten it, and z's mean."""

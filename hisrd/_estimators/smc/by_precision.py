@@ -3,6 +3,8 @@
 from contextlib import suppress
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from ..._numerics.block_tridiagonal import Blocks, Factor, NotPositive, inverse
 from ..._numerics.threads import blas_threads_for
@@ -15,6 +17,7 @@ _CHAIN_BLOCK = 32  # rows: a Markov chain of up to this order is found, and cost
 _DENSE_ROWS = 1500  # past this, the sites come from a chain of blocks that stands in for the field
 _STAND_IN_BLOCKS = 16
 _STAND_IN_MISS = 0.02  # of the rows' means, in standard deviations, up to which its sites are kept
+MOST_BANDED_WORK, _MOST_BANDED_ENTRIES = 2e10, 4e7  # points × band², about a minute; points × band
 _SWEEPS, _LAST_SWEEPS = 60, 15  # at most; the second after a stand-in
 _GUARD = 1e-30  # added to every covariance: products of the far ones would be denormal, and slow
 
@@ -104,6 +107,34 @@ def _exact_chain(rows: np.ndarray, order: np.ndarray) -> ByPrecision | None:
     probe = np.random.default_rng(0).standard_normal(len(rows))
     back = chain.precision.times((rows @ (rows.T @ probe))[order])
     return chain if np.abs(back - probe[order]).max() < 1e-8 else None
+
+
+def banded(precision: sparse.csr_array, log_determinant: float) -> ByPrecision | None:
+    """A sparse precision, in the given order unless Cuthill and McKee's has a far narrower band."""
+    d, entries = precision.shape[0], precision.tocoo()
+
+    def width(order: np.ndarray) -> int:
+        place = np.argsort(order)
+        return int(np.abs(place[entries.row] - place[entries.col]).max())
+
+    order = csgraph.reverse_cuthill_mckee(precision, symmetric_mode=True).astype(np.int64)
+    order = order if width(order) < 0.7 * width(np.arange(d)) else np.arange(d)
+    size = max(width(order), _CHAIN_BLOCK)
+    if (
+        d * size**2 > MOST_BANDED_WORK
+        or d * size > _MOST_BANDED_ENTRIES
+        or precision.diagonal().max() > _LARGEST_PRECISION
+    ):
+        return None
+    ordered = precision[order][:, order]
+    strips = [
+        ordered[start : start + size, max(start - size, 0) : start + size].toarray()
+        for start in range(0, d, size)
+    ]
+    diagonal = [strips[0], *(strip[:, size:].copy() for strip in strips[1:])]
+    return ByPrecision(
+        Blocks(diagonal, [strip[:, :size].copy() for strip in strips[1:]]), log_determinant, order
+    )
 
 
 def by_precision(rows: np.ndarray) -> ByPrecision | None:

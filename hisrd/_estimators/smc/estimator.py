@@ -8,12 +8,14 @@ import numpy as np
 
 from ..._numerics.block_tridiagonal import NotPositive
 from ..._numerics.threads import in_parallel
+from ..._problem.fields.precision import PrecisionField
+from ..._problem.large import Box
 from ..._problem.standard_form import Polytope
 from ..protocol import SMALL, Estimator, Offer, Situation
 from ..result import exp, scale_for
 from ..triangle import is_affordable
 from .by_factor import ByFactor
-from .by_precision import ByPrecision, by_precision
+from .by_precision import ByPrecision, banded, by_precision
 from .scale import ScaleProposal
 from .sites import Sites
 
@@ -42,7 +44,7 @@ class SequentialMonteCarlo(Estimator):
     dimension = 2  # the scale, and a seed
     weight_bound = math.inf
 
-    def __init__(self, polytope: Polytope, prior: ByPrecision | ByFactor) -> None:
+    def __init__(self, polytope: Polytope | Box, prior: ByPrecision | ByFactor) -> None:
         self.polytope, self.prior = polytope, prior
         bounds = np.array([polytope.lower, polytope.upper])
 
@@ -59,9 +61,9 @@ class SequentialMonteCarlo(Estimator):
         self._typical = next(iter(self._proposals.values()))
         self.particles = _power_of_two(np.clip(_FIRST_COST / self._typical.cost, *_FIRST_PARTICLES))
         self.rounding = (
-            _ROUNDING * np.finfo(self._typical.sweep.far.dtype).eps ** 0.5 * math.sqrt(len(polytope.rows))
+            _ROUNDING * np.finfo(self._typical.sweep.far.dtype).eps ** 0.5 * math.sqrt(len(polytope.index))
         )
-        self.unrivalled_below = _TINY if polytope.rank > _LARGE else 0.0
+        self.unrivalled_below = _TINY if self._typical.steps > _LARGE else 0.0
 
         self.log_guess = self._scale.log_probability if self._scale else anchors[0.0].log_probability
         if scale_for(self.log_guess):  # the approximation can be off by more than a float's range
@@ -72,6 +74,11 @@ class SequentialMonteCarlo(Estimator):
     @property
     def cost(self) -> float:  # type: ignore[override]
         return 5e4 + self.particles * self._typical.cost
+
+    @property
+    def rank(self) -> int:
+        """Of what `coordinates` returns."""
+        return self.polytope.rank if isinstance(self.polytope, Polytope) else len(self.polytope.index)
 
     def population(self, at_scale: float, seed: float, whole: bool = True) -> Population:
         log_shrink, log_weight = self._scale.draw(at_scale) if self._scale else (0.0, 0.0)
@@ -86,6 +93,8 @@ class SequentialMonteCarlo(Estimator):
     def coordinates(self, population: Population, filler: np.ndarray) -> np.ndarray:
         """The particles as z. `filler` is standard normal, and supplies the directions that no row depends
         on."""
+        if isinstance(self.polytope, Box):  # whose coordinates are its values
+            return population.values[np.argsort(self.prior.order)]
         rows = self.polytope.rows
         if isinstance(self.prior, ByFactor):
             return population.values + self.prior.unused(filler)
@@ -122,8 +131,8 @@ def _may_go_in_order(polytope: Polytope) -> bool:
     return polytope.rank > _LARGE and len(polytope.rows) <= _ROWS_PER_RANK_IN_ORDER * polytope.rank
 
 
-def _with_prior(polytope: Polytope, prior: ByPrecision | ByFactor) -> SequentialMonteCarlo | None:
-    if isinstance(prior, ByFactor) and len(polytope.rows) * polytope.rank**2 > _MOST_SET_UP:
+def _with_prior(polytope: Polytope | Box, prior: ByPrecision | ByFactor) -> SequentialMonteCarlo | None:
+    if isinstance(prior, ByFactor) and prior.set_up > _MOST_SET_UP:
         return None
     try:
         with np.errstate(all="ignore"):  # the sites of an empty set grow without bound
@@ -138,6 +147,16 @@ def sequential_monte_carlo(polytope: Polytope) -> SequentialMonteCarlo | None:
     return _with_prior(
         polytope, by_precision(polytope.rows) or ByFactor(polytope, _may_go_in_order(polytope))
     )
+
+
+def for_large_field(box: Box) -> SequentialMonteCarlo | None:
+    """Only a sparse precision with a narrow enough band will do."""
+    prior = (
+        banded(box.field.precision, box.field.log_determinant)
+        if isinstance(box.field, PrecisionField)
+        else None
+    )
+    return _with_prior(box.everywhere(), prior) if prior else None
 
 
 def offers(situation: Situation) -> list[Offer]:

@@ -1,0 +1,45 @@
+"""Gibbs sweeps under a sparse precision: each point in turn is drawn given its neighbours, within its
+bounds."""
+
+import math
+
+import numpy as np
+
+from .._numerics.compiling import kernel
+from .._numerics.normal import truncated
+from .._problem.fields.precision import PrecisionField
+from .._problem.large import Box
+from .moves import Batch
+
+
+@kernel
+def _sweep(
+    pointers: np.ndarray, indices: np.ndarray, entries: np.ndarray, lower: np.ndarray, upper: np.ndarray,
+    uniforms: np.ndarray, x: np.ndarray,
+) -> None:  # fmt: skip
+    for i in range(len(x)):
+        pull = own = 0.0
+        for at in range(pointers[i], pointers[i + 1]):
+            if indices[at] == i:
+                own = entries[at]
+            else:
+                pull -= entries[at] * x[indices[at]]
+        centre, sd = pull / own, 1 / math.sqrt(own)
+        x[i] = centre + sd * truncated((lower[i] - centre) / sd, (upper[i] - centre) / sd, uniforms[i])[0]
+
+
+class GibbsMover:
+    bounce_cost = 0.0
+
+    def __init__(self, box: Box) -> None:
+        assert isinstance(box.field, PrecisionField)
+        precision, whole = box.field.precision, box.everywhere()
+        self._problem = precision.indptr, precision.indices, precision.data, whole.lower, whole.upper
+        self.move_cost = 50.0 * box.field.size + 1.0 * precision.nnz
+
+    def moved(self, batch: Batch, duration: float, rng: np.random.Generator) -> tuple[Batch, int]:
+        """After one sweep. A sweep has no duration and no bounces."""
+        points = batch.z.copy()
+        for x in points:
+            _sweep(*self._problem, rng.random(len(x)), x)
+        return Batch(points, batch.shrink), 0

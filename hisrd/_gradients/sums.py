@@ -1,0 +1,42 @@
+"""The error of a weighted sum of a gradient's entries, which their own errors do not give."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+MOST_KEPT = 2**22  # entries of one gradient, up to which its replicates are kept
+
+
+class Replicate(NamedTuple):
+    """One estimate of a gradient, as `size` times single-precision entries of at most 1."""
+
+    weight: float
+    size: float
+    entries: np.ndarray
+
+
+def kept(weight: float, estimate: np.ndarray) -> Replicate:
+    size = float(np.abs(estimate).max(initial=0.0))
+    return Replicate(weight, size, (estimate / size).astype(np.float32) if size else np.zeros((), np.float32))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """What one gradient's error is made of. `factor` takes it from the replicates' unit to the user's."""
+
+    replicates: list[Replicate]
+    inflation: float  # of their weighted standard deviation; infinite if one has all the weight
+    unseen: np.ndarray
+    factor: float
+    inherited: float  # a relative error that all entries share
+
+    def error(self, weights: np.ndarray, total: float) -> float:
+        if self.inflation == math.inf:
+            return abs(total)
+        shares = np.array([one.weight for one in self.replicates])
+        sums = np.array([one.size * np.sum(weights * one.entries) for one in self.replicates])
+        deviations = np.sqrt(shares / shares.sum()) * (sums - np.average(sums, weights=shares))
+        own = math.hypot(self.inflation * math.hypot(*deviations), float(np.abs(weights * self.unseen).max()))
+        return math.hypot(self.factor * own, self.inherited * total)

@@ -1,0 +1,207 @@
+"""The boundary for the verbs that take a field in any form: also by precision, or by kernel and points.
+
+A small field becomes a covariance matrix, and so does one whose options need that. Others stay implicit.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._numerics.laws import Law
+from .arrays import MAX_COVARIANCE_DIMENSION, matrix, vector
+from .axes import Grid
+from .event import Problem, checked_bounds, checked_problem, labels_of
+from .fields.protocol import Implicit
+from .labels import Labels, Names
+from .large import FEW_POINTS, LargeField
+from .standard_form import Sensitivity
+
+_SPREADS = ("cov", "factor", "process", "precision", "kernel")
+_OF_KERNEL = ("points", "length_scale", "sigma", "nugget")
+_SOLVER_ERROR = 1e-10  # relative to the largest variance, in the inverse of a precision matrix
+_LARGEST_PADDING = 64  # times the points of a grid that could be a matrix instead
+
+
+@dataclass(frozen=True)
+class LargeProblem:
+    """A checked call on an implicit field. It stands in for a `Problem`."""
+
+    field: LargeField
+    labels: Labels
+    shape: tuple[int, ...]
+    noise_floor = 0.0
+
+    @property
+    def names(self) -> Names | None:
+        return self.labels.names("variable")
+
+    row_names = names
+
+    def notes(self, event: object = None) -> tuple[str, ...]:
+        return self.labels.notes
+
+    def by_variable(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(*values.shape[:-1], *self.shape)
+
+    by_row = by_variable
+
+    def gradients(self, by_field: Sensitivity, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        found = {"mean": -by_field.lower - by_field.upper, "lower": by_field.lower, "upper": by_field.upper}
+        return {name: self.by_variable(found[name]) for name in names}
+
+    def sizes_of_terms(
+        self, lower: np.ndarray, upper: np.ndarray, names: tuple[str, ...]
+    ) -> dict[str, np.ndarray]:
+        found = {"mean": np.hypot(lower, upper), "lower": lower, "upper": upper}
+        return {name: self.by_variable(found[name]) for name in names}
+
+
+def field_arguments(call: dict[str, Any]) -> dict[str, Any]:
+    """Of all the arguments of a verb, those that describe the field and its bounds."""
+    names = (*_SPREADS, *_OF_KERNEL, "mean", "sd", "A", "lower", "upper", "level")
+    return {name: call[name] for name in names if name in call}
+
+
+def checked_field(
+    law: Law, given: dict[str, Any], dense_for: str = "", level_is: str = ""
+) -> Problem | LargeProblem:
+    """`given` holds the arguments of the field and its bounds. `dense_for` names an option that needs a
+    matrix."""
+    chosen = [name for name in _SPREADS if given.get(name) is not None]
+    if not chosen or (len(chosen) > 1 and chosen[-1] != "process"):  # a process has its own message
+        raise InputError(
+            [*chosen, "cov"][0], "give exactly one of `cov`, `factor`, `process`, `precision` and `kernel`"
+        )
+    for name in _OF_KERNEL if given.get("kernel") is None else ():
+        if given.get(name) is not None:
+            raise InputError(name, "goes with `kernel`")
+    plain = {name: value for name, value in given.items() if name not in ("precision", "kernel", *_OF_KERNEL)}
+    if chosen[-1] not in ("precision", "kernel"):
+        return checked_problem(law, level_is=level_is, **plain)
+    if given.get("sd") is not None:
+        raise InputError("sd", f"goes with a correlation matrix as `cov`, not with `{chosen[0]}`")
+    if law.mixing:
+        dense_for = "df" if hasattr(law, "df") else "law"
+    dense_for = "A" if given.get("A") is not None else dense_for
+    build = _by_precision if chosen == ["precision"] else _by_kernel
+    return build(_Call(law, dense_for, level_is), given)
+
+
+@dataclass(frozen=True)
+class _Call:
+    law: Law
+    dense_for: str
+    level_is: str
+
+    def needs_matrix(self, size: int) -> bool:
+        if self.dense_for and size > MAX_COVARIANCE_DIMENSION:
+            raise InputError(
+                self.dense_for,
+                f"needs the covariance as a matrix, so it is limited to {MAX_COVARIANCE_DIMENSION:,} points, "
+                f"and this field has {size:,}",
+            )
+        return size <= FEW_POINTS or bool(self.dense_for)
+
+    def dense(self, cov: np.ndarray, labels: Labels, entry_error: float = 0.0) -> Problem:
+        rest = {name: labels.values.get(name) for name in ("mean", "lower", "upper", "A", "level")}
+        problem = checked_problem(self.law, cov=cov, entry_error=entry_error, level_is=self.level_is, **rest)
+        return replace(problem, labels=labels)
+
+    def limits(self, labels: Labels, size: int) -> tuple[np.ndarray, ...]:
+        """The mean and the two bounds, which are checked before the field is paid for."""
+        mean = labels.values.get("mean")
+        return vector("mean", 0.0 if mean is None else mean, size), *checked_bounds(
+            labels, size, self.level_is
+        )
+
+
+def _large(
+    correlation: Implicit, limits: tuple[np.ndarray, ...], labels: Labels, shape: tuple[int, ...]
+) -> LargeProblem:
+    mean, lower, upper = limits
+    return LargeProblem(LargeField(mean, correlation.sd, correlation, lower, upper), labels, shape)
+
+
+@contextmanager
+def _blaming(argument: str, hint: str = "") -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if error.argument not in ("cov", argument):
+            raise
+        cause = f"its covariance is {error.cause}" if error.argument == "cov" else error.cause
+        raise InputError(argument, f"{cause}. Note that {hint}" if hint else cause) from None
+
+
+def _by_precision(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
+    from .fields.precision import PrecisionField, as_sparse
+
+    labels = labels_of(**given)
+    with labels.in_errors(), _blaming("precision"):
+        precision = as_sparse(labels.values["precision"])
+        size = precision.shape[0]
+        limits = None if call.needs_matrix(size) else call.limits(labels, size)
+        field = PrecisionField(precision)
+        labels.notes += field.notes
+        if limits:
+            return _large(field, limits, labels, (size,))
+        cov = field.block(np.arange(size)) * field.sd * field.sd[:, None]
+        return call.dense((cov + cov.T) / 2, labels, _SOLVER_ERROR * float(field.sd.max()) ** 2)
+
+
+def _by_kernel(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
+    from .fields.kernels import Kernel
+
+    if (points := given.get("points")) is None:
+        raise InputError("points", "is needed with `kernel`: an array of points, or a tuple of a grid's axes")
+    grid = Grid(points) if isinstance(points, tuple) and np.ndim(points[0] if points else [[]]) else None
+    if grid:
+        shaped = ("mean",) if given.get("A") is not None else ("mean", "lower", "upper", "level")
+        flat = {
+            name: grid.flat(name, given[name], name != "mean")
+            for name in shaped
+            if given.get(name) is not None
+        }
+        given = given | flat | {"points": None}
+    labels = labels_of(**given)
+    with labels.in_errors():
+        points = grid.coordinates() if grid else matrix("points", labels.values["points"])
+        if not grid and len(points) > MAX_COVARIANCE_DIMENSION:
+            raise InputError(
+                "points",
+                f"{len(points):,} scattered points are past the limit of {MAX_COVARIANCE_DIMENSION:,}. "
+                "If they lie on a grid, give its axes, and mask the rest with infinite bounds",
+            )
+        kernel = Kernel(given["kernel"], points.shape[1], *(given.get(name) for name in _OF_KERNEL[1:]))
+        labels.notes += kernel.notes + (grid.notes if grid else ())
+        with _blaming("kernel", kernel.hint):
+            if grid and not call.needs_matrix(grid.size):
+                limits = call.limits(labels, grid.size)
+                if field := _on_grid(kernel, grid, points):
+                    return _large(field, limits, labels, grid.shape)
+            return replace(call.dense(kernel.matrix(points), labels), shape=grid.shape if grid else None)
+
+
+def _on_grid(kernel: Any, grid: Grid, points: np.ndarray) -> Implicit | None:
+    """None if it cannot be embedded, but is small enough for a matrix."""
+    from .fields.grid import MAX_TORUS, GridField, NoEmbedding
+
+    may_be_dense = grid.size <= MAX_COVARIANCE_DIMENSION
+    try:
+        if not kernel.is_stationary(points):
+            raise NoEmbedding(
+                "kernel", f"must be stationary on a grid of more than {MAX_COVARIANCE_DIMENSION:,} points"
+            )
+        return GridField(
+            lambda lags: kernel.at_lags([step * along for step, along in zip(grid.steps, lags, strict=True)]),
+            grid.shape,
+            min(_LARGEST_PADDING * grid.size, MAX_TORUS) if may_be_dense else MAX_TORUS,
+        )
+    except NoEmbedding:
+        if may_be_dense:
+            return None
+        raise
