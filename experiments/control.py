@@ -35,14 +35,15 @@ def reference(settings: Control, _: Position) -> Arrays:
 
 
 def repeats(settings: Control, position: Position) -> Arrays:
-    field, polytope = _example(settings)
+    nominal = _example(settings)
+    field, polytope = nominal.field, nominal.polytope
     sizes, Ks = np.array(_sample_sizes(settings)), sorted({settings.K, *TRUNCATIONS, *OTHER_K})
 
     def along_one_sequence(seed: Seed) -> Arrays:
         """The estimate for each N is a running mean, so one run serves them all."""
         estimates, sums, done = np.zeros((len(TRUNCATIONS) + 1, len(sizes))), np.zeros(1), 0
         by_mean = np.zeros(len(field.mean))
-        for sample in samples(polytope, Ks, "halton", seed, settings.N):
+        for sample in samples(nominal, Ks, "halton", seed, settings.N):
             rays = sample.rays(settings.K, True)
             values = np.array([*(sample.rays(K, False).inside for K in TRUNCATIONS), rays.inside])
             running = sums + values.cumsum(axis=1)
@@ -56,7 +57,7 @@ def repeats(settings: Control, position: Position) -> Arrays:
     def side_study(sampler: str, chosen: tuple[int, ...], seed: Seed) -> np.ndarray:
         N = min(settings.N, _SIDE_STUDY_N)
         parts = [
-            [s.rays(K, True).inside.sum() for K in chosen] for s in samples(polytope, Ks, sampler, seed, N)
+            [s.rays(K, True).inside.sum() for K in chosen] for s in samples(nominal, Ks, sampler, seed, N)
         ]
         return np.sum(parts, axis=0) / N
 

@@ -20,14 +20,14 @@ def reference(settings: Degeneration, _: Position) -> Arrays:
 
 
 def repeats(settings: Degeneration, position: Position) -> Arrays:
-    polytope = gp_example(settings.grid, settings.lower, settings.sites_seed).polytope
+    example = gp_example(settings.grid, settings.lower, settings.sites_seed)
     Ks = dimensions(settings.K_max)
 
     def repeat(number: int) -> Arrays:
         first, second = np.zeros((2, len(COLUMNS), len(Ks)))
-        for sample in samples(polytope, Ks, "random", (settings.seed, 10, number), settings.N):
+        for sample in samples(example, Ks, "random", (settings.seed, 10, number), settings.N):
             hybrid = [sample.rays(K, True).inside for K in Ks]
-            truncated = [sample.rays(K, False).inside for K in Ks if polytope.rank > K]
+            truncated = [sample.rays(K, False).inside for K in Ks if example.polytope.rank > K]
             values = np.array([[sample.indicator] * len(Ks), hybrid, truncated + hybrid[len(truncated) :]])
             first += values.sum(axis=2)
             second += np.square(values).sum(axis=2)

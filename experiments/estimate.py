@@ -21,7 +21,8 @@ _REFERENCE_REPEATS = 20
 @lru_cache(maxsize=1)
 def _chain_rule(grid: int, lower: float, sites_seed: int | None) -> Callable[[Sensitivity], np.ndarray]:
     """From derivatives in standard form to those by (log l, log σ, log σₙ)."""
-    field, polytope = gp_example(grid, lower, sites_seed)
+    example = gp_example(grid, lower, sites_seed)
+    field, polytope = example.field, example.polytope
     by_mean, by_cov = regression.posterior_derivatives(grid, sites_seed)
     sd = field.sd[polytope.index]
     shifts = by_mean[polytope.index].T / sd
@@ -38,10 +39,11 @@ def _chain_rule(grid: int, lower: float, sites_seed: int | None) -> Callable[[Se
 def reference(settings: Estimate, position: Position) -> Arrays:
     problem = settings.grid, settings.lower, settings.sites_seed
     polytope, chain_rule = gp_example(*problem).polytope, _chain_rule(*problem)
+    hybrid = Hybrid(polytope, 10, both=True).in_single_precision()
 
     def repeat(number: int) -> Arrays:
         plan = Plan(settings.N_reference // _REFERENCE_REPEATS, "sobol", (settings.seed, 21, number))
-        value, derivative = fixed_sample_mean(Hybrid(polytope, 10, both=True), plan, by_rows=True)
+        value, derivative = fixed_sample_mean(hybrid, plan, by_rows=True)
         return {"reference": np.array([value, *chain_rule(derivative)])}
 
     return stacked(repeat, position)
@@ -49,7 +51,7 @@ def reference(settings: Estimate, position: Position) -> Arrays:
 
 def repeats(settings: Estimate, position: Position) -> Arrays:
     problem = settings.grid, settings.lower, settings.sites_seed
-    polytope, chain_rule = gp_example(*problem).polytope, _chain_rule(*problem)
+    example, chain_rule = gp_example(*problem), _chain_rule(*problem)
     Ks = dimensions(settings.K_max)
 
     def sums(rays: Rays) -> list[float]:
@@ -59,9 +61,9 @@ def repeats(settings: Estimate, position: Position) -> Arrays:
     def repeat(number: int) -> Arrays:
         totals, hits = np.zeros((2, 2, len(Ks), 4)), np.zeros(2)  # method, sampler, K, value and gradient
         for column, sampler in enumerate(("random", "halton")):
-            for sample in samples(polytope, Ks, sampler, (settings.seed, 20, number), settings.N):
+            for sample in samples(example, Ks, sampler, (settings.seed, 20, number), settings.N):
                 hybrid = [sums(sample.rays(K, True)) for K in Ks]
-                truncated = [sums(sample.rays(K, False)) for K in Ks if polytope.rank > K]
+                truncated = [sums(sample.rays(K, False)) for K in Ks if example.polytope.rank > K]
                 totals[:, column] += [hybrid, truncated + hybrid[len(truncated) :]]
                 hits[column] += sample.indicator.sum()
         return {"estimates": totals.reshape(4, len(Ks), 4) / settings.N, "MC": hits[0] / settings.N}

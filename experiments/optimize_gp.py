@@ -69,6 +69,12 @@ def _problem(settings: OptimizeGP, bound: float) -> tuple[Posterior, np.ndarray]
     return problem, free
 
 
+@lru_cache(maxsize=1)
+def _start(settings: OptimizeGP, bound: float) -> np.ndarray:
+    problem, free = _problem(settings, bound)
+    return problem.start(free, settings.p)
+
+
 def optimum(settings: OptimizeGP, position: Position) -> Arrays:
     """For (index of the bound, repeat): rows without the bound, with it, and in repeat 0 with σₙ set free."""
     bound, p = settings.lower[position[0]], settings.p
@@ -84,7 +90,7 @@ def optimum(settings: OptimizeGP, position: Position) -> Arrays:
     with double_precision(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         problem, free = _problem(settings, bound)
-        outcomes = [solved(problem, problem.start(free, p))]
+        outcomes = [solved(problem, _start(settings, bound))]
         if position[1] == 0:
             uncapped, (length, sigma, _) = copy.copy(problem), outcomes[0].x
             uncapped.bounds = optimize.Bounds(*(np.full(3, end) for end in _LOG_RANGE))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hisrd._for_paper import Hybrid, chunks, masses
+from hisrd._for_paper import chunks, masses
 
 from .batches import CHUNK, Arrays, Compute, Position, Tables, directly, over_repeats, stacked
 from .settings import VarianceSplit
@@ -23,15 +23,18 @@ def components(values: np.ndarray) -> tuple[float, float]:
 
 
 def repeats(settings: VarianceSplit, position: Position) -> Arrays:
-    polytope = gp_example(settings.grid, settings.lower, settings.sites_seed).polytope
+    example = gp_example(settings.grid, settings.lower, settings.sites_seed)
+    polytope = example.polytope
     width = max(polytope.rank, settings.K_max)
 
     def repeat(number: int) -> Arrays:
         rng = np.random.default_rng((settings.seed, 30, number))
-        spherical, remainders = (rng.standard_normal((width, n)) for n in (settings.N_srd, settings.N_rem))
+        spherical, remainders = (
+            rng.standard_normal((width, n), np.float32) for n in (settings.N_srd, settings.N_rem)
+        )
 
         def values(K: int) -> np.ndarray:
-            hybrid, parts = Hybrid(polytope, K, both=False), []
+            hybrid, parts = example.hybrid(K, True), []
             for start, count in chunks(0, settings.N_rem * settings.N_srd, CHUNK):
                 row, column = np.divmod(np.arange(start, start + count), settings.N_srd)
                 z = np.vstack([spherical[:K].take(column, axis=1), remainders[K:].take(row, axis=1)])

@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 
-import numpy as np
-
 from .._estimators import WITHOUT_SAMPLES
 from .._estimators.protocol import SMALL, Estimator
 from .._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, Estimate, log
@@ -13,16 +11,15 @@ from .._numerics.threads import serial_blas
 from .._problem.pruning import is_empty, prune_by_logarithms
 from .._problem.rotation import narrowed
 from .._problem.standard_form import Faces, Field, Polytope
-from .estimate import EXTRA_WORK, FIRST_POINTS, MOST_GROWTH, cross_checked, run_to_goal
+from .estimate import FIRST_POINTS, MOST_GROWTH, cross_checked, run_to_goal
 from .goal import REPLICATES, Goal
+from .precision import faster_twin
 from .race import best_estimate, race, resized
 from .run import Run
 
 _BIAS_SHARE = 0.02  # of the target error, for the faces that are dropped
 _BIAS_LEEWAY = 5  # by which that share may be passed before the faces are chosen again
 _GUESS_BELOW_CHANCE, _GUESS_BELOW_PILOT, _GUESS_BELOW_LAST = 0.1, 0.3, 0.1  # of the smaller side
-_ROUNDING = 4e-6  # allowed for single precision, relative to the smaller of the two probabilities
-_ROUNDINGS_IN_TARGET = 20  # that the target must hold
 _FIRST_LOOK_SHARE = 0.4  # of the budgets, that the fewest samples of particles may take
 
 
@@ -42,12 +39,6 @@ def _without_samples(polytope: Polytope, goal: Goal) -> Estimate | None:
     return None
 
 
-def _rounding_is_harmless(polytope: Faces, pilot: Estimate, goal: Goal) -> bool:
-    """Whether single precision will do. It moves a face by some 1e-7, which a thin set could not bear."""
-    ample = pilot.inside > SMALL and not polytope.law.mixing and not pilot.log_scale
-    return ample and goal.target(pilot.smaller) >= _ROUNDINGS_IN_TARGET * _ROUNDING * pilot.smaller
-
-
 def run_winner(
     polytope: Faces, winner: Run, best: Estimate, log_bias: float, goal: Goal, sampler: str, seed: int
 ) -> Estimate:
@@ -55,13 +46,7 @@ def run_winner(
     first = max(min(winner.points, FIRST_POINTS), min(forecast // 2, MOST_GROWTH * winner.points))
     estimator = resized(winner.estimator, winner.relative_variance, goal, _FIRST_LOOK_SHARE)
     first = max(first * winner.estimator.particles // estimator.particles, 1)
-    long = forecast * REPLICATES * estimator.cost > EXTRA_WORK
-    if (
-        long
-        and _rounding_is_harmless(polytope, winner.estimate(), goal)
-        and (twin := estimator.in_single_precision())
-    ):
-        estimator, log_bias = twin, float(np.logaddexp(log_bias, log(_ROUNDING) + best.log_smaller))
+    estimator = faster_twin(estimator, winner, polytope, goal, forecast * REPLICATES * estimator.cost)
     if goal.late and estimator.particles > 1:  # even the fewest samples would take long
         return winner.estimate().with_bias(log_bias)
     return run_to_goal(estimator, goal, sampler, seed, log_bias, 2 ** (first.bit_length() - 1), winner)

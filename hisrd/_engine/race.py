@@ -10,6 +10,7 @@ from .._numerics.compiling import clock
 from .._numerics.sequences import Seed
 from .._problem.standard_form import Polytope
 from .goal import REPLICATES, Goal
+from .precision import faster_twin
 from .run import Run
 
 _PILOT_POINTS, _COSTLY_PILOT_POINTS, _COSTLY = 64, 16, 1e5  # per replicate; the cost of one sample
@@ -102,7 +103,7 @@ class _Race:
             if enough and own.inside >= estimator.followed_up_below:
                 return
 
-    def run_off(self) -> list[Run]:
+    def run_off(self, polytope: Polytope) -> list[Run]:
         """Pilots are noisy, and quasi-random points gain unevenly: let close rivals run on."""
         rivals, goal = sorted(self.pilots, key=self.work), self._goal
         while not goal.late:
@@ -113,6 +114,7 @@ class _Race:
             if len(close) < 2 or not math.isfinite(extra) or self._spent + extra > _RACE_WORK * affordable:
                 break
             for pilot in close:
+                pilot.estimator = faster_twin(pilot.estimator, pilot, polytope, goal, _GROWTH**2 * pilot.work)
                 pilot.extend(_GROWTH * pilot.points, goal)
             self._spent += extra
             rivals = sorted(close, key=self.work)
@@ -123,7 +125,7 @@ def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> list[Run]:
     """The pilots, the best first."""
     contest = _Race(goal)
     contest.try_offers(polytope, sampler, seed)
-    return contest.run_off()
+    return contest.run_off(polytope)
 
 
 def pilot_of(estimator: Estimator, goal: Goal, sampler: str, seed: int) -> Run:

@@ -14,6 +14,7 @@ from .._problem.standard_form import Faces
 SINGLE_GAP = 1e-4  # of a correlation below 1: closer points would be ranked by single precision's rounding
 _RUN = 256  # points that are checked at once for a rival that is ahead
 _NUMBERS_AT_ONCE, _DRAWS = 2**23, (16, 64)  # in one block of draws; fewest and most draws
+_LEAST_NUMBERS, _WIDEST = 2**16, 512  # a small field has more draws in a block, to be worth the calls
 _MOST_CHARGED = 2**16
 _MOST_MIXTURES = 16
 _NEGLIGIBLE_SHARE = 1e-12  # of the largest: a weight below it is raised, so that none is denormal
@@ -65,6 +66,7 @@ class Charges:
         self.mean_hazard = float(np.average(self._hazard, weights=self._risks))
 
         self.width = 2 ** int(math.log2(np.clip(_NUMBERS_AT_ONCE / field.size, *_DRAWS)))
+        self.width = max(self.width, 2 ** int(math.log2(np.clip(_LEAST_NUMBERS / field.size, 1, _WIDEST))))
         most = self.width if field.gaps_cost else _MOST_CHARGED  # a column costs as much as a draw
         self._inclusion = _inclusions(self._risks, most)
         self._cumulative = np.cumsum(self._inclusion)

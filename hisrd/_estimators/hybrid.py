@@ -13,10 +13,20 @@ import copy
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
+from .._numerics import tiles
 from .._numerics.normal import to_normal
-from .._numerics.rays import Chords, Lines, chi_density, chi_tail, intersect, unit_columns
+from .._numerics.rays import (
+    Chords,
+    Lines,
+    add_points,
+    chi_density,
+    chi_tail,
+    intersect,
+    slopes_at,
+    unit_columns,
+)
+from .._numerics.single import normal_in
 from .._problem.standard_form import Polytope, Sensitivity
 from .protocol import MIXING_COST, Estimator, Offer, Situation, product_cost
 
@@ -52,22 +62,22 @@ def differentiate(
     An end at r on row j moves by (shrink · d bound − d row_j · point) / slope. `rows` has the columns of
     `lead`, then those of `rest`. Each line's term is divided by exp(log_unit), if that is given.
     """
-    M, n = len(lines.lead), len(lines.shrink)
+    (M, K_used), n = lines.lead.shape, len(lines.shrink)
     lower, upper = np.zeros((2, M))
     rows = np.zeros((M, len(lines.directions) + len(lines.remainder))) if by_rows else None
     weights = np.broadcast_to(weights * (0.5 if both else 1.0), n)
     for sign, radius, row in ((-1.0, chords.entry, chords.entry_row), (1.0, chords.exit, chords.exit_row)):
         live = np.flatnonzero((chords.entry < chords.exit) & np.isfinite(radius) & (both | (radius > 0)))
-        radius, row, directions = radius[live], row[live], lines.directions[:, live]
-        slope = np.einsum("nk,kn->n", lines.lead[row], directions)
+        radius, row = radius[live], row[live]
+        slope = slopes_at(lines.lead, lines.directions, live, row)
         density = chi_density(np.abs(radius), K, 0.0 if log_unit is None else log_unit[live])
         rate = sign * weights[live] * density / slope
         by_bound, at_upper = rate * lines.shrink[live], sign * slope > 0
         upper += np.bincount(row, by_bound * at_upper, M)
         lower += np.bincount(row, by_bound * ~at_upper, M)
         if rows is not None:
-            points = np.vstack([directions * radius, lines.remainder[:, live]])
-            rows -= sparse.csc_array((rate, row, np.arange(len(live) + 1)), shape=(M, len(live))) @ points.T
+            add_points(lines.directions, live, row, -rate * radius, rows[:, :K_used])
+            add_points(lines.remainder, live, row, -rate, rows[:, K_used:])
     return Sensitivity(lower, upper, rows)
 
 
@@ -81,6 +91,7 @@ class Hybrid(Estimator):
         width = polytope.rank if remainder else min(K, polytope.rank)
         self._lead = np.ascontiguousarray(polytope.rows[:, :K])
         self._rest = np.ascontiguousarray(polytope.rows[:, K:width])
+        self._tiles = tiles.plain(self._lead), tiles.plain(self._rest)
         if polytope.rows[:, width:].any():
             self.doubt = f"truncation to K = {K} modes adds a bias that stderr leaves out"
         self.dimension = polytope.law.mixing + max(K, width)
@@ -91,11 +102,13 @@ class Hybrid(Estimator):
         """The lines through standard normal points z, and where they enter and leave the set."""
         directions = unit_columns(z[: self.K])[: self._lead.shape[1]]
         lines = Lines(self._lead, directions, self._rest, z[self.K : self.K + self._rest.shape[1]], shrink)
-        return lines, intersect(lines, self.polytope.lower, self.polytope.upper)
+        return lines, intersect(lines, self.polytope.lower, self.polytope.upper, self._tiles)
 
     def _sample(self, uniforms: np.ndarray) -> tuple[Lines, Chords]:
         law = self.polytope.law
-        return self.trace(to_normal(uniforms[law.mixing :]), law.shrink(uniforms[0]))
+        return self.trace(
+            normal_in(self._tiles[0].left.dtype, uniforms[law.mixing :]), law.shrink(uniforms[0])
+        )
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         _, chords = self._sample(uniforms)
@@ -113,7 +126,7 @@ class Hybrid(Estimator):
 
     def in_single_precision(self) -> "Hybrid":
         twin = copy.copy(self)
-        twin._lead, twin._rest = self._lead.astype(np.float32), self._rest.astype(np.float32)
+        twin._tiles = tiles.in_single_precision(self._lead), tiles.in_single_precision(self._rest)
         return twin
 
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from .._numerics.compiling import kernel
 from .._numerics.laws import further_out
-from .._numerics.normal import to_normal
+from .._numerics.single import normal_in
+from .._numerics.tiles import TILE, Tiles, in_single_precision, plain, product
 from .._problem.standard_form import Polytope
 from .protocol import MIXING_COST, SMALL, Estimator, Offer, Points, Situation, product_cost
 from .result import OUTSIDE, scale_for
 
-_ROWS_AT_ONCE = 128
 _SURELY_RARE = 1e-3  # a sum of all risks
 _MAYBE_RARE = 4 * SMALL  # a complement, as a pilot run has it
 
@@ -27,7 +27,39 @@ def _count_violations(
     for j in range(values.shape[0]):
         low, high = lower[j], upper[j]
         for i in range(values.shape[1]):
-            counts[i] += (values[j, i] < low * shrink[i]) | (values[j, i] > high * shrink[i])
+            counts[i] = np.int32(
+                counts[i] + ((values[j, i] < low * shrink[i]) | (values[j, i] > high * shrink[i]))
+            )
+
+
+@kernel
+def _move_and_count(
+    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, tiles: Tiles, shrink: np.ndarray, row: np.ndarray,
+    value: np.ndarray, z: np.ndarray, counts: np.ndarray,
+) -> None:  # fmt: skip
+    """Move each point z along its row until that has the given value, and count the faces that it
+    violates."""
+    for start in range(0, len(row), TILE):
+        n = min(TILE, len(row) - start)
+        normals, moved = np.empty((len(z), n), z.dtype), np.empty((len(z), n), z.dtype)
+        step = value[start : start + n].astype(z.dtype)
+        for i in range(n):
+            source = rows[row[start + i]]
+            for k in range(len(z)):
+                normals[k, i] = source[k]
+        for k in range(len(z)):
+            given = z[k, start:]
+            for i in range(n):
+                step[i] -= normals[k, i] * given[i]
+        for k in range(len(z)):
+            given = z[k, start:]
+            for i in range(n):
+                moved[k, i] = given[i] = given[i] + normals[k, i] * step[i]
+        values = np.empty((TILE, n), z.dtype)
+        for first in range(0, len(rows), TILE):
+            part = values[: min(TILE, len(rows) - first)]
+            product(tiles, first, moved, part)
+            _count_violations(part, lower[first:], upper[first:], shrink[start:], counts[start:])
 
 
 class FailureMixture(Estimator):
@@ -41,8 +73,8 @@ class FailureMixture(Estimator):
         self._risks = scaled.ravel()
         self._cumulative = np.cumsum(self._risks)
         self.weight_bound = float(self._cumulative[-1])
-        self._columns = np.ascontiguousarray(polytope.rows.T)
         self._faces: tuple[np.ndarray, ...] = polytope.rows, polytope.lower, polytope.upper
+        self._tiles = plain(polytope.rows)
         self._head = 2 + 2 * polytope.law.mixing
         self.dimension = self._head + polytope.rank
         self.cost = product_cost(*polytope.rows.shape) + 6.0 * polytope.rank + 100.0
@@ -51,6 +83,7 @@ class FailureMixture(Estimator):
     def in_single_precision(self) -> "FailureMixture":
         twin, p = copy.copy(self), self.polytope
         twin._faces = tuple(array.astype(np.float32) for array in (p.rows, p.lower, p.upper))
+        twin._tiles = in_single_precision(p.rows)
         return twin
 
     def points(self, uniforms: np.ndarray) -> Points:
@@ -62,13 +95,19 @@ class FailureMixture(Estimator):
         else:
             beyond = p.law.inverse_tail(np.maximum(uniforms[1] * self._risks[face], 5e-324))
         shrink = p.law.shrink_given(beyond, uniforms[2 : self._head])
-        z, normals = to_normal(uniforms[self._head :]), self._columns.take(row, axis=1)
-        z += normals * ((2 * side - 1) * beyond * shrink - np.einsum("kn,kn->n", normals, z))
-        (rows, lower, upper), counts = self._faces, np.zeros(len(row), np.int32)
-        at, scale = z.astype(rows.dtype, copy=False), shrink.astype(rows.dtype, copy=False)
-        for first in range(0, len(rows), _ROWS_AT_ONCE):
-            part = slice(first, first + _ROWS_AT_ONCE)
-            _count_violations(rows[part] @ at, lower[part], upper[part], scale, counts)
+        rows, lower, upper = self._faces
+        z, counts = normal_in(rows.dtype, uniforms[self._head :]), np.zeros(len(row), np.int32)
+        _move_and_count(
+            rows,
+            lower,
+            upper,
+            self._tiles,
+            shrink.astype(rows.dtype),
+            row,
+            (2 * side - 1) * beyond * shrink,
+            z,
+            counts,
+        )
         return Points(z, shrink, self.weight_bound / np.maximum(counts, 1))
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,13 +12,16 @@ from .._engine.goal import REPLICATES, Goal
 from .._estimators.charges import SINGLE_GAP, Charges, Choice
 from .._estimators.result import Estimate
 from .._estimators.worst_face import WorstFace
+from .._numerics.normal import to_normal
 from .._numerics.rivals import Picks
+from .._numerics.sequences import sequence
 from .._numerics.threads import in_parallel
 from .._problem.fields.dense import DenseField
 from .._problem.large import Box
 from .._problem.standard_form import Polytope, Sensitivity
 
 _PICKS = 32  # in each draw: more than for the value, since every entry counts
+_DEAR = 3  # mixtures that a block of draws is worth
 
 
 class _Tally:
@@ -39,23 +42,24 @@ class _Tally:
         self._draws += draws
         return terms
 
-    def sample(self, rng: np.random.Generator) -> None:
-        charges, choice = self._charges, self._charges.choice(rng)
-        if self._by_rows is None or self._unit_rows is None:
-            for picks, worst in charges.sample(choice, rng):
-                self._add(choice, picks, len(worst))
-            return
-        # A row's derivative is minus the integral of z over its faces.
-        assert isinstance(charges.field, DenseField)
-        z = rng.standard_normal((charges.field.rank, charges.width), np.float32)
-        x, along = charges.field.values_at(z), np.zeros(charges.field.size)
-        weights = sparse.csr_array(x.shape)
+    def add_draws(self, rng: np.random.Generator) -> None:
+        choice = self._charges.choice(rng)
+        for picks, worst in self._charges.sample(choice, rng):
+            self._add(choice, picks, len(worst))
+
+    def add_points(self, field: DenseField, z: np.ndarray, rng: np.random.Generator) -> None:
+        """At these standard normal points. A row's derivative is minus the integral of z over its faces."""
+        charges, choice, x = self._charges, self._charges.choice(rng), field.values_at(z.astype(np.float32))
         for flip, (picks, _) in zip(charges.flips, charges.picks(x, choice, rng), strict=True):
-            terms, point = self._add(choice, picks, charges.width), choice.charged.point[picks.face]
-            signs = 2 * choice.charged.side[picks.face] - 1
-            weights += sparse.csr_array((flip * signs * terms, (point, picks.draw)), x.shape)
-            np.add.at(along, point, terms * (choice.level[picks.face] - flip * signs * x[point, picks.draw]))
-        self._by_rows -= weights @ z.T.astype(float) + along[:, None] * self._unit_rows
+            terms = self._add(choice, picks, z.shape[1])
+            if self._by_rows is not None and self._unit_rows is not None:
+                point, signs = (
+                    choice.charged.point[picks.face],
+                    flip * (2 * choice.charged.side[picks.face] - 1),
+                )
+                moves = choice.level[picks.face] - signs * x[point, picks.draw]
+                self._by_rows -= sparse.csr_array((signs * terms, (point, picks.draw)), x.shape) @ z.T
+                self._by_rows -= np.bincount(point, terms * moves, field.size)[:, None] * self._unit_rows
 
     def mean(self, points: np.ndarray) -> Sensitivity:
         below, above = self._by_level.reshape(2, -1)[:, points]
@@ -73,20 +77,37 @@ def _charges(faces: Polytope | Box, found: Estimate, by_rows: bool) -> tuple[Cha
 
 
 def face_replicates(
-    faces: Polytope | Box, found: Estimate, by_rows: bool, log_unit: float, work: float, goal: Goal, seed: int
+    faces: Polytope | Box,
+    found: Estimate,
+    by_rows: bool,
+    log_unit: float,
+    work: float,
+    goal: Goal,
+    sampler: str,
+    seed: int,
 ) -> Iterator[tuple[float, Sensitivity]] | None:
     """None if some rows are too nearly the same to be ranked."""
     if not (made := _charges(faces, found, by_rows)):
         return None
     charges, points = made
     rows = faces.rows if by_rows and isinstance(faces, Polytope) else None
-    cost = charges.cost if rows is None else charges.width * (2 * charges.field.draw_cost + charges.pass_cost)
-    samples = max(1, int(min(work / cost, goal.max_samples / charges.draws) / REPLICATES))
+    # Quasi-random points, unless draws are so dear that mixing them pays more.
+    field = (
+        charges.field
+        if isinstance(charges.field, DenseField) and (by_rows or charges.mixtures < _DEAR)
+        else None
+    )
+    cost = charges.width * (field.draw_cost * (1 + by_rows) + charges.pass_cost) if field else charges.cost
+    samples = 2 ** int(np.log2(max(min(work / cost, goal.max_samples / charges.draws) / REPLICATES, 1)))
 
     def replicate(number: int) -> tuple[float, Sensitivity]:
         tally, rng = _Tally(charges, log_unit, rows), np.random.default_rng((seed, 2, number))
-        for _ in range(samples):
-            tally.sample(rng)
+        draw = sequence(sampler, field.rank if field else 1, (seed, 2, number))
+        for sample in range(samples):
+            if field:
+                tally.add_points(field, to_normal(draw(sample * charges.width, charges.width)), rng)
+            else:
+                tally.add_draws(rng)
             if goal.late:
                 break
         return 1.0, tally.mean(points)

@@ -32,7 +32,7 @@ _LEAST_WORK = 2.5e7  # a value can need so few samples that as many would leave 
 _CONDITIONED_ROWS, _AMPLE_DEVIATION = 2048, 0.2
 _REVERSE_SWEEP = 10.0  # its cost, in forward passes
 _FEW = 256  # coordinates, past which tilted conditioning is no source of points in a small set
-_MANY_FACES = 16  # from which moving a draw onto each face beats the derivative of conditioning
+_MANY_FACES = 20  # from which moving a draw onto each face beats the derivative of conditioning
 _SHARE_OF_VALUE = 0.3
 
 
@@ -126,7 +126,7 @@ def replicates(
         )
     if isinstance(polytope, Box) or _suits_faces(polytope, found):
         log_unit = scale_for(polytope.log_total_risk)
-        if some := face_replicates(polytope, found, by_rows, log_unit, work, goal, seed):
+        if some := face_replicates(polytope, found, by_rows, log_unit, work, goal, sampler, seed):
             return Replicates(some, log_unit)
     assert isinstance(polytope, Polytope)
     if _needs_particles(polytope, found) and (

@@ -4,14 +4,16 @@ Arrays of samples are (coordinates, n). A line is  offset + r · direction, with
 vector of a K-dimensional subspace. The paper's ray is its half r ≥ 0, where r has the χ_K law.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .compiling import kernel
+from .tiles import TILE, Tiles, plain, product
 
-_TILE = 128  # rows and samples of one tile: its slopes and offsets stay in the L2 cache
+_LONGEST_SERIES, _FARTHEST = 300, 52.0  # the K past which SciPy is faster; a radius with no mass beyond it
 
 
 class Chords(NamedTuple):
@@ -35,16 +37,6 @@ class Lines(NamedTuple):
 
 def unit_columns(z: np.ndarray) -> np.ndarray:
     return z / np.sqrt(np.einsum("kn,kn->n", z, z))
-
-
-@kernel
-def _tile_product(matrix: np.ndarray, samples: np.ndarray, out: np.ndarray) -> None:
-    if matrix.shape[1] > 1:
-        np.dot(matrix, samples, out)
-        return
-    for j in range(out.shape[0]):  # BLAS is slow on an outer product, and refuses an empty one
-        for i in range(out.shape[1]):
-            out[j, i] = matrix[j, 0] * samples[0, i] if matrix.shape[1] else 0.0
 
 
 @kernel
@@ -73,55 +65,98 @@ def _clip(
         k = min(j + 1, len(slopes) - 1)
         s_j, o_j, low_j, high_j = slopes[j], offsets[j], lower[first + j], upper[first + j]
         s_k, o_k, low_k, high_k = slopes[k], offsets[k], lower[first + k], upper[first + k]
+        row_j, row_k = entry_row.dtype.type(first + j), entry_row.dtype.type(first + k)  # as wide as a radius
         for i in range(len(shrink)):
             near, far, near_row, far_row, c = entry[i], exit[i], entry_row[i], exit_row[i], shrink[i]
             enters, leaves = _crossings(s_j[i], o_j[i], low_j * c, high_j * c)
-            near, near_row = (enters, first + j) if enters > near else (near, near_row)
-            far, far_row = (leaves, first + j) if leaves < far else (far, far_row)
+            near, near_row = (enters, row_j) if enters > near else (near, near_row)
+            far, far_row = (leaves, row_j) if leaves < far else (far, far_row)
             enters, leaves = _crossings(s_k[i], o_k[i], low_k * c, high_k * c)
-            entry[i], entry_row[i] = (enters, first + k) if enters > near else (near, near_row)
-            exit[i], exit_row[i] = (leaves, first + k) if leaves < far else (far, far_row)
+            entry[i], entry_row[i] = (enters, row_k) if enters > near else (near, near_row)
+            exit[i], exit_row[i] = (leaves, row_k) if leaves < far else (far, far_row)
 
 
 @kernel
 def _pass(
-    lead: np.ndarray, directions: np.ndarray, rest: np.ndarray, remainder: np.ndarray, shrink: np.ndarray,
+    lead: Tiles, rest: Tiles, directions: np.ndarray, remainder: np.ndarray, shrink: np.ndarray,
     lower: np.ndarray, upper: np.ndarray,
     entry: np.ndarray, exit: np.ndarray, entry_row: np.ndarray, exit_row: np.ndarray,
 ) -> None:  # fmt: skip
-    for start in range(0, len(shrink), _TILE):
-        stop = min(start + _TILE, len(shrink))
+    for start in range(0, len(shrink), TILE):
+        stop = min(start + TILE, len(shrink))
         n = stop - start
-        v, z = np.empty((len(directions), n), lead.dtype), np.empty((len(remainder), n), lead.dtype)
+        v, z = np.empty((len(directions), n), lower.dtype), np.empty((len(remainder), n), lower.dtype)
         _tile_columns(directions, start, v)
         _tile_columns(remainder, start, z)
-        slopes, offsets = np.empty((_TILE, n), lead.dtype), np.empty((_TILE, n), lead.dtype)
-        for first in range(0, len(lower), _TILE):
-            m = min(_TILE, len(lower) - first)
-            _tile_product(lead[first : first + m], v, slopes[:m])
-            _tile_product(rest[first : first + m], z, offsets[:m])
+        slopes, offsets = np.empty((TILE, n), lower.dtype), np.empty((TILE, n), lower.dtype)
+        for first in range(0, len(lower), TILE):
+            m = min(TILE, len(lower) - first)
+            product(lead, first, v, slopes[:m])
+            product(rest, first, z, offsets[:m])
             _clip(
                 slopes[:m], offsets[:m], lower, upper, first, shrink[start:stop],
                 entry[start:stop], exit[start:stop], entry_row[start:stop], exit_row[start:stop],
             )  # fmt: skip
 
 
-def intersect(lines: Lines, lower: np.ndarray, upper: np.ndarray) -> Chords:
-    """In the precision of `lines.lead`."""
-    n, real = len(lines.shrink), lines.lead.dtype
+def intersect(
+    lines: Lines, lower: np.ndarray, upper: np.ndarray, tiles: tuple[Tiles, Tiles] | None = None
+) -> Chords:
+    """`tiles` can stand for `lead` and `rest`. The pass runs in the precision of the matrices."""
+    lead, rest = tiles or (plain(lines.lead), plain(lines.rest))
+    n, real = len(lines.shrink), lead.left.dtype
     ends, rows = (
         np.array([[-np.inf], [np.inf]], real).repeat(n, axis=1),
         np.zeros((2, n), f"i{real.itemsize}"),
     )
-    lead, directions, rest, remainder = map(np.ascontiguousarray, lines[:4])
-    scalars = (np.ascontiguousarray(array, real) for array in (lines.shrink, lower, upper))
-    _pass(lead, directions, rest, remainder, *scalars, *ends, *rows)
+    others = lines.directions, lines.remainder, lines.shrink, lower, upper
+    _pass(lead, rest, *(np.ascontiguousarray(array, real) for array in others), *ends, *rows)
     return Chords(*ends.astype(float, copy=False), *rows)
 
 
+@kernel
+def slopes_at(lead: np.ndarray, directions: np.ndarray, line: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """Of each given row, along its line."""
+    slopes = np.zeros(len(line))
+    for k in range(len(directions)):
+        for i in range(len(line)):
+            slopes[i] += np.float64(lead[row[i], k]) * directions[k, line[i]]
+    return slopes
+
+
+@kernel
+def add_points(
+    points: np.ndarray, line: np.ndarray, row: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """out[row[i]] += weights[i] · points[:, line[i]]"""
+    for i in range(len(line)):
+        for k in range(len(points)):
+            out[row[i], k] += weights[i] * points[k, line[i]]
+
+
+@kernel
+def _chi_series(radius: np.ndarray, K: int, out: np.ndarray) -> None:
+    """For a whole K, the tail is exp(−r² / 2) times a polynomial, plus the normal tail if K is odd."""
+    r = np.minimum(radius, _FARTHEST)
+    out[:] = 1.0 if K > 1 else 0.0
+    for k in range(K - 2, 1, -2):
+        for i in range(len(r)):
+            out[i] = 1.0 + out[i] * r[i] * r[i] * (1.0 / k)
+    for i in range(len(r)):
+        if r[i] == 0.0 or r[i] == _FARTHEST:
+            out[i] = r[i] == 0.0
+            continue
+        root = math.exp(-0.25 * r[i] * r[i]) if K > 1 else 0.0
+        out[i] = root * out[i] * root
+        if K % 2:
+            out[i] = out[i] * r[i] * math.sqrt(2 / math.pi) + math.erfc(r[i] * math.sqrt(0.5))
+
+
 def chi_tail(radius: np.ndarray, K: int) -> np.ndarray:
-    if K == 1:
-        return special.erfc(radius * np.sqrt(0.5))
+    if K <= _LONGEST_SERIES:
+        out = np.empty(radius.shape)
+        _chi_series(np.ravel(radius).astype(float, copy=False), K, out.ravel())
+        return np.minimum(out, 1.0, out=out)
     return special.gammaincc(K / 2, 0.5 * np.minimum(radius, 1e150) ** 2)
 
 

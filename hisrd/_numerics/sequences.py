@@ -1,12 +1,12 @@
 """Points in the unit cube, by position: any stretch of a sequence can be drawn in any order."""
 
-import copy
 from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
 from .compiling import clock, kernel
+from .halton import scrambled_halton
 
 SAMPLERS = ("sobol", "halton", "random")
 Seed = int | tuple[int, ...]
@@ -43,19 +43,10 @@ def chunks(start: int, stop: int, size: int) -> list[tuple[int, int]]:
 
 
 def _halton(dimension: int, key: tuple[int, ...], replicates: int) -> Draw:
-    with clock.stopped():
-        from scipy.stats import qmc
-
-    engines = [qmc.Halton(dimension, rng=np.random.default_rng((*key, 2, r))) for r in range(replicates)]
-
-    def draw(start: int, count: int) -> np.ndarray:
-        parts = []
-        for engine in map(copy.copy, engines):
-            engine.num_generated = start  # fast_forward would compute every skipped point
-            parts.append(engine.random(count).T)
-        return np.ascontiguousarray(np.hstack(parts))
-
-    return draw
+    copies = [scrambled_halton(dimension, np.random.default_rng((*key, 2, r))) for r in range(replicates)]
+    if replicates == 1:
+        return copies[0]
+    return lambda start, count: np.hstack([draw(start, count) for draw in copies])
 
 
 def _sobol(dimension: int, key: tuple[int, ...], replicates: int) -> Draw:

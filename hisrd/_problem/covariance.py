@@ -229,5 +229,5 @@ def covariance_gradient(factor: np.ndarray, by_factor: np.ndarray) -> np.ndarray
     basis, triangle = linalg.qr(factor / scale[:, None], mode="economic", check_finite=False)
     left = linalg.solve_triangular(triangle, (by_factor * scale[:, None]).T, trans="T", check_finite=False).T
     left -= 0.5 * basis @ (basis.T @ left)
-    half = (0.5 * left / scale[:, None]) @ (basis / scale[:, None]).T
-    return half + half.T
+    left, basis = 0.5 * left / scale[:, None], basis / scale[:, None]
+    return np.hstack([left, basis]) @ np.hstack([basis, left]).T  # far quicker than adding a transpose

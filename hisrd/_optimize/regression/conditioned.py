@@ -67,7 +67,7 @@ def _leave_one_out(
     if source and source.sites:
         sites, used = source.sites, source.sites.tau > _LEAST_TAU
         order = source.prior.order[used]
-        unit_rows, index = source.polytope.index[order], source.polytope.index[order]
+        unit_rows, index = risky.rows[order], risky.index[order]
         moves, root_tau = rows(sensitivity)[index] / event.sd[index, None], np.sqrt(sites.tau[used])[:, None]
         weighted = root_tau * unit_rows
         root = linalg.cholesky(weighted @ weighted.T + np.eye(len(order)), lower=True, check_finite=False)

@@ -1,0 +1,57 @@
+"""A matrix times many samples, a tile at a time.
+
+Neighbouring rows of a smooth field are nearly the same, so a tile of them has a far lower rank than the whole
+matrix. Two thin products then replace one thick one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiling import kernel
+
+TILE = 128  # rows and samples of one tile, which stays in the L2 cache
+_LEFT_OUT = 5e-8  # of a unit row: no more than single precision loses anyway
+_WORTH = 0.7  # of the plain product's work
+_WIDEST = 256  # columns, past which finding the ranks takes too long
+
+
+class Tiles(NamedTuple):
+    """Tile t of the matrix is its rows of `left` times right[t]. With no `right`, `left` is the matrix."""
+
+    left: np.ndarray
+    right: np.ndarray
+
+
+def plain(matrix: np.ndarray) -> Tiles:
+    return Tiles(np.ascontiguousarray(matrix), np.empty((0, 0, 0), matrix.dtype))
+
+
+def in_single_precision(matrix: np.ndarray) -> Tiles:
+    """Of rows no longer than 1, and by the tiles' own ranks where that pays."""
+    rows, columns = matrix.shape
+    if rows < TILE or not 0 < columns <= _WIDEST:
+        return plain(matrix.astype(np.float32))
+    tiles = np.pad(matrix, ((0, -rows % TILE), (0, 0))).reshape(-1, TILE, columns)
+    left, sizes, right = np.linalg.svd(tiles, full_matrices=False)
+    left *= sizes[:, None]
+    beyond = np.sqrt(np.cumsum(left[:, :, ::-1] ** 2, axis=2))[:, :, ::-1]
+    rank = max(int((beyond.max(axis=(0, 1)) > _LEFT_OUT).sum()), 2)
+    if rank * (TILE + columns) > _WORTH * TILE * columns:
+        return plain(matrix.astype(np.float32))
+    left = left[:, :, :rank].reshape(-1, rank)[:rows]
+    return Tiles(*(np.ascontiguousarray(part, np.float32) for part in (left, right[:, :rank])))
+
+
+@kernel
+def product(matrix: Tiles, first: int, samples: np.ndarray, out: np.ndarray) -> None:
+    """For the tile that starts at row `first`."""
+    rows = matrix.left[first : first + len(out)]
+    if len(matrix.right):
+        np.dot(rows, np.dot(matrix.right[first // TILE], samples), out)
+    elif rows.shape[1] > 1:
+        np.dot(rows, samples, out)
+    else:  # BLAS is slow on an outer product, and refuses an empty one
+        for j in range(out.shape[0]):
+            for i in range(out.shape[1]):
+                out[j, i] = rows[j, 0] * samples[0, i] if rows.shape[1] else 0.0
