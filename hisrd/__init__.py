@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from ._band import Band, band
     from ._excursions import Excursions, excursions
     from ._fit_gp import GPFit, fit_gp
+    from ._probabilities import Results, probabilities
     from ._probability import Result, probability
     from ._sample import Sample, sample
-    from ._sampled_probability import chance_constraint, sampled_probability
+    from ._sampled_probability import chance_constraint, sampled_log_probability, sampled_probability
     from ._solve_control import ControlSolution, solve_control
 
 __version__ = "0.1.0"
@@ -24,7 +25,8 @@ _HOMES = {
     "._fit_gp": ("GPFit", "fit_gp"),
     "._probability": ("Result", "probability"),
     "._sample": ("Sample", "sample"),
-    "._sampled_probability": ("chance_constraint", "sampled_probability"),
+    "._sampled_probability": ("chance_constraint", "sampled_log_probability", "sampled_probability"),
+    "._probabilities": ("Results", "probabilities"),
     "._solve_control": ("ControlSolution", "solve_control"),
 }
 __all__ = sorted(["ConvergenceWarning", "InputError", *(name for names in _HOMES.values() for name in names)])

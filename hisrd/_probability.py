@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from ._engine.estimate import cross_checked, run_to_goal, shortfall
 from ._engine.goal import Goal, checked_goal, checked_seed
 from ._engine.large import estimate_of, large_notes
 from ._engine.watch import Progress, Watch
+from ._engine.workers import check_executor
 from ._errors import InputError, check_choice, check_count
 from ._estimators.hybrid import Hybrid, MonteCarlo
 from ._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate
@@ -125,6 +127,7 @@ def probability(
     length_scale: Any = None,
     sigma: float | None = None,
     nugget: float | None = None,
+    executor: Executor | None = None,
 ) -> Result:
     """P(lower ≤ X ≤ upper), or P(lower ≤ A X ≤ upper), for an elliptical random vector X.
 
@@ -166,6 +169,8 @@ def probability(
             ends the run.
         progress: True to print the estimate, its error and the time left on stderr, twice a second; or a
             function to call with that line.
+        executor: Any `concurrent.futures` executor, or a Dask client, to compute the samples on. The result
+            does not depend on it. The set-up, the pilot runs and any gradient stay in this process.
 
     Raises:
         InputError: An argument is unusable; the message names it.
@@ -175,7 +180,10 @@ def probability(
     """
     given = field_arguments(locals())
     goal = checked_goal(tol, rtol, max_samples, max_time, Watch(progress, catches_interrupt=True))
-    seed = checked_seed(seed)
+    check_executor(executor)
+    if executor is not None and constraint is not None:
+        raise InputError("executor", "does not go with `constraint`, whose JAX code stays in this process")
+    goal, seed = replace(goal, executor=executor), checked_seed(seed)
     check_choice("method", method, METHODS)
     check_choice("sampler", sampler, SAMPLERS)
     check_count("K", K, 1)

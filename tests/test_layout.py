@@ -10,7 +10,17 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ["hisrd", "hisrd_output", "hisrd_experiments", "hisrd_cli", "benchmarks"]
-FOLDERS = ["_errors", "_numerics", "_problem", "_estimators", "_engine", "_gradients", "_draws", "_optimize"]
+FOLDERS = [
+    "_errors",
+    "_numerics",
+    "_problem",
+    "_estimators",
+    "_engine",
+    "_batch",
+    "_gradients",
+    "_draws",
+    "_optimize",
+]
 DOORS = {"hisrd_output": None, "hisrd_experiments": "_for_paper", "hisrd_cli": "_for_commands"}
 
 
@@ -50,7 +60,7 @@ def test_the_library_imports_only_earlier_stages_and_no_verb():
 
 def test_the_engine_knows_estimators_by_their_protocol_alone():
     used = {to[2] for by, to in imports("hisrd") if (by[1], to[1]) == ("_engine", "_estimators")}
-    assert used == {"protocol", "result", "OFFERS", "WITHOUT_SAMPLES"}
+    assert used == {"protocol", "result", "OFFERS", "FOR_LARGE_FIELDS", "WITHOUT_SAMPLES"}
 
 
 def test_the_two_applications_share_the_solver_alone():

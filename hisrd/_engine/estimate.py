@@ -1,6 +1,7 @@
 """One estimator, run until its error bar meets the goal."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from .._estimators.result import OUTSIDE, Estimate, exp, log
 from .._problem.standard_form import Faces
 from .goal import DIGITS, REPLICATES, Goal
 from .run import Run
+from .samples import Samples
+from .workers import Workers
 
 EXTRA_WORK = 4e8  # spent on digits that the tolerance does not ask for
 FIRST_POINTS = 64  # per replicate
@@ -31,7 +34,14 @@ def run_to_goal(
 
     The pilot stands in if Ctrl-C comes before the first samples.
     """
-    run = Run(estimator, sampler, (seed, 0), pilot=False)
+    samples = Samples(estimator, sampler, (seed, 0))
+    with nullcontext() if goal.executor is None else Workers(goal.executor, samples) as workers:
+        run = Run(estimator, sampler, (seed, 0), pilot=False, workers=workers)
+        return _extended(run, goal, log_bias, first, pilot)
+
+
+def _extended(run: Run, goal: Goal, log_bias: float, first: int, pilot: Run | None) -> Estimate:
+    estimator = run.estimator
     fewest = _FEWEST_SAMPLES if estimator.particles == 1 else REPLICATES
     limit = min(
         goal.max_samples / estimator.particles, max(goal.max_work / estimator.cost, fewest), _MOST_SAMPLES

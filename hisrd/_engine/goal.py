@@ -27,6 +27,7 @@ class Goal:
     max_work: float  # nanoseconds of the cost model
     deadline: float  # on `clock`
     watch: Watch = field(default_factory=Watch, compare=False)
+    executor: Any = field(default=None, compare=False)  # the caller's, for the samples of the final run
 
     def target(self, smaller: float) -> float:
         return min(self.tol or math.inf, self.rtol * smaller if self.rtol else math.inf)

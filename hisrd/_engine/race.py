@@ -114,7 +114,7 @@ class _Race:
             if len(close) < 2 or not math.isfinite(extra) or self._spent + extra > _RACE_WORK * affordable:
                 break
             for pilot in close:
-                pilot.estimator = faster_twin(pilot.estimator, pilot, polytope, goal, _GROWTH**2 * pilot.work)
+                pilot.go_on_with(faster_twin(pilot.estimator, pilot, polytope, goal, _GROWTH**2 * pilot.work))
                 pilot.extend(_GROWTH * pilot.points, goal)
             self._spent += extra
             rivals = sorted(close, key=self.work)

@@ -8,16 +8,17 @@ import numpy as np
 from .._estimators.protocol import Estimator
 from .._estimators.result import INSIDE, OUTSIDE, Estimate, exp, log
 from .._numerics.compiling import clock
-from .._numerics.sequences import Seed, chunks, sequence
-from .._numerics.threads import in_parallel
+from .._numerics.sequences import Seed, chunks
 from .goal import REPLICATES, Goal
+from .samples import Samples
+from .workers import Workers
 
 # With 16 replicates ±2 standard errors cover 93.6 %, and a rule that stops at a small estimate covers
 # less. This factor brings the coverage back to 95 % or more.
 INFLATION = 1.2
 # A region of mass m escapes n samples with probability exp(−n m): under 5 % for m = 2 · 1.5 / n.
-_BLIND = 1.5
-_FEW_EFFECTIVE_SAMPLES = 100
+BLIND = 1.5
+FEW_EFFECTIVE_SAMPLES = 100
 _EVEN_VARIANCE = 0.5  # relative, of one sample: even a few such have a mean that is close to normal
 _TRUSTED_GROWTH = 5  # how much longer a run the share of effective samples is extrapolated to
 _TASK_NUMBERS, _TASK_WORK, _TASK_SAMPLES = 2**18, 5e7, (128, 8192)  # 2 MB, 50 ms; fewest and most
@@ -35,13 +36,28 @@ def chunk_size(estimator: Estimator, replicates: int) -> int:
 
 
 class Run:
-    def __init__(self, estimator: Estimator, sampler: str, seed: Seed, pilot: bool = True) -> None:
-        self.estimator, self._pilot, self._began = estimator, pilot, clock.now()
-        self._draw = sequence(sampler, estimator.dimension, seed, REPLICATES)
+    def __init__(
+        self,
+        estimator: Estimator,
+        sampler: str,
+        seed: Seed,
+        pilot: bool = True,
+        workers: Workers | None = None,
+    ) -> None:
+        self._pilot, self._began = pilot, clock.now()
+        self._samples, self._workers = Samples(estimator, sampler, seed), workers
         self.points = 0  # per replicate
         self._sums = np.zeros((2, REPLICATES))  # inside, outside
         self._norms = np.zeros(2)  # root sums of squares
         self._side, self._value, self._spread, self._effective_share = INSIDE, 0.0, 0.0, 0.0
+
+    @property
+    def estimator(self) -> Estimator:
+        return self._samples.estimator
+
+    def go_on_with(self, twin: Estimator) -> None:
+        """One that has the same values, but for rounding."""
+        self._samples.estimator = twin
 
     @property
     def n(self) -> int:
@@ -50,13 +66,6 @@ class Run:
     @property
     def work(self) -> float:
         return self.n * self.estimator.cost
-
-    def _chunk(self, chunk: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-        values = np.array(self.estimator(self._draw(*chunk)))
-        sums = values.reshape(2, REPLICATES, -1).sum(axis=2)
-        scale = np.abs(sums).max(axis=1) + 1e-300  # squares of 1e-200 would underflow
-        values /= scale[:, None]
-        return sums, scale * np.sqrt(np.einsum("kn,kn->k", values, values))
 
     def extend(self, points: int, goal: Goal) -> None:
         """Sample up to `points` per replicate; at the deadline stop early. A pilot never ends empty."""
@@ -69,8 +78,7 @@ class Run:
 
     def _add_chunks(self, points: int, goal: Goal) -> None:
         todo = chunks(self.points, points, chunk_size(self.estimator, REPLICATES))
-        in_turn = (self._chunk(chunk) for chunk in todo)
-        with closing(in_turn if self.estimator.particles > 1 else in_parallel(self._chunk, todo)) as results:
+        with closing(self._samples.sums(todo, self._workers)) as results:
             for (_, count), (sums, norms) in zip(todo, results, strict=True):
                 # One statement, so that Ctrl-C cannot come between the sums and their count.
                 totals = self._sums + sums, np.hypot(self._norms, norms), self.points + count
@@ -114,19 +122,19 @@ class Run:
     @property
     def uneven(self) -> bool:
         """Whether values without a bound are so uneven that their spread cannot be trusted yet."""
-        few = self._effective_share * self.n < _FEW_EFFECTIVE_SAMPLES
+        few = self._effective_share * self.n < FEW_EFFECTIVE_SAMPLES
         return self.estimator.weight_bound == math.inf and few and self.relative_variance > _EVEN_VARIANCE
 
     def _error(self, n: float) -> float:
         """The spread of replicates cannot show what no sample has seen, so the mass that could hide
         is added: never 0 ± 0, and never a small spread around one of two failure regions."""
         estimator = self.estimator
-        hidden = _BLIND * estimator.weight_bound / n
+        hidden = BLIND * estimator.weight_bound / n
         if estimator.weight_bound == math.inf:
             size = self._value / estimator.particles if self._value else exp(-estimator.log_scale)
-            hidden = _BLIND * size / n
+            hidden = BLIND * size / n
         # A handful of dominant samples says nothing of how many would count in a longer run.
-        elif self._effective_share * min(n, _TRUSTED_GROWTH * self.n) >= _FEW_EFFECTIVE_SAMPLES:
+        elif self._effective_share * min(n, _TRUSTED_GROWTH * self.n) >= FEW_EFFECTIVE_SAMPLES:
             hidden = min(hidden, estimator.unresolved(n))
         rate = _LEAST_RATE + min(_GAIN_PER_DIMENSION / estimator.dimension, _MOST_GAIN)
         spread = INFLATION * self._spread * (self.n / n) ** (rate if estimator.particles == 1 else 0.5)

@@ -18,7 +18,7 @@ SMALL = 0.05  # a probability, or a complement, below which importance sampling 
 MIXING_COST = 600.0  # of one draw of the scale, under the t and Laplace laws
 _FEW_COORDINATES = 128  # up to here a factorisation costs less than a pilot run
 _GLANCE = 96  # plain samples
-_SIGHTINGS = 30  # samples that must meet a feature before their spread tells of it
+SIGHTINGS = 30  # samples that must meet a feature before their spread tells of it
 
 
 class Points(NamedTuple):
@@ -126,7 +126,7 @@ class Visibility:
         self._shares, self._risk_up_to = shares[order].tolist(), [0.0, *risks[order].cumsum().tolist()]
 
     def unresolved(self, n: float) -> float:
-        return self._risk_up_to[bisect_left(self._shares, _SIGHTINGS / n)]
+        return self._risk_up_to[bisect_left(self._shares, SIGHTINGS / n)]
 
 
 def product_cost(rows: int, rank: int) -> float:

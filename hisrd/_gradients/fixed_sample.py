@@ -58,7 +58,7 @@ def sampled_value(given: Field, plan: Plan) -> tuple[float, Sensitivity]:
             value, derivative = fixed_sample_mean(Conditioning(polytope, triangle), plan, by_rows=True)
             return value, given.pull_back(polytope.index, derivative)
         polytope = polytope.subset(polytope.risks > _NEGLIGIBLE_RISK * polytope.risks.max())
-        frame = _CanonicalFrame(polytope, len(given.mean))
+        frame = CanonicalFrame(polytope, len(given.mean))
         # With no remainder, a mean on the boundary would have no derivative.
         K = min(plan.K or 10, max(1, frame.polytope.rank - 1))
         value, derivative = fixed_sample_mean(Hybrid(frame.polytope, K, both=plan.both), plan, by_rows=True)
@@ -82,7 +82,7 @@ def _orthogonalize_adjoint(Q: np.ndarray, R: np.ndarray, by_Q: np.ndarray) -> np
     return Q @ linalg.solve_triangular(R, np.tril(turn - turn.T, -1).T, check_finite=False).T
 
 
-class _CanonicalFrame:
+class CanonicalFrame:
     def __init__(self, polytope: Polytope, length: int) -> None:
         self._given = polytope
         self._weights = np.sqrt(polytope.risks / (polytope.risks + _FULL_WEIGHT))[:, None]

@@ -34,15 +34,34 @@ def _scaled_tail(t: np.ndarray) -> np.ndarray:
 _MILLS = _fitted(_scaled_tail, 1.0, 16)
 _MILLS_HIGH, _MILLS_LOW = _MILLS[:8], _MILLS[8:]
 _EXP = _fitted(np.exp, _LOG_2 / 2, 8)
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(15, -1, -1))
+_TAYLOR_HIGH, _TAYLOR_LOW = _TAYLOR[:8], _TAYLOR[8:]
+_LOG_2_HIGH, _LOG_2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10  # the first has 32 bits
 _ATANH = tuple(2 / k for k in range(15, 0, -2))
+
+
+@inlined
+def _power_of_two(x: float) -> tuple[float, float]:
+    """The whole k nearest to x / log 2, and 2^k."""
+    shifted = x * (1 / _LOG_2) + 1.5 * 2.0**52  # rounds to a whole number, which lands in the low bits
+    return shifted - 1.5 * 2.0**52, np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(
+        np.float64
+    )
 
 
 @inlined
 def exp(x: float) -> float:
     """For x from −700 to 700."""
-    shifted = x * (1 / _LOG_2) + 1.5 * 2.0**52  # rounds to a whole number, which lands in the low bits
-    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return power * polynomial(_EXP, x - (shifted - 1.5 * 2.0**52) * _LOG_2)
+    k, power = _power_of_two(x)
+    return power * polynomial(_EXP, x - k * _LOG_2)
+
+
+@inlined
+def full_exp(x: float) -> float:
+    """The same with every digit."""
+    k, power = _power_of_two(x)
+    rest = x - k * _LOG_2_HIGH - k * _LOG_2_LOW
+    return power * (polynomial(_TAYLOR_HIGH, rest) * rest**8 + polynomial(_TAYLOR_LOW, rest))
 
 
 @inlined
@@ -72,7 +91,8 @@ def tail(x: float) -> float:
 
 @inlined
 def log_tail(x: float) -> float:
-    scaled, exponent = _tail_times_exp(abs(x)), -0.5 * x * x
+    size = min(abs(x), 1e150)
+    scaled, exponent = _tail_times_exp(size), -0.5 * size * size
     return log(scaled if x > 0 else 1.0 - scaled * exp(max(exponent, -600.0))) + (exponent if x > 0 else 0.0)
 
 

@@ -13,11 +13,10 @@ import numpy as np
 
 from . import lanes
 from .compiling import kernel
-from .normal import truncated
+from .truncated_draws import draw_within
 
 _STEPS_BETWEEN_CHECKS = 8  # of the weights; so many masses also multiply without underflow
 _RESAMPLE_BELOW = 0.5  # effective size, as a share of the particles
-_THIN = 1e-4  # an interval with less than this share of its tail needs every digit
 
 
 class Sweep(NamedTuple):
@@ -39,45 +38,12 @@ class Sweep(NamedTuple):
 
 
 @kernel
-def _draw(
-    low: np.ndarray, high: np.ndarray, stride: int, offset: float,
-    drawn: np.ndarray, mass: np.ndarray, log_weight: np.ndarray, levels: np.ndarray,
-) -> None:  # fmt: skip
-    """Standard normal draws within [low, high]. The n levels are stratified: a shifted lattice."""
-    n = len(low)
-    whole, fraction = np.int32(offset), offset - math.floor(offset)
+def _stratify(stride: int, offset: float, levels: np.ndarray) -> None:
+    """A shifted lattice."""
+    n, whole, fraction = len(levels), np.int32(offset), offset - math.floor(offset)
     for i in range(n):
-        levels[i] = (np.int32((np.int32(i) * np.int32(stride) + whole) & np.int32(n - 1)) + fraction) * (
-            1.0 / n
-        )
-    bounded = 0
-    for i in range(n):
-        bounded += (low[i] > -8.5) & (high[i] < 8.5)
-    # Mirrored where that makes both tails upper ones, so that their difference keeps its digits.
-    if bounded:
-        for i in range(n):
-            drawn[i] = lanes.tail(max(high[i], -low[i]))
-    else:
-        for i in range(n):
-            drawn[i] = 0.0
-    awkward = 0
-    for i in range(n):
-        near = max(low[i], -high[i])
-        whole_tail = lanes.tail(near)
-        inside = whole_tail - drawn[i]
-        level = drawn[i] + levels[i] * inside
-        easy = (inside > _THIN * whole_tail) & (level > lanes.SMALLEST_LEVEL) & (near < 4.5)
-        mass[i] *= inside if easy else 1.0
-        drawn[i] = level if easy else -1.0
-        awkward += not easy
-    for i in range(n):
-        x = lanes.quantile(drawn[i])
-        drawn[i] = (-x if low[i] > -high[i] else x) if drawn[i] > 0 else np.inf
-    if awkward:
-        for i in range(n):
-            if drawn[i] == np.inf:
-                drawn[i], inside, power = truncated(low[i], high[i], levels[i])
-                log_weight[i] += power + math.log(inside) if inside > 0 else -np.inf
+        place = np.int32((np.int32(i) * np.int32(stride) + whole) & np.int32(n - 1))
+        levels[i] = (place + fraction) * (1.0 / n)
 
 
 @kernel
@@ -201,7 +167,8 @@ def run_sweep(
                 pull[i] *= sd
                 log_weight[i] += 0.5 * pull[i] * pull[i]
                 low[i], high[i] = low[i] * root + pull[i], high[i] * root + pull[i]
-            _draw(low, high, strides[k], randoms[k, 0] * n, drawn, mass, log_weight, levels)
+            _stratify(strides[k], randoms[k, 0] * n, levels)
+            draw_within(low, high, levels, drawn, mass, log_weight)
             coordinate, centre = history[k - base], centres[sweep.starts[k] - top]
             scale, inherited = (sd * sweep.own[k], 1.0) if sweep.autoregressive else (sd, 0.0)
             for i in range(n):

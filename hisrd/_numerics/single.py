@@ -29,7 +29,7 @@ _HIGH_POWERS, _LOW_POWERS = _POWERS[:8], _POWERS[8:]
 
 
 @inlined
-def _log(x: float) -> float:
+def _log(x: np.float32) -> np.float32:
     bits = _single(x).view(np.int32)
     power = np.int32(np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23))  # leaves √½ to √2
     mantissa = np.int32(bits - np.int32(power << np.int32(23))).view(np.float32)

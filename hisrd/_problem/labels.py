@@ -150,15 +150,18 @@ class Labels:
             warnings.warn(text, InputWarning, stacklevel=2)
 
     @contextmanager
-    def in_errors(self) -> Iterator[None]:
-        """Where an error counts the rows, columns or entries of an argument, give their names."""
+    def in_errors(self, last_axis: bool = False) -> Iterator[None]:
+        """Where an error counts the rows, columns or entries of an argument, give their names.
+
+        With `last_axis`, an entry is one of a single row.
+        """
         try:
             yield
         except InputError as error:
             axes = self._axes.get(error.argument, (None,))
 
             def named(place: re.Match[str]) -> str:
-                names = self.names(axes[-1] if place[1] == "column" else axes[0]) or ()
+                names = self.names(axes[-1] if place[1] == "column" or last_axis else axes[0]) or ()
                 at = int(place[2]) - 1
                 return f"{place[1]} {str(names[at])!r}" if at < len(names) else place[0]
 

@@ -33,6 +33,11 @@ class ByFactor:
         whitened = blas.dtrsm(1.0, root, rows.T, lower=1).T
         return root, whitened, linalg.cho_solve((root, True), rows.T @ sites.nu, check_finite=False)
 
+    def guide(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """The Cholesky factor of z's precision under the sites, and its mean."""
+        root, _, centre = self._solved(sites)
+        return root, centre
+
     def _marginals(self, sites: Sites) -> Marginals:
         root, whitened, centre = self._solved(sites)
         variance = np.einsum("ij,ij->i", whitened, whitened)

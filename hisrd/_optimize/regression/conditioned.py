@@ -14,7 +14,7 @@ from ..._estimators.result import Estimate
 from ..._estimators.smc import SequentialMonteCarlo, sequential_monte_carlo
 from ..._numerics.laws import Gaussian
 from ..._numerics.threads import serial_blas
-from ..._problem.standard_form import Field
+from ..._problem.standard_form import Field, Polytope
 from .free_fit import Data
 from .posterior import Posterior
 from .validation import LeaveOneOut, leave_one_out
@@ -67,7 +67,8 @@ def _leave_one_out(
     if source and source.sites:
         sites, used = source.sites, source.sites.tau > _LEAST_TAU
         order = source.prior.order[used]
-        unit_rows, index = risky.rows[order], risky.index[order]
+        assert isinstance(source.polytope, Polytope)
+        unit_rows, index = source.polytope.rows[order], source.polytope.index[order]
         moves, root_tau = rows(sensitivity)[index] / event.sd[index, None], np.sqrt(sites.tau[used])[:, None]
         weighted = root_tau * unit_rows
         root = linalg.cholesky(weighted @ weighted.T + np.eye(len(order)), lower=True, check_finite=False)

@@ -1,0 +1,1 @@
+"""Many small problems at once, each solved from start to end inside compiled code."""

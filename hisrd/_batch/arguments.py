@@ -1,0 +1,163 @@
+"""The arguments of a batch: broadcast against each other, checked, and handed out a stretch at a time."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+from .._numerics.sequences import chunks
+from .._problem.arrays import bounds, check_size, matrix, vector
+from .._problem.covariance import Factorization, factorize
+from .._problem.labels import Labels
+from .standardise import Problems, unclear
+
+MOST_COMPILED = 64  # variables. Past this the set-up of the full engine is a small part of its time.
+_NUMBERS_AT_ONCE = 2**16
+_DEFAULTS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
+_NOTES = 3  # on single covariances, before the rest are only counted
+
+
+class Stretch(NamedTuple):
+    first: int
+    size: int
+    problems: Problems
+
+
+def _labels(given: dict[str, Any]) -> Labels:
+    """A table has a row for each problem and a column for each variable."""
+    for name, value in given.items():
+        if hasattr(value, "dims") and value.ndim > 2 and set(value.dims) & set(value.coords):
+            raise InputError(
+                name, "has labels and more than two axes, which cannot be matched; give its .values"
+            )
+    axes = {
+        name: ("problem", "variable") if np.ndim(value) == 2 else ("variable",)
+        for name, value in given.items()
+    }
+    return Labels(given, axes | {"cov": ("variable", "variable")})
+
+
+def _array(name: str, value: Any) -> np.ndarray:
+    """Not yet in double precision, which would be a copy."""
+    try:
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else np.ma.filled(value, np.nan))
+        if array.dtype.kind == "c":
+            raise TypeError("it is complex")
+        return array if array.dtype.kind in "fiub" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(name, f"is not an array of real numbers ({error})") from None
+
+
+class Batch:
+    def __init__(self, given: dict[str, Any]) -> None:
+        self.labels = _labels(given)
+        values = self.labels.values
+        arrays = {
+            name: _array(name, default if values[name] is None else values[name])
+            for name, default in _DEFAULTS.items()
+        }
+        cov = _array("cov", values["cov"])
+        if cov.ndim < 2:
+            check_size("cov", (cov.size, cov.size))
+            cov = np.diag(np.atleast_1d(cov))
+        if cov.shape[-1] != cov.shape[-2] or not cov.shape[-1]:
+            raise InputError(
+                "cov", f"its last two axes must be a square matrix, but it has shape {cov.shape}"
+            )
+        check_size("cov", cov.shape[-2:])
+        self.d, self.shape = cov.shape[-1], cov.shape[:-2]
+        self._arrays = {"cov": cov}
+        for name, array in arrays.items():
+            self._arrays[name] = self._broadcast(name, array)
+        self.size = math.prod(self.shape)
+        self.shared_root: Factorization | None = None
+        self.notes, self._needs_repairs = self.labels.notes, False
+
+    def _broadcast(self, name: str, array: np.ndarray) -> np.ndarray:
+        if array.ndim and array.shape[-1] not in (1, self.d):
+            raise InputError(
+                name,
+                f"has shape {array.shape}, but its last axis must run over the {self.d} variables. "
+                "For one number in each problem, add a last axis of length 1",
+            )
+        try:
+            self.shape = np.broadcast_shapes(self.shape, array.shape[:-1])
+        except ValueError:
+            raise InputError(
+                name, f"its leading axes {array.shape[:-1]} do not broadcast with {self.shape}"
+            ) from None
+        return np.broadcast_to(array, (*array.shape[:-1], self.d))
+
+    def name_of(self, number: int) -> str:
+        """A problem's index, as NumPy would take it."""
+        index = tuple(int(at) for at in np.unravel_index(number, self.shape))
+        names = self.labels.names("problem")
+        label = f" ({str(names[number])!r})" if names and len(names) == self.size else ""
+        return f"problem {index[0] if len(index) == 1 else index}{label}"
+
+    @contextmanager
+    def _blaming(self, number: int) -> Iterator[None]:
+        try:
+            with self.labels.in_errors(last_axis=True):
+                yield
+        except InputError as error:
+            raise InputError(error.argument, f"{self.name_of(number)}: {error.cause}") from None
+
+    def _rows(self, name: str, first: int, count: int) -> np.ndarray:
+        array = self._arrays[name]
+        own = array.shape[-2:] if name == "cov" else array.shape[-1:]
+        if array.size == math.prod(own):
+            rows = array.reshape(1, *own)
+        elif len(self.shape) == 1:
+            rows = array[first : first + count]
+        else:
+            rows = np.broadcast_to(array, self.shape + own)[
+                np.unravel_index(np.arange(first, first + count), self.shape)
+            ]
+        return np.array(rows, float, order="C")
+
+    def _check_vectors(self, first: int, count: int) -> None:
+        mean, lower, upper = (self._rows(name, first, count) for name in _DEFAULTS)
+        if not (np.isfinite(mean).all() and (lower <= upper).all()):
+            mean, lower, upper = np.broadcast_arrays(mean, lower, upper)
+            at = int((np.isfinite(mean) & (lower <= upper)).all(axis=1).argmin())
+            with self._blaming(first + at):
+                vector("mean", mean[at], self.d)
+                bounds(lower[at], upper[at], self.d)
+
+    def _repaired(self, covs: np.ndarray, first: int) -> Iterator[str]:
+        """Repair in place those that need it, and yield the notes on them."""
+        for at in np.flatnonzero(unclear(covs)).tolist():
+            self._needs_repairs = True
+            with self._blaming(first + at):
+                root = factorize(matrix("cov", covs[at]))
+            covs[at] = root.factor @ root.factor.T
+            yield from (f"{self.name_of(first + at)}: {note}" for note in root.notes)
+
+    def check(self) -> None:
+        """Every problem, before any is solved."""
+        cov, noted = self._arrays["cov"], 0
+        if cov.size == self.d**2:
+            with self.labels.in_errors():
+                self.shared_root = root = factorize(matrix("cov", cov.reshape(self.d, self.d)))
+            self.notes += root.notes
+            if self.d <= MOST_COMPILED and unclear(self._rows("cov", 0, 1))[0]:
+                self._arrays["cov"] = root.factor @ root.factor.T
+        for first, count in chunks(0, self.size, max(_NUMBERS_AT_ONCE // self.d**2, 1)):
+            self._check_vectors(first, count)
+            for note in () if self.shared_root else self._repaired(self._rows("cov", first, count), first):
+                self.notes, noted = self.notes + (note,) * (noted < _NOTES), noted + 1
+        self.notes += (f"and {noted - _NOTES:,} more such notes",) * (noted > _NOTES)
+
+    def stretch(self, first: int, count: int) -> Stretch:
+        if self.shared_root and self.d > MOST_COMPILED:
+            cov = np.empty((1, 0, 0))  # the factor stands for it
+        else:
+            cov = self._rows("cov", first, count)
+            if not self.shared_root and self._needs_repairs:
+                list(self._repaired(cov, first))
+        mean, lower, upper = (self._rows(name, first, count) for name in _DEFAULTS)
+        return Stretch(first, count, Problems(mean, cov, lower, upper))

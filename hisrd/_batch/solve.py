@@ -1,0 +1,220 @@
+"""The compiled loop over problems: a closed form where there is one, and otherwise samples to the tolerance.
+
+The error bar is that of `_engine/run.py`: the spread of the replicates, and what could hide from them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine.goal import DIGITS, REPLICATES
+from .._engine.run import BLIND, FEW_EFFECTIVE_SAMPLES, INFLATION
+from .._estimators.minimax_tilt import STIFF
+from .._estimators.protocol import SIGHTINGS
+from .._numerics import lanes
+from .._numerics.bivariate import rectangle
+from .._numerics.compiling import kernel
+from .._numerics.normal import tail, truncated
+from .._numerics.saddle import saddle
+from .._numerics.small_box import Tilted, empty_path
+from .samplers import by_conditioning, by_worst_face
+from .standardise import Problems, riskiest_first, standardise
+
+METHODS = ("exact", "conditioning", "tilting", "worst-face")
+EXACT, CONDITIONING, TILTING, WORST_FACE, UNSOLVED = 0, 1, 2, 3, -1
+POINTS = 16  # of each replicate in one block
+_LIKELY, _SMALL = 0.4, 0.2  # a sum of risks below which failures are sampled; a guess below which to tilt
+_EXACT_ENOUGH = 1e-4  # the relative error up to which a closed form is kept
+_LEAST_GAP = 1e-9  # of a correlation from ±1
+_DIGITS_BLOCKS = 16  # spent on digits that the tolerance does not ask for
+_ROUNDING = 1e-9  # relative, of the functions in SIMD lanes
+
+
+class Design(NamedTuple):
+    """What all problems share. A block has POINTS points of each replicate, replicate after replicate."""
+
+    digits: np.ndarray  # (blocks, variables, REPLICATES · POINTS): scrambled Sobol points as 32-bit numbers
+    shrink: np.ndarray  # (blocks, REPLICATES · POINTS)
+    gaussian: bool
+    tol: float
+    rtol: float
+    seed: int
+
+
+class Answers(NamedTuple):
+    """For each problem, on one side: `value` and `spread` are in units of exp(log_unit)."""
+
+    is_complement: np.ndarray
+    value: np.ndarray
+    spread: np.ndarray
+    log_unit: np.ndarray
+    n: np.ndarray
+    method: np.ndarray
+    converged: np.ndarray
+
+
+@kernel
+def _mixed(key: np.uint64) -> np.uint64:
+    """SplitMix64's finaliser (Steele, Lea and Flood, 2014)."""
+    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> np.uint64(31))
+
+
+@kernel
+def _shifted(digits: np.ndarray, key: np.uint64, uniforms: np.ndarray) -> None:
+    """A digital shift for each problem, variable and replicate, so that the problems' errors are
+    unrelated."""
+    for k in range(len(uniforms)):
+        for replicate in range(REPLICATES):
+            shift = np.uint32(
+                _mixed(key + np.uint64(k * REPLICATES + replicate) * np.uint64(0x9E3779B97F4A7C15))
+            )
+            for i in range(replicate * POINTS, (replicate + 1) * POINTS):
+                uniforms[k, i] = (np.uint32(digits[k, i] ^ shift) + 0.5) * 2.0**-32
+
+
+@kernel
+def _interval(low: float, high: float) -> tuple[bool, float, float, float]:
+    """Whether it is the complement, the value, its error, and their log unit."""
+    nearest, risk = min(high, -low), tail(-low) + tail(high)
+    if risk < 0.5:
+        if risk > 1e-290:
+            return True, risk, 1e-15 * (1 + nearest**2) * risk, 0.0
+        log_unit = lanes.log_tail(nearest)
+        value = 1 + math.exp(lanes.log_tail(min(max(high, -low), 2 * nearest)) - log_unit)
+        return True, value, _ROUNDING - 1e-15 * log_unit, log_unit
+    _, mass, power = truncated(low, high, 0.5)
+    return False, mass, 1e-15 * (1 + nearest**2) * mass / min((high - low) * (1 + abs(nearest)), 1.0), power
+
+
+@kernel
+def _unresolved(root: np.ndarray, lower: np.ndarray, upper: np.ndarray, n: int) -> float:
+    """`Visibility.unresolved`, for the Gaussian law."""
+    total = 0.0
+    for k in range(1, len(root)):
+        risk, inherited = tail(-lower[k]) + tail(upper[k]), max(1 - root[k, k] ** 2, 0.0)
+        total += risk if root[k, k] * risk ** (2 * inherited / (1 + inherited)) < SIGHTINGS / n else 0.0
+    return total
+
+
+@kernel
+def _ordered(
+    corr: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Tilted, float]:
+    """In the order of `riskiest_first`: its factor, the correlations, the levels, the box, and its guess."""
+    d = len(lower)
+    order, root, levels, turned = np.arange(d), np.zeros((d, d)), np.empty((2, d)), np.empty((d, d))
+    log_guess = riskiest_first(corr, lower, upper, order, root)
+    box = Tilted(np.zeros((d, d)), np.empty(d), np.empty(d), np.zeros(d))
+    for k in range(d):
+        levels[0, k], levels[1, k] = -lower[order[k]], upper[order[k]]
+        box.lower[k], box.upper[k] = -levels[0, k] / root[k, k], levels[1, k] / root[k, k]
+        for j in range(d):
+            turned[k, j], box.unit[k, j] = corr[order[k], order[j]], root[k, j] / root[k, k]
+    return root, turned, levels, box, log_guess
+
+
+@kernel
+def _choose(
+    root: np.ndarray, corr: np.ndarray, levels: np.ndarray, box: Tilted, log_guess: float
+) -> tuple[int, float]:
+    """For the Gaussian law: the method, and the log of the most that one sample can be."""
+    d, nearest, risks, strongest, stiffest = len(root), levels.min(), 0.0, 0.0, 1.0
+    log_unit = lanes.log_tail(nearest)
+    for k in range(d):
+        for side in range(2):
+            risks += math.exp(lanes.log_tail(levels[side, k]) - log_unit) if levels[side, k] < np.inf else 0.0
+        for j in range(k):
+            strongest = max(strongest, abs(corr[k, j]))
+        stiffest = min(stiffest, root[k, k])
+    if log_unit + math.log(risks) < math.log(_LIKELY) and strongest < 1 - _LEAST_GAP:
+        return WORST_FACE, log_unit + math.log(risks)
+    if log_guess < math.log(_SMALL) and stiffest > STIFF:
+        height = saddle(box.unit, box.lower, box.upper, box.shifts, np.empty((4, d)))
+        if not math.isnan(height):
+            return TILTING, height
+    return CONDITIONING, 0.0
+
+
+@kernel
+def _sample(
+    corr: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    design: Design,
+    blocks: int,
+    key: np.uint64,
+    out: Answers,
+    at: int,
+) -> None:
+    root, corr, levels, box, log_guess = _ordered(corr, lower, upper)
+    method, log_unit = _choose(root, corr, levels, box, log_guess) if design.gaussian else (CONDITIONING, 0.0)
+    d, width = len(root), REPLICATES * POINTS
+    path, uniforms, values = empty_path(d, width), np.empty((d, width)), np.empty(width)
+    sums, squares, next_look = np.zeros(REPLICATES), 0.0, 1
+    for block in range(blocks):
+        _shifted(design.digits[block], key, uniforms)
+        if method == WORST_FACE:
+            by_worst_face(root, corr, levels, log_unit, uniforms, path.drawn, values)
+        else:
+            by_conditioning(box, log_unit, uniforms, design.shrink[block], path, values)
+        for i in range(width):
+            sums[i // POINTS] += values[i]
+            squares += values[i] ** 2
+        if block + 1 < min(next_look, blocks):
+            continue
+        n, next_look = (block + 1) * width, 2 * next_look
+        value, unit = sums.sum() / n, math.exp(log_unit)
+        spread = INFLATION * sums.std() * REPLICATES / n / math.sqrt(REPLICATES - 1)
+        smaller, hidden = min(value, 1 / unit - value), BLIND / n
+        effective = n * smaller**2 / (smaller**2 + max(squares / n - value**2, 0.0))
+        if method == CONDITIONING and design.gaussian and effective >= FEW_EFFECTIVE_SAMPLES:
+            hidden = min(hidden, _unresolved(root, -levels[0], levels[1], n))
+        error = math.sqrt(spread**2 + hidden**2 + ((_ROUNDING - 1e-15 * log_unit) * value) ** 2)
+        out.is_complement[at], out.value[at], out.spread[at] = method == WORST_FACE, value, error
+        out.log_unit[at], out.n[at], out.method[at] = log_unit, n, method
+        met = error * unit <= design.tol and (design.rtol == np.inf or error <= design.rtol * smaller)
+        # A value that is mostly error says nothing of its logarithm, and is left to the full engine.
+        out.converged[at] = met and error < 0.3 * smaller
+        if met and (error <= DIGITS * smaller or block + 1 >= _DIGITS_BLOCKS):
+            return
+
+
+@kernel
+def closed_forms(problems: Problems, gaussian: bool, tol: float, rtol: float, out: Answers) -> None:
+    """Marks the problems that it leaves as UNSOLVED."""
+    d, terms = problems.cov.shape[1], np.empty(16)
+    lower, upper, kept, corr = np.empty(d), np.empty(d), np.empty(d, np.int64), np.empty((d, d))
+    for at in range(len(out.value)):
+        count = standardise(problems, at, lower, upper, kept, corr)
+        is_complement, value, error, log_unit = count == 0, 0.0, 0.0 if count <= 0 else np.inf, 0.0
+        if count == 1 and gaussian:
+            is_complement, value, error, log_unit = _interval(lower[0], upper[0])
+        elif count == 2 and gaussian and abs(corr[0, 1]) < 1 - _LEAST_GAP:
+            is_complement, value, error, log_unit = rectangle(lower, upper, corr[0, 1], terms)
+        out.is_complement[at], out.value[at], out.spread[at], out.log_unit[at] = (
+            is_complement,
+            value,
+            error,
+            log_unit,
+        )
+        out.converged[at] = error <= min(rtol, _EXACT_ENOUGH) * value and (
+            error <= tol or error * math.exp(log_unit) <= tol
+        )
+        out.n[at], out.method[at] = 0, EXACT if out.converged[at] else UNSOLVED
+
+
+@kernel
+def sample_unsolved(problems: Problems, first: int, design: Design, blocks: int, out: Answers) -> None:
+    """`first` is the number of the first problem in the whole batch."""
+    d = problems.cov.shape[1]
+    lower, upper, kept, corr = np.empty(d), np.empty(d), np.empty(d, np.int64), np.empty((d, d))
+    for at in range(len(out.value)):
+        if out.method[at] == UNSOLVED:
+            count, key = (
+                standardise(problems, at, lower, upper, kept, corr),
+                _mixed(np.uint64(design.seed) + _mixed(np.uint64(first + at))),
+            )
+            _sample(corr, lower[:count], upper[:count], design, blocks, key, out, at)

@@ -1,0 +1,118 @@
+"""A stretch of a batch: the compiled loop first, and the full engine for the problems that it leaves."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine.automatic import estimate
+from .._engine.estimate import shortfall
+from .._engine.goal import REPLICATES, Goal
+from .._engine.watch import Watch
+from .._estimators.result import INSIDE, OUTSIDE
+from .._numerics.compiling import clock
+from .._numerics.laws import Law
+from .._numerics.sequences import sequence
+from .._problem.covariance import factorize
+from .._problem.standard_form import Field
+from .arguments import MOST_COMPILED, Stretch
+from .solve import METHODS, POINTS, Answers, Design, closed_forms, sample_unsolved
+
+_BLOCK = REPLICATES * POINTS
+_MOST_BLOCKS = 128  # past which the full engine's choice of estimators pays for its set-up
+
+
+class Solved(NamedTuple):
+    """The arrays of `Results`, for one stretch."""
+
+    probability: np.ndarray
+    complement: np.ndarray
+    stderr: np.ndarray
+    n_samples: np.ndarray
+    method: np.ndarray
+    converged: np.ndarray
+    log_probability: np.ndarray
+    log_complement: np.ndarray
+    log_stderr: np.ndarray
+
+
+def unsolved(count: int) -> Solved:
+    kinds = {"n_samples": np.int64, "method": object, "converged": bool}
+    return Solved(*(np.zeros(count, kinds.get(name, float)) for name in Solved._fields))
+
+
+@lru_cache(maxsize=1)
+def _points(law: Law, d: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    draw = sequence("sobol", law.mixing + d, (seed, 11), REPLICATES)
+    blocks = np.array([draw(block * POINTS, POINTS) for block in range(_MOST_BLOCKS)])
+    shrink = law.shrink(blocks[:, 0].ravel()).reshape(_MOST_BLOCKS, _BLOCK)
+    return (blocks[:, law.mixing :] * 2.0**32).astype(np.uint32), shrink
+
+
+def _both_sides(found: Answers) -> Solved:
+    unit = np.exp(found.log_unit) if found.log_unit.any() else 1.0
+    own = np.minimum(found.value * unit, 1.0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_own, log_other = np.minimum(np.log(found.value) + found.log_unit, 0.0), np.log1p(-own)
+        relative = np.where(own <= 0.5, found.spread / found.value, found.spread * unit / (1 - own))
+    inexact = found.spread > 0
+    return Solved(
+        probability=np.where(found.is_complement, 1 - own, own),
+        complement=np.where(found.is_complement, own, 1 - own),
+        stderr=np.maximum(found.spread * unit, np.where(inexact, math.ulp(0.0), 0.0)),
+        n_samples=found.n,
+        method=np.array(METHODS, object)[found.method],
+        converged=found.converged,
+        log_probability=np.where(found.is_complement, log_other, log_own),
+        log_complement=np.where(found.is_complement, log_own, log_other),
+        log_stderr=np.where(inexact, relative, 0.0),
+    )
+
+
+@dataclass(frozen=True)
+class Solver:
+    """It is sent to each worker. `factor` is that of a shared covariance."""
+
+    law: Law
+    goal: Goal
+    seed: int
+    factor: np.ndarray | None
+
+    def _compiled(self, stretch: Stretch, goal: Goal) -> Solved:
+        kinds = {"is_complement": bool, "n": np.int64, "method": np.int8, "converged": bool}
+        found = Answers(*(np.empty(stretch.size, kinds.get(name, float)) for name in Answers._fields))
+        aims = not self.law.mixing, float(goal.tol or math.inf), float(goal.rtol or math.inf)
+        closed_forms(stretch.problems, *aims, found)
+        if not found.converged.all():
+            digits, shrink = _points(self.law, stretch.problems.cov.shape[1], self.seed)
+            design = Design(digits, shrink, *aims, self.seed % 2**63)
+            blocks = 1 if goal.late else int(np.clip(goal.max_samples / _BLOCK, 1, _MOST_BLOCKS))
+            sample_unsolved(stretch.problems, stretch.first, design, blocks, found)
+        return _both_sides(found)
+
+    def _by_engine(self, stretch: Stretch, at: int, goal: Goal, out: Solved) -> None:
+        mean, cov, lower, upper = (rows[min(at, len(rows) - 1)] for rows in stretch.problems)
+        factor = factorize(cov).factor if self.factor is None else self.factor
+        seed = int(np.random.default_rng((self.seed, stretch.first + at)).integers(2**63))
+        found = estimate(Field(mean, factor, lower, upper, self.law), goal, "sobol", seed)[0]
+        out.probability[at], out.complement[at], out.stderr[at] = found.inside, found.outside, found.error
+        out.n_samples[at], out.method[at], out.converged[at] = (
+            found.n,
+            found.method,
+            not shortfall(found, goal),
+        )
+        out.log_probability[at], out.log_complement[at] = found.log_of(INSIDE), found.log_of(OUTSIDE)
+        out.log_stderr[at] = found.relative_error
+
+    def __call__(self, task: tuple[Stretch, float]) -> Solved:
+        """With the seconds that are left, since clocks differ between machines."""
+        stretch, seconds = task
+        goal = replace(self.goal, deadline=clock.now() + seconds, watch=Watch())
+        compiled = stretch.problems.mean.shape[1] <= MOST_COMPILED and goal.max_samples >= _BLOCK
+        out = self._compiled(stretch, goal) if compiled else unsolved(stretch.size)
+        for at in np.flatnonzero(~out.converged).tolist():
+            if not (compiled and goal.late):
+                self._by_engine(stretch, at, goal, out)
+        return out

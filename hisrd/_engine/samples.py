@@ -1,0 +1,67 @@
+"""The values of an estimator along its points, computed on our threads or on the caller's workers."""
+
+from collections.abc import Generator
+from contextlib import closing
+from functools import cached_property
+from itertools import chain, islice
+
+import numpy as np
+
+from .._estimators.protocol import Estimator
+from .._numerics.sequences import Draw, Seed, sequence
+from .._numerics.threads import in_parallel
+from .goal import REPLICATES
+from .workers import Workers
+
+_REMOTE_WORK = 2e8  # of one task on a worker: enough to be worth the journey
+
+Chunk = tuple[int, int]  # the first point of each replicate, and their number
+Piece = tuple[Chunk, slice]  # some of a chunk's samples
+Sums = tuple[np.ndarray, np.ndarray]
+
+
+def _summed(values: np.ndarray) -> Sums:
+    """For each side: the sum of each replicate, and the root of the sum of all squares."""
+    sums = values.reshape(2, REPLICATES, -1).sum(axis=2)
+    scale = np.abs(sums).max(axis=1) + 1e-300  # squares of 1e-200 would underflow
+    values = values / scale[:, None]
+    return sums, scale * np.sqrt(np.einsum("kn,kn->k", values, values))
+
+
+class Samples:
+    def __init__(self, estimator: Estimator, sampler: str, seed: Seed) -> None:
+        self.estimator, self._sampler, self._seed = estimator, sampler, seed
+
+    @cached_property
+    def _draw(self) -> Draw:
+        return sequence(self._sampler, self.estimator.dimension, self._seed, REPLICATES)
+
+    def _values(self, chunk: Chunk, some: slice = slice(None)) -> np.ndarray:
+        return np.array(self.estimator(self._draw(*chunk)[:, some]))
+
+    def __call__(self, pieces: list[Piece]) -> list[np.ndarray]:
+        """A worker's task."""
+        return [self._values(*piece) for piece in pieces]
+
+    def sums(self, todo: list[Chunk], workers: Workers | None) -> Generator[Sums, None, None]:
+        """Of each chunk in turn. They are the same wherever they are computed."""
+        if workers:
+            yield from self._on_workers(todo, workers)
+        elif self.estimator.particles > 1:  # it brings its own threads
+            yield from (_summed(self._values(chunk)) for chunk in todo)
+        else:
+            yield from in_parallel(lambda chunk: _summed(self._values(chunk)), todo)
+
+    def _on_workers(self, todo: list[Chunk], workers: Workers) -> Generator[Sums, None, None]:
+        parts = REPLICATES if self.estimator.particles > 1 else 1  # such a sample is a task in itself
+
+        def pieces_of(chunk: Chunk) -> list[Piece]:
+            size = chunk[1] * REPLICATES // parts
+            return [(chunk, slice(part * size, (part + 1) * size)) for part in range(parts)]
+
+        pieces = chain.from_iterable(map(pieces_of, todo))
+        in_task = max(int(_REMOTE_WORK * parts / (self.estimator.cost * todo[0][1] * REPLICATES)), 1)
+        with closing(workers.map(iter(lambda: list(islice(pieces, in_task)), []))) as results:
+            values = chain.from_iterable(results)
+            for _ in todo:
+                yield _summed(np.hstack(list(islice(values, parts))))

@@ -1,0 +1,131 @@
+"""From the arguments of a fixed-sample call, with leading axes from `vmap`, to log values and gradients."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._numerics.laws import Law
+from .._problem.event import checked_problem
+from .fixed_sample import Plan
+from .small_sample import enough_samples, sampled_log_value
+from .tilted_sample import MOST_VARIABLES, tilted_logs
+
+_VECTORS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
+_NUMBERS_AT_ONCE = 2**21
+
+
+def _uncrossed(given: dict[str, Any]) -> dict[str, Any]:
+    """Bounds that cross leave no room, as equal ones do."""
+    lower, upper = (np.ravel(given[side]) for side in ("lower", "upper"))
+    if lower[0] is None or upper[0] is None or len({len(lower), len(upper)} - {1}) > 1:
+        return given
+    return given | {"lower": np.minimum(lower, upper).squeeze()}
+
+
+@dataclass(frozen=True)
+class SampledBatch:
+    """`shapes` has those of the traced arguments, for one problem."""
+
+    constants: dict[str, Any]
+    shapes: dict[str, tuple[int, ...]]
+    law: Law
+    plan: Plan
+
+    def evaluate(
+        self, arrays: dict[str, np.ndarray], names: tuple[str, ...], nan_for_errors: bool
+    ) -> list[np.ndarray]:
+        """The log values, and then their gradients by `names`."""
+        batch = np.broadcast_shapes(
+            *(a.shape[: a.ndim - len(self.shapes[name])] for name, a in arrays.items())
+        )
+        count = math.prod(batch)
+        flat = {
+            name: np.broadcast_to(a, batch + self.shapes[name]).reshape(count, *self.shapes[name])
+            for name, a in arrays.items()
+        }
+        found = [np.full((count, *shape), np.nan) for shape in [(), *(self.shapes[name] for name in names)]]
+        self._fill_plain_boxes(flat, names, found)
+        for at in np.flatnonzero(np.isnan(found[0])).tolist():
+            try:
+                one = self._alone({name: array[at] for name, array in flat.items()}, names)
+            except InputError as error:
+                if not nan_for_errors:
+                    raise InputError(error.argument, f"problem {at}: " * (count > 1) + error.cause) from None
+                one = [np.nan] * len(found)
+            for whole, part in zip(found, one, strict=True):
+                whole[at] = part
+        return [array.reshape(batch + array.shape[1:]) for array in found]
+
+    def _alone(self, arrays: dict[str, np.ndarray], names: tuple[str, ...]) -> list[Any]:
+        arguments = self.constants | arrays
+        bounds_move = "lower" in arrays or "upper" in arrays
+        problem = checked_problem(self.law, **(_uncrossed(arguments) if bounds_move else arguments))
+        problem.warn_of_rounding()
+        value, derivative = sampled_log_value(problem.field, self.plan)
+        gradients = problem.gradients(derivative, names)
+        sizes = {name: math.prod(self.shapes[name]) for name in names}
+        return [
+            value,
+            *(gradients[n].reshape(self.shapes[n]) if sizes[n] > 1 else gradients[n].sum() for n in names),
+        ]
+
+    def _plain_boxes(self, flat: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray] | None:
+        """The arguments with a row for each problem, if they need none of the general checks and repairs."""
+        given = {
+            name: value
+            for name, value in self.constants.items()
+            if value is not None and name != "entry_error"
+        }
+        spread = {"cov", "factor"} & {*given, *flat}
+        if self.plan.K or len(spread) != 1 or {"A", "sd"} & {*given, *flat}:
+            return None
+        if any(
+            np.asarray(value).dtype.kind not in "fiu" or np.ma.is_masked(value)
+            for value in given.values()
+            if not hasattr(value, "toarray")
+        ):
+            return None
+        rows = {name: np.asarray(value)[None] for name, value in (_VECTORS | given).items()} | flat
+        matrix = rows[name := spread.pop()]
+        if (
+            matrix.ndim != 3
+            or not 0 < (d := matrix.shape[1]) <= MOST_VARIABLES
+            or (name == "cov" and matrix.shape[2] != d)
+        ):
+            return None
+        if any(rows[vector].shape[1:] not in ((), (d,)) for vector in _VECTORS):
+            return None
+        found = {
+            vector: np.broadcast_to(rows[vector].reshape(len(rows[vector]), -1), (count, d))
+            for vector in _VECTORS
+        }
+        return found | {name: np.broadcast_to(matrix, (count, *matrix.shape[1:]))}
+
+    def _fill_plain_boxes(
+        self, flat: dict[str, np.ndarray], names: tuple[str, ...], found: list[np.ndarray]
+    ) -> None:
+        """Solve together all that `tilted_logs` can take. The others' values stay NaN."""
+        count = len(found[0])
+        if not count or not (given := self._plain_boxes(flat, count)):
+            return
+        step = max(_NUMBERS_AT_ONCE // given["cov" if "cov" in given else "factor"][0].size, 1)
+        for some in (slice(first, first + step) for first in range(0, count, step)):
+            part = {name: np.asarray(array[some], float) for name, array in given.items()}
+            with np.errstate(invalid="ignore"):  # bad input is left to the general checks
+                cov = part["cov"] if "cov" in part else part["factor"] @ part["factor"].swapaxes(1, 2)
+                lower, upper = part["lower"] - part["mean"], part["upper"] - part["mean"]
+            logs = tilted_logs(cov, lower, upper, self.law, self.plan, bool(names))
+            solved = (logs.effective >= enough_samples(self.plan)) & np.isfinite(part["mean"]).all(axis=1)
+            found[0][some] = np.where(solved, logs.value, np.nan)
+            by = {
+                "mean": -logs.by_lower - logs.by_upper,
+                "lower": logs.by_lower,
+                "upper": logs.by_upper,
+                "cov": logs.by_cov,
+            }
+            for name, whole in zip(names, found[1:], strict=True):
+                gradient = 2 * logs.by_cov @ part["factor"] if name == "factor" else by[name]
+                whole[some] = gradient if self.shapes[name] else gradient.sum(axis=1)
