@@ -11,7 +11,7 @@ import hisrd
 from hisrd._numerics.threads import thread_count
 from hisrd_output.provenance import versions
 
-from . import accuracy, calibration, costs, draws, random_calibration, refinement, rough, tiny
+from . import accuracy, batches, calibration, costs, draws, large, random_calibration, refinement, rough, tiny
 
 DOCS = Path(__file__).parents[1] / "docs"
 TABLES: dict[str, Callable[[], str]] = {
@@ -20,13 +20,34 @@ TABLES: dict[str, Callable[[], str]] = {
     "costs": costs.table,
     "calibration": calibration.table,
     "random-calibration": random_calibration.table,
+    "field-calibration": lambda: random_calibration.table(
+        random_calibration.field_trial, random_calibration.FIELDS
+    ),
+    "batch-calibration": lambda: random_calibration.table(
+        random_calibration.batch_trial, random_calibration.IN_BATCHES
+    ),
     "rough": rough.table,
+    "large": large.table,
+    "growth": large.growth,
+    "batches": batches.table,
     "tiny": tiny.table,
     "draws": draws.table,
     "excursions": draws.excursions,
     "refinement": refinement.table,
 }
-SPEED = ("examples", "full-rank", "small", "rough", "tiny", "draws", "excursions", "costs")
+SPEED = (
+    "examples",
+    "full-rank",
+    "small",
+    "batches",
+    "rough",
+    "large",
+    "growth",
+    "tiny",
+    "draws",
+    "excursions",
+    "costs",
+)
 
 
 def hardware() -> str:

@@ -4,10 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import sparse, special, stats
 from scipy.spatial.distance import cdist
 
 from hisrd_experiments.problems import poisson, regression
+
+SPDE_SD = 1.42669082  # of `spde_precision(256)`, from its eigenvalues
 
 
 class Case(NamedTuple):
@@ -149,3 +151,27 @@ def spatial_field(side: int) -> np.ndarray:
     """The standard test field: Matérn 3/2 with range 0.1 on the unit square, and a nugget."""
     r = cdist(lattice(side), lattice(side)) / side / 0.1
     return (1 + r) * np.exp(-r) + (0.01 if side <= 30 else 0.03) * np.eye(side**2)
+
+
+def matern_grid(side: int) -> dict[str, Any]:
+    """(1 + r) exp(−r) with r = distance / 0.05, on the unit square."""
+    return {
+        "kernel": "matern32",
+        "points": (np.arange(side) / side,) * 2,
+        "length_scale": 0.05 * math.sqrt(3),
+    }
+
+
+def spde_precision(side: int) -> sparse.csr_array:
+    """(0.04 I + L)², with L the periodic five-point Laplacian."""
+    steps = sparse.eye_array(side) - sparse.eye_array(side, k=1) - sparse.eye_array(side, k=1 - side)
+    root = 0.04 * sparse.eye_array(side**2) + sparse.kronsum(steps.T @ steps, steps.T @ steps)
+    return sparse.csr_array(root @ root)
+
+
+def chain_precision(d: int, rho: float) -> sparse.csr_array:
+    """Unit variances, and the lag-one correlation rho."""
+    diagonal = np.full(d, 1 + rho**2)
+    diagonal[[0, -1]] = 1.0
+    beside = np.full(d - 1, -rho)
+    return sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1]).tocsr() / (1 - rho**2)

@@ -2,17 +2,18 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from tabulate import tabulate
 
 import hisrd
 
-from .random_cases import MOST_VARIABLES, random_problem
+from .random_cases import MOST_VARIABLES, Known, random_problem
+from .random_fields import MOST_POINTS, random_field
 
-PROBLEMS = 1000
+PROBLEMS, FIELDS, IN_BATCHES = 1000, 200, 1000
 _MANY = 500  # variables, from which 5 % is asked for and not 2 %
 _PATIENCE = 60.0  # seconds
 
@@ -31,8 +32,30 @@ def trial(number: int, most_variables: int = MOST_VARIABLES) -> Trial:
     result = hisrd.probability(
         **known.arguments, rtol=0.02 if d < _MANY else 0.05, max_time=_PATIENCE, seed=number
     )
-    smaller = min(result.log_probability, result.log_complement)
-    return Trial(number, result.method.partition("(")[0], result.converged, known.score(result), smaller)
+    return _judged(number, result.method.partition("(")[0], known, result)
+
+
+def field_trial(number: int, most_points: int = MOST_POINTS) -> Trial:
+    kind, known = random_field(number, most_points)
+    result = hisrd.probability(**known.arguments, rtol=0.02, max_time=_PATIENCE, seed=number)
+    return _judged(number, f"{kind}, {result.method.partition('(')[0]}", known, result)
+
+
+def batch_trial(number: int) -> Trial:
+    """A problem of up to 40 variables, as a batch of one."""
+    _, known = random_problem(number, 40)
+    given = dict(known.arguments)
+    if "factor" in given:
+        given["cov"] = given["factor"] @ given.pop("factor").T
+    if "A" in given:
+        given["cov"] = given["A"] @ given["cov"] @ given.pop("A").T
+    result = hisrd.probabilities(**given, rtol=0.01, seed=number)
+    return _judged(number, result.method.item().partition("(")[0], known, result)
+
+
+def _judged(number: int, method: str, known: Known, result: Any) -> Trial:
+    smaller = float(min(result.log_probability, result.log_complement))
+    return Trial(number, method, bool(result.converged), float(known.score(result)), smaller)
 
 
 def summary(trials: Iterable[Trial]) -> str:
@@ -50,10 +73,10 @@ def summary(trials: Iterable[Trial]) -> str:
     return tabulate(rows, headers, "github", disable_numparse=True)
 
 
-def table() -> str:
+def table(run: Callable[[int], Trial] = trial, count: int = PROBLEMS) -> str:
     trials = []
-    for number in range(PROBLEMS):
-        trials.append(trial(number))
+    for number in range(count):
+        trials.append(run(number))
         if not trials[-1].converged or abs(trials[-1].score) > 4:
             print(trials[-1], file=sys.stderr)
     return summary(trials)

@@ -16,14 +16,14 @@ class Known(NamedTuple):
     log_inside: float
     log_outside: float = math.nan  # if 1 − inside has lost its digits
 
-    def score(self, result: Any) -> float:
+    def score(self, result: Any) -> Any:
         """The miss on the smaller side, in standard errors. The exact answers are good to 1e-7."""
         log_outside = self.log_outside
         if math.isnan(log_outside):
             log_outside = math.log(-math.expm1(self.log_inside))
         inside = result.log_probability <= result.log_complement
-        gap = self.log_inside - result.log_probability if inside else log_outside - result.log_complement
-        return -math.expm1(min(gap, 700.0)) / math.hypot(result.log_stderr, 1e-7)
+        gap = np.where(inside, self.log_inside - result.log_probability, log_outside - result.log_complement)
+        return -np.expm1(np.minimum(gap, 700.0)) / np.hypot(result.log_stderr, 1e-7)
 
 
 def _log_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -44,11 +44,11 @@ def _log_integral(
         low, high = x[matters[0]] - step, x[matters[-1]] + step
 
 
-def chain(rho: float, lower: np.ndarray, upper: np.ndarray) -> Known:
+def chain_log_probability(rho: float, lower: np.ndarray, upper: np.ndarray) -> float:
     """Unit variances and the lag-one correlation rho, by the transfer operator on Gauss–Legendre nodes."""
     sd, total, rules = math.sqrt(1 - rho**2), 0.0, dict[int, tuple[np.ndarray, np.ndarray]]()
     before, masses, spread = np.zeros(1), np.ones(1), 1.0
-    for low, high in zip(np.maximum(lower, -8.0), np.minimum(upper, 8.0), strict=True):
+    for low, high in zip(np.maximum(lower, -9.0), np.minimum(upper, 9.0), strict=True):
         count = 8 * math.ceil((high - low) / sd / 4) + 24
         if count not in rules:
             rules[count] = special.roots_legendre(count)
@@ -56,12 +56,16 @@ def chain(rho: float, lower: np.ndarray, upper: np.ndarray) -> Known:
         masses = weights * (np.exp(-0.5 * ((x[:, None] - rho * before) / spread) ** 2) @ masses)
         total += math.log(masses.sum() / (spread * math.sqrt(2 * math.pi)))
         before, masses, spread = x, masses / masses.sum(), sd
+    return total
+
+
+def chain(rho: float, lower: np.ndarray, upper: np.ndarray) -> Known:
     cov = linalg.toeplitz(rho ** np.arange(len(lower)))
-    return Known({"cov": cov, "lower": lower, "upper": upper}, total)
+    return Known({"cov": cov, "lower": lower, "upper": upper}, chain_log_probability(rho, lower, upper))
 
 
-def one_factor(kinds: np.ndarray, counts: np.ndarray, **law: Any) -> Known:
-    """Each kind of variable is a loading, a lower and an upper bound."""
+def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law: Any) -> Known:
+    """Each kind of variable is a loading, a lower and an upper bound. Without `matrix`, the answer alone."""
     loadings, lower, upper = kinds.T
     own = np.sqrt(1 - loadings**2)
 
@@ -84,6 +88,8 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, **law: Any) -> Known:
 
     log_inside = _log_integral(over_scales, -30, 22, 161) if law else given(1.0, False)
     log_outside = given(1.0, True) if log_inside > -1e-3 and not law else math.nan
+    if not matrix:
+        return Known({}, log_inside, log_outside)
     loadings, lower, upper = np.repeat(kinds, counts, axis=0).T
     cov = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
     return Known({"cov": cov, "lower": lower, "upper": upper} | law, log_inside, log_outside)
@@ -108,7 +114,7 @@ def polygons(rng: np.random.Generator, count: int, faces: int, distance: float, 
     return Known({"factor": factor, "upper": np.concatenate(levels)}, total)
 
 
-def _random_bounds(rng: np.random.Generator, d: int) -> tuple[np.ndarray, np.ndarray]:
+def random_bounds(rng: np.random.Generator, d: int) -> tuple[np.ndarray, np.ndarray]:
     level, ragged = rng.uniform(-1.5, 1.5), rng.choice([0.0, 0.1, 0.4]) * rng.uniform(-1, 1, d)
     infinite = np.full(d, np.inf)
     match rng.integers(5):
@@ -127,13 +133,13 @@ def _random_bounds(rng: np.random.Generator, d: int) -> tuple[np.ndarray, np.nda
 
 
 def _random_chain(rng: np.random.Generator, d: int) -> Known:
-    return chain(rng.choice([1, 1, 1, -1]) * (1 - 10 ** rng.uniform(-1.7, -0.1)), *_random_bounds(rng, d))
+    return chain(rng.choice([1, 1, 1, -1]) * (1 - 10 ** rng.uniform(-1.7, -0.1)), *random_bounds(rng, d))
 
 
 def _random_one_factor(rng: np.random.Generator, d: int, gaussian: bool = False) -> Known:
     count = min(d, int(rng.integers(1, 9)))
     loadings = rng.uniform(rng.choice([-0.95, 0.3]), 0.97, count)
-    lower, upper = _random_bounds(rng, count)
+    lower, upper = random_bounds(rng, count)
     laws: list[dict[str, Any]] = [{}, {}, {"df": float(rng.choice([3, 5, 30]))}, {"law": "laplace"}]
     law = laws[rng.integers(4)]
     if gaussian or d > _MOST_WITH_A_SCALE:

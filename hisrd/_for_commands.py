@@ -6,7 +6,7 @@ from ._engine.goal import checked_goal
 from ._engine.watch import Interrupted
 from ._errors import InputWarning, check_choice, check_level
 from ._numerics.threads import thread_count
-from ._problem.arrays import MAX_COVARIANCE_DIMENSION, MAX_ENTRIES, check_size, vector
+from ._problem.arrays import MAX_COVARIANCE_DIMENSION, MAX_ENTRIES, check_points, check_size, vector
 from ._problem.event import labels_of
 from ._problem.labels import Labels
 

@@ -17,6 +17,7 @@ from .status import BAD_INPUT, FAILED, UNCONVERGED, NoSolution, WorkersFailed, f
 Commands = dict[str, Callable[..., None]]
 _OWN: Commands = {
     "probability": own.probability,
+    "probabilities": own.probabilities,
     "band": own.band,
     "sample": own.sample,
     "excursions": own.excursions,
@@ -75,7 +76,10 @@ def run(arguments: list[str]) -> int:
     except NoSolution as error:
         status, message = UNCONVERGED, str(error)
     except WorkersFailed as error:
-        status, message = FAILED, f"{error}; finished batches are kept"
+        status, message = (
+            FAILED,
+            str(error) if arguments[0] in _OWN else f"{error}; finished batches are kept",
+        )
     except OSError as error:
         status, message = FAILED, f"{error.filename or 'output'}: {error.strerror or error}"
     except MemoryError:

@@ -9,7 +9,10 @@ from hisrd import InputError
 
 FAILED, BAD_INPUT, UNCONVERGED, INTERRUPTED = 1, 2, 3, 130
 
-_FLAGS = "cov|factor|sd|mean|lower|upper|A|df|tol|rtol|max_samples|max_time|level"
+_FLAGS = (
+    "cov|factor|sd|mean|lower|upper|A|df|tol|rtol|max_samples|max_time|level"
+    "|precision|kernel|points|length_scale|sigma|nugget"
+)
 
 
 class NoSolution(Exception):

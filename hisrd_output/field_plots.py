@@ -1,4 +1,4 @@
-"""Plots of draws and of excursion sets: a curve or a map, according to the entries' coordinates."""
+"""Plots of bands, draws and excursion sets: a curve or a map, according to the entries' coordinates."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from .plots import name_ticks, titled
 from .style import BLACK, BLUE, GREY, RED
 
 _SHOWN_DRAWS = 8
+_MANY = 10_000  # entries, past which a shaded band would swell a PDF
 _FEW = 30  # entries without coordinates, which are drawn apart and not as a curve
 
 
@@ -68,6 +69,39 @@ class Entries(NamedTuple):
         return all_axes, shown, (x, y)
 
 
+def _figure(width: float, height: float, title: str, converged: bool) -> Figure:
+    return titled(width, height, title if converged else f"NOT CONVERGED. {title}", converged)
+
+
+def band(entries: Entries, table: pd.DataFrame, title: str, converged: bool) -> Figure:
+    sides = [side for side in ("lower", "upper") if np.isfinite(table[side]).all()]
+    if entries.on_a_map:
+        figure = _figure(3.7 * (len(sides) + 1), 3.9, title, converged)
+        panels: dict[str, Any] = {
+            name: table[name] for name in ("lower", "mean", "upper") if name in ("mean", *sides)
+        }
+        entries.maps(
+            figure, panels, vmin=min(map(np.min, panels.values())), vmax=max(map(np.max, panels.values()))
+        )
+        return figure
+    figure = _figure(6.0, 3.6, title, converged)
+    axes = figure.subplots()
+    x, order = entries.along(axes)
+    low, mean, high = (
+        table[name if name in sides else "mean"].iloc[order] for name in ("lower", "mean", "upper")
+    )
+    if entries.apart:
+        axes.vlines(x, low, high, color=BLUE, alpha=0.35, linewidth=6, label="band")
+    else:
+        axes.fill_between(
+            x, low, high, color=BLUE, alpha=0.25, linewidth=0, label="band", rasterized=len(x) > _MANY
+        )
+    axes.plot(x, mean, "o" if entries.apart else "-", color=BLUE, label="mean")
+    axes.set_ylabel("value")
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
 def draws(
     entries: Entries,
     summary: pd.DataFrame,
@@ -76,7 +110,7 @@ def draws(
     title: str,
     converged: bool,
 ) -> Figure:
-    figure = titled(11.0 if entries.on_a_map else 7.0, 3.9, title, converged)
+    figure = _figure(11.0 if entries.on_a_map else 7.0, 3.9, title, converged)
     if entries.on_a_map:
         entries.maps(figure, {"mean": summary["mean"], "deviation": summary["sd"], "one draw": values[0]})
         return figure
@@ -116,7 +150,7 @@ def draws(
 def excursions(
     entries: Entries, table: pd.DataFrame, p: float, sites: pd.DataFrame | None, title: str, converged: bool
 ) -> Figure:
-    figure = titled(9.0 if entries.on_a_map else 7.0, 4.4 if entries.on_a_map else 3.9, title, converged)
+    figure = _figure(9.0 if entries.on_a_map else 7.0, 4.4 if entries.on_a_map else 3.9, title, converged)
     region = table["region"].to_numpy()
     if entries.on_a_map:
         panels = {

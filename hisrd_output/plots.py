@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from .maps import draw_map, mark_sites, to_scale
 from .style import BLACK, BLUE, GREY, RED
@@ -30,23 +29,6 @@ def name_ticks(axes: Axes, names: Sequence[str]) -> None:
     axes.set_xticks(
         [at + 1 for at in shown], labels, rotation=45 * crowded, ha="right" if crowded else "center"
     )
-
-
-def band(table: pd.DataFrame, names: Sequence[str] | None, title: str, converged: bool) -> Figure:
-    figure = titled(6.0, 3.6, title, converged)
-    axes = figure.subplots()
-    low, high = (table[side].where(np.isfinite(table[side]), table["mean"]) for side in ("lower", "upper"))
-    if few := len(table) <= 30:
-        axes.vlines(table["index"], low, high, color=BLUE, alpha=0.35, linewidth=6, label="band")
-    else:
-        axes.fill_between(table["index"], low, high, color=BLUE, alpha=0.25, linewidth=0, label="band")
-    axes.plot(table["index"], table["mean"], "o" if few else "-", color=BLUE, label="mean")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="" if names else "entry", ylabel="value")
-    if names:
-        name_ticks(axes, names)
-    figure.legend(loc="outside lower center", ncols=2)
-    return figure
 
 
 def fit(

@@ -24,6 +24,7 @@ from .standardise import Problems, riskiest_first, standardise
 METHODS = ("exact", "conditioning", "tilting", "worst-face")
 EXACT, CONDITIONING, TILTING, WORST_FACE, UNSOLVED = 0, 1, 2, 3, -1
 POINTS = 16  # of each replicate in one block
+SCORES = 6.5  # beyond the normal score of any 32-bit number
 _LIKELY, _SMALL = 0.4, 0.2  # a sum of risks below which failures are sampled; a guess below which to tilt
 _EXACT_ENOUGH = 1e-4  # the relative error up to which a closed form is kept
 _LEAST_GAP = 1e-9  # of a correlation from ±1
@@ -34,8 +35,8 @@ _ROUNDING = 1e-9  # relative, of the functions in SIMD lanes
 class Design(NamedTuple):
     """What all problems share. A block has POINTS points of each replicate, replicate after replicate."""
 
-    digits: np.ndarray  # (blocks, variables, REPLICATES · POINTS): scrambled Sobol points as 32-bit numbers
-    shrink: np.ndarray  # (blocks, REPLICATES · POINTS)
+    digits: np.ndarray  # (blocks, coordinates, REPLICATES · POINTS): scrambled Sobol points in 32 bits
+    log_shrinks: np.ndarray  # at even steps of the normal score, from −SCORES to SCORES
     gaussian: bool
     tol: float
     rtol: float
@@ -73,6 +74,17 @@ def _shifted(digits: np.ndarray, key: np.uint64, uniforms: np.ndarray) -> None:
             )
             for i in range(replicate * POINTS, (replicate + 1) * POINTS):
                 uniforms[k, i] = (np.uint32(digits[k, i] ^ shift) + 0.5) * 2.0**-32
+
+
+@kernel
+def _scales(log_shrinks: np.ndarray, uniforms: np.ndarray, shrink: np.ndarray) -> None:
+    """By interpolation, since the quantiles of the χ law would cost more than all the rest."""
+    for i in range(len(shrink)):
+        place = (lanes.quantile(uniforms[i]) + SCORES) / (2 * SCORES) * (len(log_shrinks) - 1)
+        below = int(place)
+        shrink[i] = math.exp(
+            log_shrinks[below] + (place - below) * (log_shrinks[below + 1] - log_shrinks[below])
+        )
 
 
 @kernel
@@ -152,14 +164,17 @@ def _sample(
     root, corr, levels, box, log_guess = _ordered(corr, lower, upper)
     method, log_unit = _choose(root, corr, levels, box, log_guess) if design.gaussian else (CONDITIONING, 0.0)
     d, width = len(root), REPLICATES * POINTS
-    path, uniforms, values = empty_path(d, width), np.empty((d, width)), np.empty(width)
+    path, values, shrink = empty_path(d, width), np.empty(width), np.ones(width)
+    uniforms = np.empty((d + (not design.gaussian), width))
     sums, squares, next_look = np.zeros(REPLICATES), 0.0, 1
     for block in range(blocks):
         _shifted(design.digits[block], key, uniforms)
+        if not design.gaussian:
+            _scales(design.log_shrinks, uniforms[0], shrink)
         if method == WORST_FACE:
             by_worst_face(root, corr, levels, log_unit, uniforms, path.drawn, values)
         else:
-            by_conditioning(box, log_unit, uniforms, design.shrink[block], path, values)
+            by_conditioning(box, log_unit, uniforms[len(uniforms) - d :], shrink, path, values)
         for i in range(width):
             sums[i // POINTS] += values[i]
             squares += values[i] ** 2

@@ -18,9 +18,10 @@ from .._numerics.sequences import sequence
 from .._problem.covariance import factorize
 from .._problem.standard_form import Field
 from .arguments import MOST_COMPILED, Stretch
-from .solve import METHODS, POINTS, Answers, Design, closed_forms, sample_unsolved
+from .solve import METHODS, POINTS, SCORES, Answers, Design, closed_forms, sample_unsolved
 
 _BLOCK = REPLICATES * POINTS
+_SCALES = 8192  # in the table of the random scale, which is then good to about 1e-6
 _MOST_BLOCKS = 128  # past which the full engine's choice of estimators pays for its set-up
 
 
@@ -47,8 +48,7 @@ def unsolved(count: int) -> Solved:
 def _points(law: Law, d: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     draw = sequence("sobol", law.mixing + d, (seed, 11), REPLICATES)
     blocks = np.array([draw(block * POINTS, POINTS) for block in range(_MOST_BLOCKS)])
-    shrink = law.shrink(blocks[:, 0].ravel()).reshape(_MOST_BLOCKS, _BLOCK)
-    return (blocks[:, law.mixing :] * 2.0**32).astype(np.uint32), shrink
+    return (blocks * 2.0**32).astype(np.uint32), np.log(law.shrink_at(np.linspace(-SCORES, SCORES, _SCALES)))
 
 
 def _both_sides(found: Answers) -> Solved:
@@ -86,8 +86,8 @@ class Solver:
         aims = not self.law.mixing, float(goal.tol or math.inf), float(goal.rtol or math.inf)
         closed_forms(stretch.problems, *aims, found)
         if not found.converged.all():
-            digits, shrink = _points(self.law, stretch.problems.cov.shape[1], self.seed)
-            design = Design(digits, shrink, *aims, self.seed % 2**63)
+            digits, log_shrinks = _points(self.law, stretch.problems.cov.shape[1], self.seed)
+            design = Design(digits, log_shrinks, *aims, self.seed % 2**63)
             blocks = 1 if goal.late else int(np.clip(goal.max_samples / _BLOCK, 1, _MOST_BLOCKS))
             sample_unsolved(stretch.problems, stretch.first, design, blocks, found)
         return _both_sides(found)

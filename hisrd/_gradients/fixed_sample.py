@@ -4,8 +4,6 @@ An optimiser needs the factor to move continuously with the covariance. Eigenvec
 not: they flip and swap. So any factor is first turned to a canonical one, which depends only on the
 covariance: orthogonalise a fixed random sketch, then take one power step, so that the leading columns
 come close to the KL modes. Rows fade out of this as their risk vanishes.
-
-Small problems of full rank need none of this: sequential conditioning in the given order is smooth.
 """
 
 from dataclasses import dataclass
@@ -14,9 +12,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from scipy import linalg
 
-from .._estimators.conditioning import Conditioning
 from .._estimators.hybrid import Hybrid
-from .._estimators.triangle import in_given_order, may_be_smooth
 from .._numerics.sequences import Seed, chunks, sequence
 from .._numerics.threads import in_parallel, serial_blas
 from .._problem.standard_form import Field, Polytope, Sensitivity
@@ -36,9 +32,7 @@ class Plan:
     both: bool = True
 
 
-def fixed_sample_mean(
-    estimator: Hybrid | Conditioning, plan: Plan, by_rows: bool
-) -> tuple[float, Sensitivity]:
+def fixed_sample_mean(estimator: Hybrid, plan: Plan, by_rows: bool) -> tuple[float, Sensitivity]:
     draw = sequence(plan.sampler, estimator.dimension, plan.seed)
     parts = in_parallel(
         lambda chunk: estimator.with_derivative(draw(*chunk), by_rows), chunks(0, plan.N, _CHUNK)
@@ -54,9 +48,6 @@ def sampled_value(given: Field, plan: Plan) -> tuple[float, Sensitivity]:
         flat = np.zeros(len(given.mean))
         return float(not given.impossible), Sensitivity(flat, flat, np.zeros(given.factor.shape))
     with serial_blas():
-        if plan.K is None and may_be_smooth(polytope) and (triangle := in_given_order(polytope)).smooth:
-            value, derivative = fixed_sample_mean(Conditioning(polytope, triangle), plan, by_rows=True)
-            return value, given.pull_back(polytope.index, derivative)
         polytope = polytope.subset(polytope.risks > _NEGLIGIBLE_RISK * polytope.risks.max())
         frame = CanonicalFrame(polytope, len(given.mean))
         # With no remainder, a mean on the boundary would have no derivative.

@@ -17,6 +17,13 @@ _VECTORS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
 _NUMBERS_AT_ONCE = 2**21
 
 
+def _is_plain(value: Any) -> bool:
+    try:
+        return np.asarray(value).dtype.kind in "fiu" and not np.ma.is_masked(value)
+    except ValueError:  # ragged
+        return False
+
+
 def _uncrossed(given: dict[str, Any]) -> dict[str, Any]:
     """Bounds that cross leave no room, as equal ones do."""
     lower, upper = (np.ravel(given[side]) for side in ("lower", "upper"))
@@ -82,11 +89,7 @@ class SampledBatch:
         spread = {"cov", "factor"} & {*given, *flat}
         if self.plan.K or len(spread) != 1 or {"A", "sd"} & {*given, *flat}:
             return None
-        if any(
-            np.asarray(value).dtype.kind not in "fiu" or np.ma.is_masked(value)
-            for value in given.values()
-            if not hasattr(value, "toarray")
-        ):
+        if not all(map(_is_plain, given.values())):
             return None
         rows = {name: np.asarray(value)[None] for name, value in (_VECTORS | given).items()} | flat
         matrix = rows[name := spread.pop()]

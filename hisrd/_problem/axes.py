@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -48,10 +49,14 @@ class Grid:
         return np.column_stack([mesh.ravel() for mesh in np.meshgrid(*self.axes, indexing="ij")])
 
     def flat(self, name: str, value: Any, infinite: bool) -> Any:
-        """An argument of the grid's shape as a vector. Numbers and vectors are left to the usual checks."""
-        if np.ndim(value) < min(len(self.shape), 2) or np.size(value) == 1:
+        """An argument of the grid's shape as a vector. A vector's length is left to the usual checks."""
+        if isinstance(value, Mapping) or (array := numbers(name, value, infinite)).size == 1:
             return value
-        array = self._by_labels(name, value, numbers(name, value, infinite))
+        if array.size == max(array.shape) == self.size > max(self.shape) and (array != array.flat[0]).any():
+            self.notes += (
+                f"{name}: is a vector, and was laid on the grid with the last axis running fastest",
+            )
+        array = self._by_labels(name, value, array)
         if array.shape != self.shape and max(array.shape) != array.size:
             turned = " (it looks transposed: its first index must run along the first axis)"
             raise InputError(

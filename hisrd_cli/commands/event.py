@@ -1,41 +1,105 @@
 """From the options that describe an event to the library's arguments, and the call with them."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hisrd import InputError
-from hisrd._for_commands import Interrupted, checked_goal
+from hisrd._for_commands import Interrupted, checked_goal, labels_of
 
-from ..reading import read_covariance, read_matrix, read_vector
+from ..reading import FileFault, Source, read_covariance, read_matrix, read_precision, read_vector
+from ..status import refuse
 from .job import Job
+from .places import coordinates, read_axis, read_points
 from .waiting import progress_line
 
+_SPREADS = ("cov", "factor", "precision", "kernel")
 
-def event_arguments(job: Job, options: dict[str, Any]) -> dict[str, Any]:
+
+class Event(NamedTuple):
+    arguments: dict[str, Any]  # for the library
+    size: int  # variables
+    points: Any  # from --points or --axis, whether or not a kernel uses them
+
+    @property
+    def rows(self) -> int:
+        return self.size if self.arguments["A"] is None else len(np.atleast_2d(self.arguments["A"]))
+
+    def places(self, of_rows: bool) -> pd.DataFrame | None:
+        """Of the variables, or of the rows that the bounds apply to."""
+        by_A = of_rows and self.arguments["A"] is not None
+        if self.points is None or (self.arguments["kernel"] and (by_A or _inputs(self.points) > 3)):
+            return None
+        names = labels_of(**self.arguments).names("row" if by_A else "variable")
+        return coordinates(self.points, names, self.rows if by_A else self.size)
+
+
+def _inputs(points: Any) -> int:
+    return len(points) if isinstance(points, tuple) else int(points.shape[1])
+
+
+def _points(job: Job, options: dict[str, Any]) -> Any:
+    if options["axis"]:
+        refuse({"points": options["points"]}, "does not go with --axis")
+        return tuple(read_axis(job, given) for given in options["axis"])
+    if options["points"] is None and options["kernel"]:
+        raise InputError("kernel", "needs --points FILE, or --axis for each axis of a grid")
+    return None if options["points"] is None else read_points(job, options["points"])
+
+
+def _spread(job: Job, options: dict[str, Any], points: Any) -> tuple[dict[str, Any], int]:
+    """The arguments that give the covariance, and the number of variables."""
+    if options["kernel"]:
+        lengths = job.number_or("length_scale", partial(read_vector, role="length_scale", length=None))
+        size = np.prod([*map(len, points)]) if isinstance(points, tuple) else len(points)
+        return {"points": points, "length_scale": lengths}, int(size)
+    if options["precision"] is not None:
+        arrays = {"precision": read_precision(job.open(options["precision"]))}
+    elif options["factor"] is not None:
+        arrays = {"factor": read_matrix(job.open(options["factor"]), "factor")}
+    else:
+        arrays = read_covariance(job.open(options["cov"]))
+    shape = np.shape(next(arrays[name] for name in _SPREADS if name in arrays))
+    return arrays | {"points": None}, shape[0] if shape else 1
+
+
+def _read_on_grid(source: Source, role: str, shape: tuple[int, ...]) -> Any:
+    """A raster in the grid's shape, or else a vector."""
+    if len(shape) > 1 and source.path.is_file():
+        with suppress(FileFault):
+            if sorted(np.shape(read_matrix(Source(source.name), role))) == sorted(shape):
+                return read_matrix(source, role)
+    return read_vector(source, role, int(np.prod(shape)))
+
+
+def read_event(job: Job, options: dict[str, Any], points_for_plots: bool = True) -> Event:
     """The options, with arrays in place of the names of files."""
-    if (options["cov"] is None) == (options["factor"] is None):
-        raise InputError("cov", "give exactly one of --cov and --factor")
+    if sum(options[name] is not None for name in _SPREADS) != 1:
+        raise InputError("cov", "give exactly one of --cov, --factor, --precision and --kernel")
+    if not options["kernel"]:
+        unused = ("length_scale", "sigma", "nugget", *(() if points_for_plots else ("points", "axis")))
+        refuse({name: options[name] or None for name in unused}, "needs --kernel")
     checked_goal(
         *(options.get(name) for name in ("tol", "rtol", "max_samples", "max_time"))
     )  # before a long read
-    if options["factor"] is None:
-        arrays = read_covariance(job.open(options["cov"]))
-    else:
-        arrays = {"factor": read_matrix(job.open(options["factor"]), "factor")}
-    d = rows = len(np.atleast_1d(arrays["cov" if "cov" in arrays else "factor"]))
+    points = _points(job, options)
+    arrays, size = _spread(job, options, points)
+    shape = tuple(map(len, points)) if isinstance(arrays["points"], tuple) else (size,)
+    rows = shape
     if options["A"] is not None:
         arrays["A"] = read_matrix(job.open(options["A"]), "A")
-        rows = len(np.atleast_2d(arrays["A"]))
+        rows = (len(np.atleast_2d(arrays["A"])),)
     for name in (name for name in ("sd", "mean", "lower", "upper", "level") if options.get(name) is not None):
         if name in arrays and not options[name].startswith(options["cov"]):
             raise InputError(name, f"is also a column of {options['cov']}; leave out one of the two")
-        length = d if name in ("sd", "mean") else rows
-        arrays[name] = job.number_or(name, partial(read_vector, role=name, length=length))
-    return options | _with_lone_numbers(arrays)
+        own = shape if name in ("sd", "mean") else rows
+        arrays[name] = job.number_or(name, partial(_read_on_grid, role=name, shape=own))
+    plain = {name: value for name, value in options.items() if name != "axis"}
+    return Event(plain | _with_lone_numbers(arrays), size, points)
 
 
 def _with_lone_numbers(arrays: dict[str, Any]) -> dict[str, Any]:

@@ -4,23 +4,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from tabulate import tabulate
 
 import hisrd
-from hisrd._for_commands import check_level, free_posterior, labels_of
+from hisrd._for_commands import check_level, free_posterior
 from hisrd_output import field_plots, style
 
 from ..reading import read_vector
 from ..status import refuse
-from .event import computed, event_arguments
+from .event import computed, read_event
 from .job import Job, say, scalars
 from .observations import blaming_the_data, constraint_points, parameter_table, read_observations
-from .places import coordinates, labelled
+from .places import flat_table, labelled
 
-_OF_DATA = ("data", "x", "y", "kernel", "noise", "domain", "grid", "points")
-_OF_FIELD = ("cov", "factor", "sd", "mean", "A", "df", "law")
+_OF_DATA = ("data", "x", "y", "noise", "domain", "grid")
+_OF_FIELD = ("cov", "factor", "precision", "length_scale", "sigma", "nugget", "sd", "mean", "A", "df", "law")
 
 
 def excursions(out: Path, as_json: bool, **options: Any) -> None:
@@ -30,13 +28,12 @@ def excursions(out: Path, as_json: bool, **options: Any) -> None:
     fitted, faults, observed = dict[str, float](), list[str](), None
     with job.calling():
         if fitting["data"] is None:
-            points = fitting.pop("points")
             refuse(fitting, "needs --data")
-            arguments = event_arguments(job, options)
-            rows = next(arguments[name] for name in ("A", "cov", "factor") if arguments[name] is not None)
-            names = labels_of(**arguments).names("variable" if options["A"] is None else "row")
-            places = coordinates(job, points, names, len(np.atleast_1d(rows)))
+            event = read_event(job, options)
+            arguments, places = event.arguments, event.places(of_rows=True)
         else:
+            fitting |= {name: options.pop(name) for name in ("kernel", "points")}
+            refuse({"axis": options.pop("axis") or None}, "does not go with --data; use --domain and --grid")
             refuse({name: options[name] for name in _OF_FIELD}, "does not go with --data")
             seen = read_observations(job.open(fitting["data"]), fitting["x"], fitting["y"])
             where = constraint_points(job, seen, fitting["points"], fitting["domain"], fitting["grid"])
@@ -53,14 +50,13 @@ def excursions(out: Path, as_json: bool, **options: Any) -> None:
     notes = job.notes_with(result.notes)
     faults += [] if result.converged else notes[-1:]
     columns = {name: getattr(result, name) for name in ("marginal", "function", "stderr", "region")}
-    size, count = int(result.region.sum()), len(result.region)
+    size, count = int(result.region.sum()), result.region.size
     level_text = f"{arguments['level']:g}" if isinstance(arguments["level"], float) else "the level"
     title = f"{fitting.get('y') or 'The field'} is {options['side']} {level_text} "
     title += f"at {size:,} of {count:,} points at once, with probability {options['p']:g}"
-    title = f"NOT CONVERGED. {title}" if faults else title
     axis = field_plots.Entries(count, result.names, places)
     draw = partial(
-        field_plots.excursions, axis, pd.DataFrame(columns), options["p"], observed, title, not faults
+        field_plots.excursions, axis, flat_table(columns), options["p"], observed, title, not faults
     )
     table = labelled(columns | {"converged": not faults}, result.names, places)
     job.write({"excursions": table}, style.rendered("excursions", draw, math=False))

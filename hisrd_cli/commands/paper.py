@@ -22,9 +22,8 @@ from hisrd_output.numbers import with_error
 from ..reading import Sheet, Source, first_heading
 from ..runs import audit, runner
 from ..runs.workers import executor
-from ..status import FAILED, Located, NoSolution, refuse
+from ..status import FAILED, Located, NoSolution
 
-_MOST_JOBS = 256
 _ALL_TABLES = [table for kind in EXPERIMENTS.values() for table in kind.tables]
 
 
@@ -74,13 +73,10 @@ def _draw(out: Path, touching: tuple[str, ...] | None = None) -> Tables:
 def _compute(
     chosen: list[Settings], out: Path, jobs: int | None, scheduler: str | None, force: bool
 ) -> Tables:
-    if scheduler is not None:
-        refuse({"jobs": jobs}, "does not go with --scheduler: the cluster has its own workers")
-    settings.check_range("jobs", 1 if jobs is None else jobs, 1, _MOST_JOBS)
     for folder in (out / DATA, out / FIGURES):
         check_writable("out", folder)
     try:
-        with executor(jobs or 1, scheduler) as workers:
+        with executor(jobs, scheduler) as workers:
             runs = [runner.run(one, out, workers, force) for one in chosen]
     except settings.Unsolved as error:
         raise NoSolution(error) from None

@@ -15,16 +15,20 @@ from hisrd._for_commands import check_choice, check_level
 from hisrd_output.files import check_writable, write_all
 from hisrd_output.numbers import from_logarithm, with_error
 
+from ..runs.workers import executor
 from ..status import refuse
-from .event import computed, event_arguments
+from .event import computed, read_event
 from .job import Job, inert, scalars
+from .places import flat_table, labelled
 
 _VECTORS = ("mean", "lower", "upper")
 _SMALLEST_AS_FLOAT, _LARGEST_WITH_LOGARITHM = 1e-280, 1e-6
 _TEXT_FORMATS = {".csv": ",", ".txt": " "}
 
 
-def _report(job: Job, result: hisrd.Result | hisrd.Band, rows: list[tuple[str, str]], as_json: bool) -> None:
+def _report(
+    job: Job, result: hisrd.Result | hisrd.Band, rows: list[tuple[str, str]], as_json: bool, **more: Any
+) -> None:
     rest = (
         ("n_samples", f"{result.n_samples:,}"),
         ("method", result.method),
@@ -32,7 +36,7 @@ def _report(job: Job, result: hisrd.Result | hisrd.Band, rows: list[tuple[str, s
     )
     text = tabulate([*rows, *rest], tablefmt="plain", disable_numparse=True)
     notes = job.notes_with(result.notes)
-    fields = scalars(result) | {"notes": notes} | _names(result)
+    fields = scalars(result) | {"notes": notes} | _names(result) | more
     job.finish(fields, text, notes, [] if result.converged else notes[-1:], as_json)
 
 
@@ -59,7 +63,7 @@ def _gradient_file(result: hisrd.Result, kind: str) -> bytes:
         savemat(content, arrays | {key: np.array(names[key], object) for key in names}, oned_as="column")
     else:
         arrays |= {key.removesuffix("s"): list(map(inert, value)) for key, value in names.items()}
-        table = pd.DataFrame({name: pd.Series(values) for name, values in arrays.items()})
+        table = pd.DataFrame({name: pd.Series(np.ravel(values)) for name, values in arrays.items()})
         table.to_csv(content, sep=_TEXT_FORMATS[kind], index=False, na_rep="nan", lineterminator="\n")
     return content.getvalue()
 
@@ -75,7 +79,14 @@ def _both_sides(result: hisrd.Result) -> list[tuple[str, str]]:
     return list(rows.items())
 
 
-def probability(gradient: Path | None, wrt: list[str] | None, as_json: bool, **options: Any) -> None:
+def probability(
+    gradient: Path | None,
+    wrt: list[str] | None,
+    as_json: bool,
+    jobs: int | None,
+    scheduler: str | None,
+    **options: Any,
+) -> None:
     names = [name for given in wrt or () for name in given.split(",")] or list(_VECTORS)
     if gradient is None:
         refuse({"wrt": wrt}, "needs --gradient FILE")
@@ -94,31 +105,43 @@ def probability(gradient: Path | None, wrt: list[str] | None, as_json: bool, **o
         raise InputError("lower", "give --lower, --upper or both")
     job = Job("probability", options)
     with job.calling():
-        arguments = event_arguments(job, options)
+        event = read_event(job, options, points_for_plots=False)
         job.check_spares_inputs("gradient", *filter(None, [gradient]))
-        result = computed(job, hisrd.probability, **arguments, gradient=names if gradient else False)
+        with executor(jobs, scheduler) as workers:
+            result = computed(
+                job,
+                hisrd.probability,
+                **event.arguments,
+                gradient=names if gradient else False,
+                executor=workers,
+            )
     if gradient and not job.interrupted:
         write_all({gradient: _gradient_file(result, gradient.suffix)})
-    _report(job, result, _both_sides(result), as_json)
+    sums = {name: result.gradient_sum(name) for name in result.gradient if name in _VECTORS}
+    rows = [
+        (f"sum of the gradient by {name}", with_error(*found)) for name, found in sums.items() if any(found)
+    ]
+    _report(job, result, _both_sides(result) + rows, as_json, **({"gradient_sums": sums} if sums else {}))
 
 
 def band(out: Path, as_json: bool, **options: Any) -> None:
-    from hisrd_output import plots, style
+    from hisrd_output import field_plots, style
 
     check_level(options["p"])
     job = Job("band", options, out)
     with job.calling():
-        result = computed(job, hisrd.band, **event_arguments(job, options))
-    table = pd.DataFrame({name: getattr(result, name) for name in ("mean", "sd", "lower", "upper")})
-    table.insert(0, "index", table.index + 1)
-    table["converged"] = result.converged
+        event = read_event(job, options)
+        places = event.places(of_rows=True)
+        result = computed(job, hisrd.band, **event.arguments)
+    columns = {name: getattr(result, name) for name in ("mean", "sd", "lower", "upper")}
+    table = labelled(columns | {"converged": result.converged}, None, places)
     names = _names(result).get("names")
     if names:
         table["name"] = list(map(inert, names))
     title = f"joint probability {result.probability:g}: c = {result.critical_value:.4f}"
-    title = title if result.converged else f"NOT CONVERGED. {title}"
     if not job.interrupted:  # the files of an earlier, finished run are worth more
-        draw = partial(plots.band, table, names, title, result.converged)
+        entries = field_plots.Entries(len(table), names, places)
+        draw = partial(field_plots.band, entries, flat_table(columns), title, result.converged)
         job.write({"band": table}, style.rendered("band", draw, math=False))
     rows = [
         ("critical_value", with_error(result.critical_value, result.critical_value_stderr)),

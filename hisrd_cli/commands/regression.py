@@ -97,7 +97,7 @@ def fit(out: Path | None, as_json: bool, **given: Any) -> None:
         bound for bound in (options["lower"], options["upper"]) if bound is not None and np.isfinite(bound)
     ]
     draw = partial(plots.fit, inputs, predicted, data, limits, kind, title, found.converged)
-    job.write(tables, style.rendered("gp_fit", draw, math=False))
+    job.write(tables, style.rendered("gp_fit", draw, math=False), every_digit="gp_draws" in tables)
 
     shown = [name for name in values[heading] if name not in ("probability", "stderr")]
     rows = [[name, *(f"{values[side][name]:.5g}" for side in sides)] for name in shown]

@@ -1,5 +1,6 @@
 """`sample`."""
 
+import io
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,34 +13,38 @@ import hisrd
 from hisrd._for_commands import labels_of
 from hisrd_output import field_plots, style
 
-from .event import computed, event_arguments
+from .event import computed, read_event
 from .job import Job, scalars
-from .places import coordinates, labelled
+from .places import flat_table, labelled
+
+_MOST_AS_TEXT = 5_000_000  # values, some 100 MB
 
 
-def sample(points: str | None, out: Path, as_json: bool, **options: Any) -> None:
-    job = Job("sample", options | {"points": points}, out)
+def sample(out: Path, as_json: bool, **options: Any) -> None:
+    job = Job("sample", options, out)
     with job.calling():
-        arguments = event_arguments(job, options)
-        labels = labels_of(**arguments)
-        count = len(np.atleast_1d(arguments["factor" if options["cov"] is None else "cov"]))
-        places = coordinates(job, points, labels.names("variable"), count)
-        result: hisrd.Sample = computed(job, hisrd.sample, **arguments)
+        event = read_event(job, options)
+        places, count = event.places(of_rows=False), event.size
+        result: hisrd.Sample = computed(job, hisrd.sample, **event.arguments)
 
-    low, median, high = np.quantile(result.draws, [0.05, 0.5, 0.95], axis=0)
+    draws = result.draws.reshape(-1, count)
+    low, median, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
     columns = {"mean": result.mean, "mean_stderr": result.mean_stderr, "sd": result.sd}
     columns |= {"q05": low, "median": median, "q95": high}
     summary = labelled(columns | {"converged": result.converged}, result.names, places)
     names = [str(name) for name in result.names or range(1, count + 1)]
-    limits = [labels.values[side] for side in ("lower", "upper") if options["A"] is None]
+    bounds = labels_of(**event.arguments).values if options["A"] is None else {}
+    limits = [bounds.get(side) for side in ("lower", "upper")]
     title = f"{len(result.draws):,} draws, {result.effective_size:,.0f} effective"
-    title = title if result.converged else f"NOT CONVERGED. {title}"
     axis = field_plots.Entries(count, result.names, places)
-    draw = partial(
-        field_plots.draws, axis, pd.DataFrame(columns), result.draws, limits, title, result.converged
-    )
-    tables = {"sample": summary, "draws": pd.DataFrame(result.draws, columns=names)}
-    job.write(tables, style.rendered("sample", draw, math=False), every_digit=True)
+    draw = partial(field_plots.draws, axis, flat_table(columns), draws, limits, title, result.converged)
+    tables, files = {"sample": summary}, style.rendered("sample", draw, math=False)
+    if draws.size > _MOST_AS_TEXT and (options["kernel"] or options["precision"]):
+        np.save(content := io.BytesIO(), result.draws)
+        files["draws.npy"] = content.getvalue()
+    else:
+        tables["draws"] = pd.DataFrame(draws, columns=names)
+    job.write(tables, files, every_digit=True)
 
     rows = [
         ("draws", f"{len(result.draws):,}"),

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from .shared import Domain, Inputs, Json, Kernel, Noise, Output, option
+from .shared import Domain, Inputs, Jobs, Json, Noise, Output, Scheduler, option
 
 Cov = Annotated[str | None, option("The covariance; with --df, the scale matrix.", metavar="FILE")]
 Factor = Annotated[str | None, option("In place of --cov: any L with cov = L Lᵀ.", metavar="FILE")]
@@ -26,14 +26,41 @@ MaxTime = Annotated[float | None, option("Budget of seconds.")]
 Seed = Annotated[int, option("The same seed gives the same result.", default="0")]
 Out = Annotated[Path, option("Folder for the tables and the plot.", default="hisrd-output", metavar="DIR")]
 JointProbability = Annotated[float, option("The joint probability.", "--p", default=0.95)]
+Precision = Annotated[str | None, option("In place of --cov: its inverse, sparse or dense.", metavar="FILE")]
+FieldKernel = Annotated[
+    Literal["squared-exponential", "matern32", "matern52", "rational-quadratic", "exponential"] | None,
+    option("In place of --cov: a kernel, taken at --points or on the grid of --axis."),
+]
 Points = Annotated[
-    str | None, option("Each entry's one or two coordinates, for a curve or a map.", metavar="FILE")
+    str | None,
+    option("A row of coordinates for each entry: for --kernel, or for a curve or a map.", metavar="FILE"),
+]
+Axis = Annotated[
+    list[str] | None,
+    option(
+        "In place of --points: one axis of an even grid, or a file of it; up to three.",
+        metavar="START:STOP:COUNT",
+    ),
+]
+LengthScale = Annotated[
+    str | None, option("The kernel's: a number, or one for each input.", default="1", metavar="X")
+]
+Sigma = Annotated[float | None, option("The kernel's standard deviation.", default="1")]
+Nugget = Annotated[
+    float | None, option("The standard deviation of noise on the kernel's field.", default="0")
 ]
 
 
 def probability(
     cov: Cov = None,
     factor: Factor = None,
+    precision: Precision = None,
+    kernel: FieldKernel = None,
+    points: Points = None,
+    axis: Axis = None,
+    length_scale: LengthScale = None,
+    sigma: Sigma = None,
+    nugget: Nugget = None,
     sd: Sd = None,
     mean: Mean = None,
     lower: Bound = None,
@@ -60,6 +87,8 @@ def probability(
         option("By mean, lower, upper, cov, factor, sd or A; repeatable.", default="the first three"),
     ] = None,
     seed: Seed = 0,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """P(lower ≤ X ≤ upper) for your own covariance."""
@@ -69,9 +98,48 @@ def probability(
     probability.probability(**given)
 
 
+def probabilities(
+    table: Annotated[
+        str,
+        option(
+            "One problem a row, in columns such as upper_1, mean_2, sd_1, cor_1_2 or cov_1_2.", metavar="FILE"
+        ),
+    ],
+    cov: Annotated[str | None, option("One covariance for all rows.", metavar="FILE")] = None,
+    mean: Annotated[
+        str | None, option("For all rows: a number, a list or a file.", default="0", metavar="X")
+    ] = None,
+    lower: Bound = None,
+    upper: Bound = None,
+    df: Df = None,
+    law: Law = None,
+    tol: Tol = None,
+    rtol: Rtol = None,
+    max_samples: MaxSamples = None,
+    max_time: MaxTime = None,
+    seed: Seed = 0,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    out: Out = Path("hisrd-output"),
+    as_json: Json = False,
+) -> None:
+    """The same for many small problems: a table in, a table out."""
+    given = dict(locals())
+    from ..commands import probabilities
+
+    probabilities.probabilities(**given)
+
+
 def band(
     cov: Cov = None,
     factor: Factor = None,
+    precision: Precision = None,
+    kernel: FieldKernel = None,
+    points: Points = None,
+    axis: Axis = None,
+    length_scale: LengthScale = None,
+    sigma: Sigma = None,
+    nugget: Nugget = None,
     sd: Sd = None,
     mean: Mean = None,
     A: Matrix = None,
@@ -99,6 +167,13 @@ def band(
 def sample(
     cov: Cov = None,
     factor: Factor = None,
+    precision: Precision = None,
+    kernel: FieldKernel = None,
+    points: Points = None,
+    axis: Axis = None,
+    length_scale: LengthScale = None,
+    sigma: Sigma = None,
+    nugget: Nugget = None,
     sd: Sd = None,
     mean: Mean = None,
     lower: Bound = None,
@@ -107,7 +182,6 @@ def sample(
     n: Annotated[int, option("How many draws.", "--n", default=1000)] = 1000,
     df: Df = None,
     law: Law = None,
-    points: Points = None,
     max_time: MaxTime = None,
     seed: Seed = 0,
     out: Out = Path("hisrd-output"),
@@ -126,18 +200,23 @@ def excursions(
     p: JointProbability = 0.95,
     cov: Cov = None,
     factor: Factor = None,
+    precision: Precision = None,
+    kernel: FieldKernel = None,
+    points: Points = None,
+    axis: Axis = None,
+    length_scale: LengthScale = None,
+    sigma: Sigma = None,
+    nugget: Nugget = None,
     sd: Sd = None,
     mean: Mean = None,
     A: Matrix = None,
     df: Df = None,
     law: Law = None,
-    points: Points = None,
     data: Annotated[
         str | None, option("In place of --cov: observations to fit a GP to.", metavar="FILE")
     ] = None,
     x: Inputs = None,
     y: Output = None,
-    kernel: Kernel = None,
     noise: Noise = None,
     domain: Domain = None,
     grid: Annotated[int | None, option("Data: points along each input.", default="256, 40 or 12")] = None,

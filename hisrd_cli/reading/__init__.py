@@ -1,6 +1,7 @@
 """The one reader of users' files: arrays by `read_matrix` and its kin, named columns by `Sheet`."""
 
-from .arrays import read_covariance, read_matrix, read_vector
+from .arrays import read_covariance, read_matrix, read_precision, read_vector
+from .problems import read_problems
 from .sheet import NoSuchColumn, Sheet, first_heading
 from .source import FileFault, Source, names_a_file
 from .typed import typed_numbers
@@ -14,6 +15,8 @@ __all__ = [
     "names_a_file",
     "read_covariance",
     "read_matrix",
+    "read_precision",
+    "read_problems",
     "read_vector",
     "typed_numbers",
 ]

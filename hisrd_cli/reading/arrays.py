@@ -55,10 +55,25 @@ def read_matrix(source: Source, role: str) -> Any:
     return table.labelled()
 
 
+def read_precision(source: Source) -> Any:
+    """Sparse if the file is, and otherwise as a covariance would be."""
+    source.keeps_sparse = True
+    table = _read(source, "precision", square=True)
+    source.check_key_was_used()
+    if table.starts_with_positions and len(table.values) == table.values.shape[1] + 1:
+        source.note("took the first line for column numbers")
+        return table.values[1:]
+    if table.from_text and table.values.shape[1] == 3 != len(table.values):
+        raise source.fault("is not square. If it lists rows, columns and entries, save it as Matrix Market")
+    return table.labelled(symmetric=True)
+
+
 def _first_column_could_be_names(values: np.ndarray) -> bool:
     """Rising whole numbers, beside others that are not all whole."""
     first, rest = values[:, 0], values[:, 1:]
-    return bool((np.diff(first) > 0).all() and (first % 1 == 0).all() and (rest % 1 != 0).any())
+    return bool(
+        (first[1:] > first[:-1]).all() and (first == first.round()).all() and (rest != rest.round()).any()
+    )
 
 
 def read_covariance(source: Source) -> dict[str, Any]:

@@ -73,11 +73,14 @@ def _npz(source: Source, handle: IO[bytes], role: str) -> Any:
             with archive.open(source.chosen(names, role) + ".npy") as member:
                 return _npy(source, member)
         with archive.open("shape.npy") as member:
-            source.check_size(tuple(_npy(source, member).tolist()))
+            source.check_size(tuple(_npy(source, member).tolist()), sparse=True)
     from scipy import sparse
 
     handle.seek(0)
-    return sparse.load_npz(handle).toarray()
+    matrix = sparse.load_npz(handle)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format()  # an index out of range would crash what follows
+    return source.as_wanted(matrix)
 
 
 def _mat(source: Source, handle: IO[bytes], role: str) -> Any:
@@ -89,8 +92,8 @@ def _mat(source: Source, handle: IO[bytes], role: str) -> Any:
             name: shape for name, shape, kind in listed if kind not in ("char", "cell", "struct", "object")
         }
         name = source.chosen(shapes, role)
-        source.check_size(shapes[name])
+        source.check_size(shapes[name], sparse=(name, shapes[name], "sparse") in listed)
         array = io.loadmat(handle, variable_names=[name], spmatrix=False)[name]
     except io.matlab.MatReadError as error:
         raise ValueError(error) from None
-    return array.toarray() if sparse.issparse(array) else array
+    return source.as_wanted(array) if sparse.issparse(array) else array

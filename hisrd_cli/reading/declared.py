@@ -36,7 +36,9 @@ def _matrix_market(source: Source, role: str) -> np.ndarray:
                     raise source.fault(f"line {number} is not plain numbers: {line[:40]!r}")
                 kept.append(line.replace("+", ""))
                 if len(kept) == 2:
-                    source.check_size(tuple(int(float(size)) for size in line.split()[:2]))
+                    source.check_size(
+                        tuple(int(float(size)) for size in line.split()[:2]), "coordinate" in kept[0]
+                    )
     if "integer" in kept[0] or "double" in kept[0]:
         kept[0] = re.sub("integer|double", "real", kept[0])
     try:
@@ -47,10 +49,12 @@ def _matrix_market(source: Source, role: str) -> np.ndarray:
         return matrix
     if "general" not in kept[0] and matrix.tocsr().nnz < matrix.nnz:
         raise source.fault("is declared symmetric, but lists an entry twice or in both triangles")
-    return matrix.toarray()
+    return source.as_wanted(matrix)
 
 
 def _octave(source: Source, role: str) -> np.ndarray:
+    from scipy import sparse
+
     with decoded(source) as handle:
         _, *parts = _OCTAVE_VARIABLE.split(handle.read())
     variables = {
@@ -64,17 +68,16 @@ def _octave(source: Source, role: str) -> np.ndarray:
     if nested or "ndims" in sizes or kind not in ("scalar", "matrix", "diagonal matrix", "sparse matrix"):
         raise source.fault(f"holds Octave's {'struct or cell' if nested else kind}; save it with -v7")
     shape = int(sizes.get("rows", 1)), int(sizes.get("columns", 1))
-    source.check_size(shape)
-    matrix = np.zeros(shape)
+    source.check_size(shape, sparse=kind == "sparse matrix")
     try:
         values = np.array(re.sub(r"^[#%].*", "", text, flags=re.MULTILINE).split(), float)
         if kind == "diagonal matrix":
+            matrix = np.zeros(shape)
             np.fill_diagonal(matrix, values.reshape(min(shape)))
         elif kind == "sparse matrix":
             rows, columns, entries = values.reshape(int(sizes["nnz"]), 3).T
-            matrix.flat[np.ravel_multi_index((rows.astype(int) - 1, columns.astype(int) - 1), shape)] = (
-                entries
-            )
+            places = rows.astype(int) - 1, columns.astype(int) - 1
+            matrix = source.as_wanted(sparse.coo_array((entries, places), shape))
         else:
             matrix = values.reshape(shape)
     except (ValueError, KeyError):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from hisrd import InputError
-from hisrd._for_commands import MAX_ENTRIES, check_size
+from hisrd._for_commands import MAX_ENTRIES, check_points, check_size
 
 from ..status import Located
 
@@ -44,6 +44,7 @@ class Source:
         path, self.key = _split(given)
         self.name, self.path = given, Path(path)
         self.notes: list[str] = []
+        self.keeps_sparse = False  # a matrix that the file stores so
         self._content: bytes | None = None
         try:
             with self.path.open("rb") as handle:
@@ -104,8 +105,15 @@ class Source:
         if (note := f"{self.name}: {text}") not in self.notes:
             self.notes.append(note)
 
-    def check_size(self, shape: tuple[int, ...]) -> None:
+    def as_wanted(self, matrix: Any) -> Any:
+        """Of a sparse matrix."""
+        return matrix if self.keeps_sparse else matrix.toarray()
+
+    def check_size(self, shape: tuple[int, ...], sparse: bool = False) -> None:
         try:
-            check_size(self.name, shape)
+            if sparse and self.keeps_sparse:
+                check_points(self.name, max(shape))
+            else:
+                check_size(self.name, shape)
         except InputError as error:
             raise self.fault(error.cause) from None

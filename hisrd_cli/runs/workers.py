@@ -16,6 +16,7 @@ from hisrd._for_commands import thread_count
 
 from ..status import WorkersFailed
 
+_MOST_JOBS = 256
 _CONNECT_SECONDS = 5
 _POLL_SECONDS = 0.02
 _LOST = "the scheduler was lost"
@@ -142,10 +143,14 @@ class _ClusterExecutor(Executor):
 
 
 @contextmanager
-def executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
+def executor(jobs: int | None, scheduler: str | None) -> Iterator[Executor | None]:
     """None stands for this process, whose threads already use every core."""
-    if scheduler is None and jobs == 1:
+    if jobs is not None and not 1 <= jobs <= _MOST_JOBS:
+        raise InputError("jobs", f"must be from 1 to {_MOST_JOBS}, not {jobs}")
+    if scheduler is not None and jobs is not None:
+        raise InputError("jobs", "does not go with --scheduler: the cluster has its own workers")
+    if scheduler is None and jobs in (None, 1):
         yield None
     else:
-        with _processes(jobs) if scheduler is None else _cluster(scheduler) as found:
+        with _processes(jobs or 1) if scheduler is None else _cluster(scheduler) as found:
             yield found

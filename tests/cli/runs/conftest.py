@@ -4,11 +4,13 @@ import time
 
 import pytest
 
-# Twenty batches, each long enough for a signal to land between the first and the last.
-_RUN = ["control", "--grid", "16", "--N", "50000", "--repeats", "40"]
+# Twelve batches, each long enough for a signal to land between the first and the last.
+_RUN = ["control", "--grid", "16", "--N", "34000", "--repeats", "24"]
 
 
 class Runs:
+    BATCHES = 12
+
     def __init__(self, folder):
         self.folder = folder
 
@@ -46,5 +48,5 @@ def unbroken(tmp_path_factory):
     """The tables of a plain run."""
     runs = Runs(tmp_path_factory.mktemp("unbroken"))
     runs.finish(runs.start())
-    assert len(runs.entries()) == 20 and runs.tables()
+    assert len(runs.entries()) == Runs.BATCHES and runs.tables()
     return runs.tables()

@@ -6,31 +6,12 @@ import distributed
 import pytest
 
 
-@pytest.fixture
-def cluster(tmp_path):
-    """A scheduler and two worker processes, all on loopback."""
-    with distributed.LocalCluster(
-        n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address=None
-    ) as local:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address]
-        command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
-        workers = [subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) for _ in range(2)]
-        try:
-            with distributed.Client(local, set_as_default=False) as client:
-                client.wait_for_workers(2, timeout=120)
-            yield local, workers
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
-
-
 def test_a_killed_worker_changes_no_table(cluster, runs, unbroken):
     local, workers = cluster
     process = runs.start("--scheduler", local.scheduler_address)
     runs.wait_for_entries(process, 4)
     workers[0].kill()
-    assert len(runs.entries()) < 20
+    assert len(runs.entries()) < runs.BATCHES
     runs.finish(process)
     assert runs.tables() == unbroken
 

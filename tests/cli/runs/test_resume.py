@@ -34,7 +34,7 @@ def test_a_killed_run_continues_and_gives_the_same_tables(runs, unbroken, sent, 
             os.killpg(process.pid, signal.SIGKILL)
     assert process.returncode == (130 if sent == signal.SIGINT else -sent) and "Traceback" not in errors
     kept = stamps(runs.folder)
-    assert not runs.tables() and len(runs.entries()) < 20
+    assert not runs.tables() and len(runs.entries()) < runs.BATCHES
     assert "from the cache" in runs.finish(runs.start("--jobs", jobs))
     assert runs.tables() == unbroken and kept.items() <= stamps(runs.folder).items()
 

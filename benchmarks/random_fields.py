@@ -1,0 +1,85 @@
+"""Random problems with exact answers, on fields that are given by precision or on a grid."""
+
+import math
+
+import numpy as np
+from scipy import sparse, special
+
+from .cases import chain_precision
+from .random_cases import Known, chain_log_probability, one_factor, random_bounds
+
+_FEWEST_POINTS, MOST_POINTS = 1600, 16_000
+
+
+def _likely_bounds(rng: np.random.Generator, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """On one side or both, smooth or ragged, and often with a stretch masked."""
+    level = -special.ndtri(10 ** rng.uniform(-5, 0.3) / d)
+    shape = rng.choice([0.0, 0.5]) * np.sin(np.arange(d) / d * rng.uniform(3, 40))
+    lower, upper = (
+        sign * (level + shape + rng.choice([0.0, 0.3]) * rng.uniform(-1, 1, d)) for sign in (-1, 1)
+    )
+    lower = lower if rng.random() < 0.4 else np.full(d, -np.inf)
+    masked = np.arange(d) < rng.choice([0.0, 0.2]) * d
+    return np.where(masked, -np.inf, lower), np.where(masked, np.inf, upper)
+
+
+def _chain_by_precision(rng: np.random.Generator, d: int) -> Known:
+    """Shuffled, and in different units."""
+    rho = rng.choice([1, 1, -1]) * (1 - 10 ** rng.uniform(-1.3, -0.1))
+    lower, upper = _likely_bounds(rng, d) if rng.random() < 0.6 else random_bounds(rng, d)
+    order, units = rng.permutation(d), 10 ** rng.uniform(-3, 3, d)
+    scale = sparse.diags_array(1 / units)
+    precision = scale @ chain_precision(d, rho)[order][:, order] @ scale
+    given = {"precision": precision, "lower": lower[order] * units, "upper": upper[order] * units}
+    return Known(given, chain_log_probability(rho, lower, upper))
+
+
+def _star_by_precision(rng: np.random.Generator, d: int) -> Known:
+    """One factor, which is a point of the field without bounds."""
+    loading, level = rng.uniform(0.2, 0.9), -special.ndtri(10 ** rng.uniform(-4, 0.3) / d)
+    known = one_factor(np.array([[loading, -np.inf, level]]), np.array([d]), matrix=False)
+    given_factor = sparse.hstack([np.full((d, 1), -loading), sparse.eye_array(d)]) / math.sqrt(1 - loading**2)
+    precision = given_factor.T @ given_factor + sparse.coo_array(([1.0], ([0], [0])), (d + 1, d + 1))
+    return known._replace(arguments={"precision": precision, "upper": np.append(np.inf, np.full(d, level))})
+
+
+def _grid_shape(rng: np.random.Generator, d: int) -> list[int]:
+    others = rng.integers(2, 9, rng.integers(3)).tolist()
+    return [d // math.prod(others), *others]
+
+
+def _chains_on_a_grid(rng: np.random.Generator, d: int) -> Known:
+    """The exponential kernel is a chain along one axis, and has no reach along the others."""
+    shape, rho = _grid_shape(rng, d), 1 - 10 ** rng.uniform(-1.3, -0.1)
+    lower, upper = (bound.reshape(-1, shape[0]) for bound in _likely_bounds(rng, math.prod(shape)))
+    exact = sum(chain_log_probability(rho, *bounds) for bounds in zip(lower, upper, strict=True))
+    turn, lengths = rng.permutation(len(shape)), np.array([-1 / math.log(rho), 1e-3, 1e-3])
+    given = {"kernel": "exponential", "points": tuple(np.arange(shape[axis]) for axis in turn)}
+    bounds = {
+        name: bound.T.reshape(shape).transpose(turn) for name, bound in (("lower", lower), ("upper", upper))
+    }
+    return Known(given | bounds | {"length_scale": lengths[turn]}, exact)
+
+
+def _one_factor_on_a_grid(rng: np.random.Generator, d: int) -> Known:
+    """A kernel that is constant over the grid, and a nugget."""
+    shape, loading = _grid_shape(rng, d), rng.uniform(0.2, 0.97)
+    level = -special.ndtri(10 ** rng.uniform(-4, 0.5) / d)
+    kind = np.array([[loading, rng.choice([-np.inf, -level]), level]])
+    known = one_factor(kind, np.array([math.prod(shape)]), matrix=False)
+    given = {"kernel": "squared-exponential", "points": tuple(map(np.arange, shape)), "length_scale": 1e14}
+    given |= {"sigma": loading, "nugget": math.sqrt(1 - loading**2), "lower": kind[0, 1], "upper": level}
+    return known._replace(arguments=given)
+
+
+KINDS = {
+    "chain by precision": _chain_by_precision,
+    "chains on a grid": _chains_on_a_grid,
+    "star by precision": _star_by_precision,
+    "one factor on a grid": _one_factor_on_a_grid,
+}
+
+
+def random_field(number: int, most_points: int = MOST_POINTS) -> tuple[str, Known]:
+    rng, kind = np.random.default_rng((21, number)), list(KINDS)[number % len(KINDS)]
+    return kind, KINDS[kind](rng, round(_FEWEST_POINTS * (most_points / _FEWEST_POINTS) ** rng.random() ** 2))

@@ -1,0 +1,111 @@
+import runpy
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import hisrd
+from benchmarks.random_cases import chain, one_factor
+from hisrd._gradients import sampled_batch
+
+GRID = np.linspace(0, 1, 40)
+SMOOTH = np.exp(-(np.subtract.outer(GRID, GRID) ** 2) / 0.02)
+SEEDS = range(8)
+
+
+def _within_four_errors(values, truth, error=0.0):
+    return abs(np.mean(values) - truth) < 4 * np.hypot(stats.sem(values), error)
+
+
+def test_a_small_probability_of_a_singular_field():
+    values = [float(hisrd.sampled_probability(cov=SMOOTH, upper=-3.0, seed=seed)) for seed in SEEDS]
+    assert _within_four_errors(values, 1.05e-16, 0.01e-16) and np.std(values) < 0.1e-16
+
+
+@pytest.mark.parametrize(
+    "known",
+    [
+        chain(0.9, np.full(100, -np.inf), np.full(100, -1.0)),
+        chain(0.9, np.full(300, -0.5), np.full(300, 0.5)),
+        one_factor(np.array([[0.6, 30.0, np.inf]]), np.array([6])),
+        one_factor(np.array([[0.6, 8.0, np.inf]]), np.array([5]), df=5.0),
+    ],
+    ids=["rough", "long", "below the floats", "t"],
+)
+def test_small_probabilities_have_their_logarithms(known):
+    with jax.enable_x64(True):
+        values = [float(hisrd.sampled_log_probability(**known.arguments, seed=seed)) for seed in SEEDS]
+    assert _within_four_errors(values, known.log_inside) and np.std(values) < 0.1
+
+
+def test_the_gradient_of_a_small_singular_problem_is_good_to_a_percent():
+    high, low = (hisrd.probability(cov=SMOOTH, upper=level, rtol=0.003, seed=0) for level in (-2.8, -3.2))
+    slope, error = (
+        (high.log_probability - low.log_probability) / 0.4,
+        np.hypot(high.log_stderr, low.log_stderr) / 0.4,
+    )
+    with jax.enable_x64(True):
+        found = jax.grad(lambda level: hisrd.sampled_log_probability(cov=SMOOTH, upper=level))(-3.0)
+    assert abs(found - slope) < 0.01 * slope - 4 * error
+
+
+def _box(u, spread):
+    factor = jnp.array([[1.0, 0, 0], [u[0], 1, 0], [u[1], -0.4, 0.7]])
+    matrix = {"cov": factor @ factor.T} if spread == "cov" else {"factor": factor}
+    return matrix | {
+        "mean": u[2],
+        "lower": jnp.array([u[3], -jnp.inf, 1.0]),
+        "upper": jnp.array([jnp.inf, u[4], 2.5]),
+    }
+
+
+@pytest.mark.parametrize("extra", [{}, {"df": 30}, {"A": np.eye(3)[::-1]}], ids=["plain", "t", "rows"])
+@pytest.mark.parametrize("spread", ["cov", "factor"])
+def test_grad_is_the_derivative_of_the_sampled_value_with_its_tilt(spread, extra):
+    def value(u):
+        return hisrd.sampled_log_probability(**_box(u, spread), N=300, **extra)
+
+    with jax.enable_x64(True):
+        u, steps = jnp.array([0.5, 0.3, 0.1, 0.5, -0.5]), 1e-5 * jnp.eye(5)
+        differences = (jax.vmap(value)(u + steps) - jax.vmap(value)(u - steps)) / 2e-5
+        np.testing.assert_allclose(jax.grad(value)(u), differences, rtol=1e-5)
+
+
+def test_nested_vmaps_run_as_one_batch_in_single_precision(monkeypatch):
+    sizes, tilted_logs = [], sampled_batch.tilted_logs
+    monkeypatch.setattr(
+        sampled_batch, "tilted_logs", lambda cov, *rest: sizes.append(len(cov)) or tilted_logs(cov, *rest)
+    )
+
+    def value(mean, upper):
+        return hisrd.sampled_log_probability(mean=mean, cov=np.eye(3), upper=upper, N=16)
+
+    means, uppers = np.arange(12.0).reshape(4, 3), np.array([-20.0, 0.0])
+    values, gradients = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(value), (0, None)), (None, 0)))(
+        means, uppers
+    )
+    slack = uppers[:, None, None] - means
+    np.testing.assert_allclose(values, special.log_ndtr(slack).sum(axis=2), rtol=1e-6)
+    np.testing.assert_allclose(
+        gradients, -np.exp(stats.norm.logpdf(slack) - special.log_ndtr(slack)), rtol=1e-5
+    )
+    assert sizes == [8]
+
+
+def test_odd_problems_in_a_batch_get_their_own_treatment():
+    def value(rho, upper):
+        return hisrd.sampled_log_probability(cov=jnp.array([[1, rho], [rho, 1]]), lower=-9.0, upper=upper)
+
+    found = jax.vmap(value)(jnp.array([0.0, 1.0, 0.0]), jnp.array([0.0, 0.0, -10.0]))
+    np.testing.assert_allclose(found, [np.log(0.25), np.log(0.5), -np.inf], rtol=1e-3)
+    with pytest.raises(Exception, match="cov: problem 1: not positive"):
+        jax.vmap(value)(jnp.array([0.0, 2.0]), jnp.zeros(2)).block_until_ready()
+
+
+def test_the_probit_example_recovers_its_parameters(root):
+    example = runpy.run_path(root / "examples" / "probit.py")
+    estimates, errors = example["fit"](*example["simulate"](2000, seed=0))
+    scores = (estimates - example["TRUTH"]) / errors
+    assert np.abs(scores).max() < 4 and errors.max() < 0.06 and np.sqrt(np.mean(scores**2)) > 0.3

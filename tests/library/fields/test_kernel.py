@@ -1,0 +1,148 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from tinygp import kernels, transforms
+
+import hisrd
+from hisrd._numerics.laws import Gaussian
+from hisrd._problem.any_field import checked_field
+from hisrd._problem.axes import Grid
+from hisrd._problem.fields.kernels import Kernel
+
+X, Y = np.linspace(0, 2, 50), np.linspace(1, 0, 36)
+L2 = {"distance": kernels.L2Distance()}
+
+
+@pytest.mark.parametrize(
+    ("name", "theirs"),
+    [
+        ("squared-exponential", kernels.ExpSquared(0.5)),
+        ("matern32", kernels.Matern32(0.5, **L2)),
+        ("matern52", kernels.Matern52(0.5, **L2)),
+        ("rational-quadratic", kernels.RationalQuadratic(0.5, alpha=1.0, **L2)),
+        ("exponential", kernels.Exp(0.5, **L2)),
+    ],
+)
+def test_the_names_mean_what_they_do_in_tinygp(name, theirs):
+    points, before = np.random.default_rng(0).random((7, 2)), jax.config.jax_enable_x64
+    expected = 9 * Kernel(theirs, 2, None, None, None).matrix(points) + 4 * np.eye(7)
+    np.testing.assert_allclose(Kernel(name, 2, 0.5, 3, 2).matrix(points), expected, rtol=1e-12)
+    assert jax.config.jax_enable_x64 == before
+
+
+@pytest.mark.parametrize(
+    ("kernel", "axes", "length", "nugget"),
+    [
+        ("matern32", (X, Y), [0.1, 0.05], 0.0),
+        ("matern52", (X, Y), 0.3, 0.0),  # the smallest torus is not positive
+        ("squared-exponential", (np.linspace(0, 1, 1700),), 0.5, 0.0),
+        ("exponential", (X[:13], Y[:12], X[:11]), 0.05, 0.3),
+        ("exponential", (X[:1], np.arange(1600)), 9.0, 0.0),
+        (transforms.Linear(np.array([[9.0, 7.0], [-3.0, 5.0]]), kernels.Matern32(**L2)), (X, Y), None, 0.0),
+    ],
+)
+def test_the_embedding_has_the_kernels_covariance_and_its_draws_have_that_law(kernel, axes, length, nugget):
+    given = {"kernel": kernel, "points": axes, "length_scale": length, "sigma": 2, "nugget": nugget}
+    field, rng = checked_field(Gaussian(), given).field.correlation, np.random.default_rng(0)
+    some = rng.choice(field.size, 12, replace=False)
+    cov = Kernel(kernel, len(axes), length, 2, nugget).matrix(Grid(axes).coordinates()[some])
+    np.testing.assert_allclose(field.block(some) * field.sd[0] ** 2, cov, atol=1e-10)
+    np.testing.assert_allclose(
+        field.times(np.eye(1, field.size, some[0])[0])[some], cov[0] / cov[0, 0], atol=1e-10
+    )
+    blocks = [field.draws(rng, 32, np.float32)[some] for _ in range(40)]
+    products = np.array([x @ x.T / 32 for x in blocks])
+    assert (np.abs(products.mean(axis=0) - cov / cov[0, 0]) < 5 * stats.sem(products)).all()
+
+
+FIELD = {"kernel": "matern32", "length_scale": 0.12, "sigma": 2.0, "nugget": 0.2}
+MEAN = np.sin(3 * X)[:, None] * Y
+UPPER = np.where(np.hypot(X[:, None] - 1, Y - 0.5) < 0.2, np.inf, 7.0)
+
+
+def test_a_masked_grid_agrees_with_plain_monte_carlo():
+    found = hisrd.probability(
+        **FIELD, points=(X, Y), mean=MEAN, lower=-7.5, upper=UPPER, tol=1e-3, gradient=True, seed=0
+    )
+    points = Grid((X, Y)).coordinates()
+    r = np.sqrt(3) * np.linalg.norm(points[:, None] - points, axis=2) / 0.12
+    root, n = np.linalg.cholesky(4 * (1 + r) * np.exp(-r) + 0.04 * np.eye(len(r))), 10_000
+    x = MEAN.ravel() + np.random.default_rng(0).standard_normal((n, len(r))) @ root.T
+    share = ((x >= -7.5) & (x <= UPPER.ravel())).all(axis=1).mean()
+    assert abs(found.probability - share) < 4 * np.hypot(found.stderr, np.sqrt(share * (1 - share) / n))
+    assert found.gradient["mean"].shape == found.gradient_stderr["upper"].shape == MEAN.shape
+    assert not found.gradient["upper"][np.inf == UPPER].any() and found.gradient["upper"].sum() > 0
+
+
+def test_scattered_points_and_small_grids_take_every_option():
+    axes = X[:5], Y[:4]
+    on_grid = hisrd.probability(
+        **FIELD, points=axes, upper=MEAN[:5, :4] + 3, df=4, tol=1e-3, gradient=True, seed=0
+    )
+    scattered = hisrd.probability(
+        **FIELD,
+        points=Grid(axes).coordinates(),
+        upper=MEAN[:5, :4].ravel() + 3,
+        df=4,
+        tol=1e-3,
+        gradient=True,
+        seed=0,
+    )
+    assert on_grid.probability == scattered.probability and on_grid.gradient["upper"].shape == (5, 4)
+
+
+def test_a_raster_with_coordinates_is_put_in_the_grids_order():
+    table = pd.DataFrame(MEAN, X, Y).T.sort_index()
+    problem = checked_field(Gaussian(), FIELD | {"points": (X, Y), "mean": table})
+    np.testing.assert_array_equal(problem.field.mean, MEAN.ravel())
+    assert problem.notes() == ("mean: matched to the grid by its coordinates",)
+
+
+def test_a_kernel_without_an_embedding_becomes_a_matrix_if_it_can():
+    found = hisrd.probability(kernel=kernels.DotProduct(), points=(np.linspace(0, 2, 1600),), upper=1.0)
+    assert found.probability == pytest.approx(stats.norm.cdf(0.5))
+
+
+LARGE = {"kernel": "matern32", "points": (np.arange(120), np.arange(110)), "length_scale": 5.0}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"df": 4}, "df: needs the covariance as a matrix"),
+        ({"law": "laplace"}, "law: needs"),
+        ({"method": "mc"}, "method: needs"),
+        ({"A": np.ones((1, 13_200))}, "A: needs"),
+        ({"gradient": "cov"}, "gradient: must be one of mean, lower, upper"),
+        ({"cov": np.eye(2)}, "exactly one of"),
+        ({"sd": 2.0}, "sd: goes with"),
+        ({"kernel": None, "cov": 1.0}, "points: goes with `kernel`"),
+        ({"points": None}, "points: is needed"),
+        ({"kernel": "gaussian"}, "kernel: must be a tinygp kernel or one of"),
+        ({"kernel": kernels.DotProduct()}, "kernel: must be stationary"),
+        ({"length_scale": [1, 2, 3]}, "length_scale: has shape"),
+        ({"length_scale": 0}, "length_scale: must be positive"),
+        ({"nugget": -1}, "nugget: is a standard deviation"),
+        ({"points": (np.arange(9) ** 2, np.arange(9))}, "axis 1 is not evenly spaced"),
+        ({"points": np.meshgrid(X, Y)}, "not a mesh"),
+        ({"points": (np.arange(3000),) * 2}, "9,000,000 points are past the limit"),
+        ({"points": np.zeros((12_001, 2))}, "12,001 scattered points are past the limit"),
+        ({"mean": np.zeros((110, 120))}, "it looks transposed"),
+        ({"mean": np.zeros(120)}, "13200 entries"),
+        (
+            {"kernel": kernels.Matern32(), "points": (np.arange(9),) * 2},
+            "not positive semidefinite.*L1 distance",
+        ),
+    ],
+)
+def test_what_does_not_work_is_refused_with_its_cause(change, message):
+    with pytest.raises(hisrd.InputError, match=message):
+        hisrd.probability(**LARGE | change, upper=4)
+
+
+def test_an_embedding_that_cannot_be_mended_is_refused(monkeypatch):
+    monkeypatch.setattr("hisrd._problem.fields.grid.MAX_TORUS", 2**17)
+    with pytest.raises(hisrd.InputError, match="no positive circulant embedding"):
+        hisrd.probability(**LARGE | {"length_scale": 300.0}, upper=4)
