@@ -14,14 +14,16 @@ from .._problem.standard_form import Field, Polytope
 from .automatic import automatic, estimate, log_bias_budget, run_winner
 from .estimate import cross_checked, run_to_goal
 from .goal import REPLICATES, Goal
-from .race import pilot_of
+from .race import pilot_of, sample_limits
 
+_FIRST_LOOK_SHARE = 0.25  # of the budgets, that the fewest samples may take
 _LEAST_LIKELY = 0.005  # a probability that did not look small is taken to be above this
 _ROOM_FOR_BIAS = 0.97  # of the tolerances, which leaves the rest to the faces that are dropped
 
 
 def _run(estimator: Estimator, box: Box, log_bias: float, goal: Goal, sampler: str, seed: int) -> Estimate:
     if not estimator.needs_pilot:
+        estimator = estimator.suited_to(goal.log_target, *sample_limits(goal, _FIRST_LOOK_SHARE))
         return run_to_goal(estimator, goal, sampler, seed, log_bias, first=1)
     pilot = pilot_of(estimator, goal, sampler, seed)
     return run_winner(box, pilot, pilot.estimate(), log_bias, goal, sampler, seed)

@@ -30,10 +30,14 @@ def best_estimate(pilots: list[Run]) -> Estimate:
     return min(pilots, key=Run.log_error).estimate()
 
 
-def resized(estimator: Estimator, relative_variance: float, goal: Goal, share: float) -> Estimator:
-    """Such that one sample for each replicate takes no more than this share of the budgets."""
+def sample_limits(goal: Goal, share: float) -> tuple[float, float]:
+    """The particles and the cost with which one sample for each replicate takes this share of the budgets."""
     work = min(goal.max_work, (goal.deadline - clock.now()) * _WORK_PER_SECOND)
-    return estimator.resized(relative_variance, goal.max_samples / REPLICATES, share * work / REPLICATES)
+    return goal.max_samples / REPLICATES, share * work / REPLICATES
+
+
+def resized(estimator: Estimator, relative_variance: float, goal: Goal, share: float) -> Estimator:
+    return estimator.resized(relative_variance, *sample_limits(goal, share))
 
 
 class _Race:

@@ -47,10 +47,15 @@ def _inclusions(risks: np.ndarray, count: int) -> np.ndarray:
 
 
 class Charges:
-    """`faces` bounds the given `points` of the field, under the Gaussian law."""
+    """`faces` bounds the given `points` of the field, under the Gaussian law.
 
-    def __init__(self, field: Correlation, faces: Faces, points: np.ndarray, each: int) -> None:
-        self.field, self.each = field, each
+    Where a column costs as much as a draw, a sample has `blocks` blocks of draws and as many columns.
+    """
+
+    def __init__(
+        self, field: Correlation, faces: Faces, points: np.ndarray, each: int, blocks: int = 1
+    ) -> None:
+        self.field, self.each, self._blocks = field, each, blocks
         self.real = np.float32 if field.least_gap >= SINGLE_GAP else np.float64
         self._levels = np.full((2, field.size), FAR)
         self._levels[:, points] = np.minimum([-faces.lower, faces.upper], FAR)
@@ -58,7 +63,9 @@ class Charges:
         # Between symmetric bounds the opposite of a draw would tell nothing new.
         self.flips = (1.0,) if (self._levels[0] == self._levels[1]).all() else (1.0, -1.0)
 
-        self._side, row = np.nonzero(np.array([-faces.lower, faces.upper]) < FAR)
+        side, row = np.nonzero(np.array([-faces.lower, faces.upper]) < FAR)
+        in_strata = np.argsort(field.strata[points[row]], kind="stable")
+        self._side, row = side[in_strata], row[in_strata]
         self._point, log_risks = points[row], faces.log_side_risks[self._side, row]
         level = self._levels[self._side, self._point]
         self._hazard = np.exp(faces.law.log_density(level) - log_risks)
@@ -67,7 +74,7 @@ class Charges:
 
         self.width = 2 ** int(math.log2(np.clip(_NUMBERS_AT_ONCE / field.size, *_DRAWS)))
         self.width = max(self.width, 2 ** int(math.log2(np.clip(_LEAST_NUMBERS / field.size, 1, _WIDEST))))
-        most = self.width if field.gaps_cost else _MOST_CHARGED  # a column costs as much as a draw
+        most = blocks * self.width if field.gaps_cost else _MOST_CHARGED
         self._inclusion = _inclusions(self._risks, most)
         self._cumulative = np.cumsum(self._inclusion)
         self._all = self._choice(np.arange(len(row))) if len(row) <= most else None
@@ -77,8 +84,8 @@ class Charges:
         self.pass_cost += field.size
         mixing_cost = self.pass_cost + 0.03 * self.width * field.size
         self.mixtures = int(np.clip(field.draw_cost / mixing_cost, 1, _MOST_MIXTURES))
-        self.draws = self.mixtures * self.width * len(self.flips)
-        self.cost = charged * (field.gaps_cost + 100.0) + self.width * (
+        self.draws = blocks * self.mixtures * self.width * len(self.flips)
+        self.cost = charged * (field.gaps_cost + 100.0) + blocks * self.width * (
             field.draw_cost + self.pass_cost + (self.mixtures - 1) * mixing_cost
         )
         self.bytes = field.size * (32.0 * self.width + 8.0 * charged * bool(field.gaps_cost))
@@ -96,7 +103,7 @@ class Charges:
         return Choice(charged, self._levels[side, point], -np.log(inclusion))
 
     def choice(self, rng: np.random.Generator) -> Choice:
-        """Systematic sampling by the risks, with the faces in their given order."""
+        """Systematic sampling by the risks, with alike faces next to each other."""
         if self._all:
             return self._all
         marks = np.arange(rng.random(), self._cumulative[-1])
@@ -107,16 +114,17 @@ class Charges:
     ) -> list[tuple[Picks, np.ndarray]]:
         return picked(x, self.flips, self._rivals, choice.charged, self.each, rng)
 
-    def sample(
-        self, choice: Choice, rng: np.random.Generator, blocks: int | None = None
-    ) -> Iterator[tuple[Picks, np.ndarray]]:
+    def sample(self, choice: Choice, rng: np.random.Generator) -> Iterator[tuple[Picks, np.ndarray]]:
         """The picks of `draws` draws, a block at a time.
 
         Any unit combination of independent draws is a draw too. Where draws are dear, each block is mixed
         into several, which are nearly independent where it matters: in the tails.
         """
-        base = self.field.draws(rng, self.width, self.real)
-        yield from self.picks(base, choice, rng)
-        for _ in range((blocks or self.mixtures) - 1):
-            signs = rng.choice([-1, 1], (self.width, 1)) / math.sqrt(self.width)
-            yield from self.picks(base @ (signs * linalg.hadamard(self.width)).astype(self.real), choice, rng)
+        for _ in range(self._blocks):
+            base = self.field.draws(rng, self.width, self.real)
+            yield from self.picks(base, choice, rng)
+            for _ in range(self.mixtures - 1):
+                signs = rng.choice([-1, 1], (self.width, 1)) / math.sqrt(self.width)
+                yield from self.picks(
+                    base @ (signs * linalg.hadamard(self.width)).astype(self.real), choice, rng
+                )

@@ -61,6 +61,12 @@ class Estimator:
     def in_single_precision(self) -> "Estimator | None":
         return None
 
+    def suited_to(
+        self, log_target: Callable[[float], float], most_particles: float, most_cost: float
+    ) -> "Estimator":
+        """Without a pilot: with samples of the size for this error, a function of the log of the value."""
+        return self
+
     def resized(self, relative_variance: float, most_particles: float, most_cost: float) -> "Estimator":
         """With as many particles in a sample as suit one that showed this variance."""
         return self

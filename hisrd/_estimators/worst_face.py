@@ -8,7 +8,11 @@ h(0) = 0, h(the largest excess) has a mean that can be charged to the faces in t
 as a Poisson process, h(u) = (1 − φ) · (1 − exp(−rate · u)) would cancel that noise almost wholly.
 """
 
+import copy
 import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -30,7 +34,9 @@ _ROUNDING = 2e-5  # allowed for single precision, relative to the complement
 _FARTHEST = 100.0  # standard deviations, past which that allowance would not hold
 _SET_UP = 0.02  # times rows² · rank: the work that must be left for the correlations to pay
 _LEAST_WORK = 2e8  # and this much, for its pilot and its shortest run
-_MOST_KEPT = 0.95  # of a guess at the complement
+_LEAST_KEPT, _MOST_KEPT = 1e-6, 0.95  # of a guess at the complement: a share of all risks, and a probability
+_FEWEST_SAMPLES, _MOST_BLOCKS, _MOST_GAPS = 32, 8, 2**26  # that a run must keep; limits on a sample
+_BETWEEN_SAMPLES = 2.5  # by which the choice of columns can raise the spread that one block shows
 
 
 class WorstFace(Estimator):
@@ -42,25 +48,46 @@ class WorstFace(Estimator):
 
     def __init__(self, field: Correlation, faces: Faces, points: np.ndarray) -> None:
         picks = _SMOOTH_PICKS if field.least_gap < _SMOOTH_GAP else _PICKS
-        self.charges = charges = Charges(field, faces, points, picks)
-        self.particles, self.cost = charges.draws, charges.cost
+        self._with_blocks = partial(Charges, field, faces, points, picks)
+        self._use(self._with_blocks(1))
         self.log_scale = scale_for(faces.log_total_risk)
-        self.rounding = _ROUNDING * max(1.0, charges.mean_hazard / 5) ** 2
+        self.rounding = _ROUNDING * max(1.0, self.charges.mean_hazard / 5) ** 2
 
-        self._kept, self._rate = 0.0, charges.mean_hazard
-        guess = self._sample(0, blocks=1)
-        self._kept = min(max(guess, 1e-3 * exp(faces.log_total_risk - self.log_scale)), _MOST_KEPT)
+        self._kept, self._rate = 0.0, self.charges.mean_hazard
+        first = np.concatenate(list(islice(self._values(0), len(self.charges.flips))))
+        self._spread, least = float(first.std()), _LEAST_KEPT * exp(faces.log_total_risk - self.log_scale)
+        self._kept = min(max(float(first.mean()), least), _MOST_KEPT)
         if not self.log_scale:
             self._rate *= -math.log1p(-self._kept) / self._kept
 
-    def _sample(self, seed: int, blocks: int | None = None) -> float:
-        rng, total, count = np.random.default_rng(seed), 0.0, 0
+    def _use(self, charges: Charges) -> None:
+        self.charges, self.particles, self.cost = charges, charges.draws, charges.cost
+
+    def _values(self, seed: int) -> Iterator[np.ndarray]:
+        rng = np.random.default_rng(seed)
         choice, kept = self.charges.choice(rng), exp(log(self._kept) + self.log_scale)
-        for picks, worst in self.charges.sample(choice, rng, blocks):
+        for picks, worst in self.charges.sample(choice, rng):
             values = -self._kept * np.expm1(-self._rate * worst)
             add_tails(picks, choice.level, choice.log_weight - self.log_scale, self._rate, kept, values)
-            total, count = total + float(values.sum()), count + len(values)
-        return total / count
+            yield values
+
+    def _sample(self, seed: int) -> float:
+        return sum(float(values.sum()) for values in self._values(seed)) / self.particles
+
+    def suited_to(
+        self, log_target: Callable[[float], float], most_particles: float, most_cost: float
+    ) -> "WorstFace":
+        """Twice the columns and twice the draws make four times the pairs, so a long run wants large
+        samples."""
+        field, error = self.charges.field, exp(log_target(log(self._kept) + self.log_scale) - self.log_scale)
+        wanted = _BETWEEN_SAMPLES * self._spread / error / math.sqrt(_FEWEST_SAMPLES * self.particles)
+        room = _MOST_GAPS / (field.size * self.charges.width)
+        blocks = int(min(wanted, room, most_particles / self.particles, most_cost / self.cost, _MOST_BLOCKS))
+        if not field.gaps_cost or blocks < 2:
+            return self
+        twin = copy.copy(self)
+        twin._use(self._with_blocks(blocks))
+        return twin
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         seeds = (uniforms[0] * 2**53).astype(np.int64).tolist()

@@ -131,7 +131,10 @@ def _excess_to_lead(excesses: np.ndarray, runs: np.ndarray, charged: Charged, k:
     """The least excess, not below zero, with which face k is ahead of all others."""
     real, side = excesses.dtype.type, charged.side[k]
     own = excesses[side, charged.point[k]]
-    move = -own
+    move, slack = (
+        -own,
+        real(8 * np.finfo(excesses.dtype).eps) * abs(own),
+    )  # or rounding would set off searches
     for at in range(charged.neighbours.shape[1]):  # most likely they settle it, and the search only confirms
         j, gap = charged.neighbours[k, at], charged.neighbour_gaps[k, at]
         if j != charged.point[k] and gap > 0:
@@ -141,7 +144,7 @@ def _excess_to_lead(excesses: np.ndarray, runs: np.ndarray, charged: Charged, k:
         length, place = np.uint64(runs[run, 2]), np.uint64(charged.start[k] + runs[run, 3])
         # Against the other side the gap is two minus that in the table.
         offset, slope = (real(0), real(1)) if their_side == side else (real(2), real(-1))
-        bar, rate, ahead = own + move * offset + real(1e-6) * abs(own), move * slope, np.int32(0)
+        bar, rate, ahead = own + move * offset + slack, move * slope, np.int32(0)
         for j in range(length):
             ahead = np.int32(
                 ahead + (excesses[their_side, first + j] - rate * charged.table[place + j] > bar)

@@ -1,6 +1,7 @@
 """The boundary for the verbs that take a field in any form: also by precision, or by kernel and points.
 
-A small field becomes a covariance matrix, and so does one whose options need that. Others stay implicit.
+A small field becomes a covariance matrix, and so does one whose options need that. A smooth kernel
+becomes a thin factor. The others stay implicit.
 """
 
 from collections.abc import Iterator
@@ -15,6 +16,10 @@ from .._numerics.laws import Law
 from .arrays import MAX_COVARIANCE_DIMENSION, matrix, vector
 from .axes import Grid
 from .event import Problem, checked_bounds, checked_problem, labels_of
+from .fields.grid import MAX_TORUS, GridField, NoEmbedding
+from .fields.kernels import Kernel
+from .fields.low_rank import thin_factor
+from .fields.precision import PrecisionField, as_sparse
 from .fields.protocol import Implicit
 from .labels import Labels, Names
 from .large import FEW_POINTS, LargeField
@@ -106,9 +111,11 @@ class _Call:
             )
         return size <= FEW_POINTS or bool(self.dense_for)
 
-    def dense(self, cov: np.ndarray, labels: Labels, entry_error: float = 0.0) -> Problem:
-        rest = {name: labels.values.get(name) for name in ("mean", "lower", "upper", "A", "level")}
-        problem = checked_problem(self.law, cov=cov, entry_error=entry_error, level_is=self.level_is, **rest)
+    def dense(self, labels: Labels, **spread: Any) -> Problem:
+        rest: dict[str, Any] = {
+            name: labels.values.get(name) for name in ("mean", "lower", "upper", "A", "level")
+        }
+        problem = checked_problem(self.law, level_is=self.level_is, **spread, **rest)
         return replace(problem, labels=labels)
 
     def limits(self, labels: Labels, size: int) -> tuple[np.ndarray, ...]:
@@ -138,8 +145,6 @@ def _blaming(argument: str, hint: str = "") -> Iterator[None]:
 
 
 def _by_precision(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
-    from .fields.precision import PrecisionField, as_sparse
-
     labels = labels_of(**given)
     with labels.in_errors(), _blaming("precision"):
         precision = as_sparse(labels.values["precision"])
@@ -150,12 +155,12 @@ def _by_precision(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
         if limits:
             return _large(field, limits, labels, (size,))
         cov = field.block(np.arange(size)) * field.sd * field.sd[:, None]
-        return call.dense((cov + cov.T) / 2, labels, _SOLVER_ERROR * float(field.sd.max()) ** 2)
+        return call.dense(
+            labels, cov=(cov + cov.T) / 2, entry_error=_SOLVER_ERROR * float(field.sd.max()) ** 2
+        )
 
 
 def _by_kernel(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
-    from .fields.kernels import Kernel
-
     if (points := given.get("points")) is None:
         raise InputError("points", "is needed with `kernel`: an array of points, or a tuple of a grid's axes")
     grid = Grid(points) if isinstance(points, tuple) and np.ndim(points[0] if points else [[]]) else None
@@ -181,18 +186,19 @@ def _by_kernel(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
         with _blaming("kernel", kernel.hint):
             if grid and not call.needs_matrix(grid.size):
                 limits = call.limits(labels, grid.size)
-                if field := _on_grid(kernel, grid, points):
+                stationary = kernel.is_stationary(points)
+                if stationary and (factor := thin_factor(kernel, points)) is not None:
+                    return replace(call.dense(labels, factor=factor), shape=grid.shape)
+                if field := _on_grid(kernel, grid, stationary):
                     return _large(field, limits, labels, grid.shape)
-            return replace(call.dense(kernel.matrix(points), labels), shape=grid.shape if grid else None)
+            return replace(call.dense(labels, cov=kernel.matrix(points)), shape=grid.shape if grid else None)
 
 
-def _on_grid(kernel: Any, grid: Grid, points: np.ndarray) -> Implicit | None:
+def _on_grid(kernel: Kernel, grid: Grid, stationary: bool) -> Implicit | None:
     """None if it cannot be embedded, but is small enough for a matrix."""
-    from .fields.grid import MAX_TORUS, GridField, NoEmbedding
-
     may_be_dense = grid.size <= MAX_COVARIANCE_DIMENSION
     try:
-        if not kernel.is_stationary(points):
+        if not stationary:
             raise NoEmbedding(
                 "kernel", f"must be stationary on a grid of more than {MAX_COVARIANCE_DIMENSION:,} points"
             )

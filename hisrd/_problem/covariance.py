@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from .._errors import InputError
 from .rounding import could_be_rounded, visible_decimals
 
-_RANK_TOLERANCE = 1e-13  # share of a variable's variance that may be left out
+RANK_TOLERANCE = 1e-13  # share of a variable's variance that may be left out
 _LARGE, _GLANCE = 3000, 128  # rows from which pivots are avoided if possible; rows that are tried first
 _CLEAR_PIVOT, _INSIGNIFICANT = 1e-6, 1e-20
 _SIX_DIGITS = 5e-6  # the largest relative error of a number saved with six digits
@@ -129,7 +129,7 @@ def _factorize(cov: np.ndarray, noise: float) -> Factorization:
     if d >= _LARGE and (triangle := plain_cholesky(scaled)) is not None:
         triangle *= scale[:, None]
         return Factorization(triangle, notes)
-    packed, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=_RANK_TOLERANCE, lower=1)
+    packed, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=RANK_TOLERANCE, lower=1)
     factor = np.empty((d, rank))
     factor[pivots - 1] = np.tril(packed[:, :rank])
     del packed
@@ -209,7 +209,7 @@ def _above_the_noise(scaled: np.ndarray, margin: float) -> tuple[np.ndarray, flo
     d = len(scaled)
     values, vectors = linalg.eigh(scaled, check_finite=False)
     # Noise is as often positive as negative. Left in, it would act as a nugget and bias the maximum.
-    keep = values > max(-margin * values[0], _RANK_TOLERANCE)
+    keep = values > max(-margin * values[0], RANK_TOLERANCE)
     factor = vectors[:, keep] * np.sqrt(values[keep])
     have, want = np.einsum("ij,ij->i", factor, factor), scaled.diagonal()
     factor *= np.sqrt(np.divide(want, have, out=np.zeros(d), where=(have > 0) & (want > 0)))[:, None]

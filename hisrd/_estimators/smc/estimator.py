@@ -28,7 +28,7 @@ _TINY = 1e-6
 _MOST_SET_UP = 1e11  # rows · rank² for a singular problem: about a minute
 _ROWS_PER_RANK_IN_ORDER = 4  # with more, too few rows bring a coordinate of their own
 _SET_UP = 3  # times rows · rank²: the work that must be left for another set-up to pay
-_LEAST_WORK = 2e8  # and this much, for its pilot and its shortest run
+_LEAST_WORK = 5e8  # and this much, for its pilot and its shortest run
 _SECOND_FORM = 10  # times that again, for a form that seldom wins
 
 

@@ -19,7 +19,7 @@ class DenseField:
         rows = unit_rows.astype(np.float32)
         rows[np.abs(rows) < _INSIGNIFICANT] = 0.0
         self.size, self.rank = rows.shape
-        self.place = np.arange(self.size)
+        self.place, self.strata = np.arange(self.size), np.zeros(self.size, np.int8)
         with blas_threads_for(self.size):
             table = rows @ rows.T
         self._gaps = gaps_from_rows(np.subtract(1, table, out=table), self.place)

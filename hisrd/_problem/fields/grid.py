@@ -89,6 +89,7 @@ class GridField:
         variance = float(spectrum.sum())
         spectrum /= variance
         self._shape, self._torus, self.size = shape, spectrum.shape, math.prod(shape)
+        self.strata = np.zeros(self.size, np.int8)
         self._root = np.sqrt(spectrum)
         self.sd = np.full(self.size, math.sqrt(variance))
         self._windows = [

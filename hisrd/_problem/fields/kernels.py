@@ -77,6 +77,11 @@ class Kernel:
         found.flat[:: d + 1] += self._noise
         return found
 
+    def column(self, points: np.ndarray, at: int) -> np.ndarray:
+        found = self._signal(points[at : at + 1], points)[0]
+        found[at] += self._noise
+        return found
+
     def at_lags(self, lags: list[np.ndarray]) -> np.ndarray:
         """At all combinations of the lags along each axis."""
         shape = tuple(map(len, lags))

@@ -18,6 +18,7 @@ MAX_FACTOR_ENTRIES = 80_000_000  # SuperLU then takes some 4 GB and a few minute
 _ASYMMETRY = 2e-5  # relative to the diagonal: what saving with six digits can leave
 _LARGEST_CONDITION = 1e13  # with a unit diagonal. Past it, the variances have three digits or fewer.
 _NOTABLE_CONDITION = 1e10
+_STRATUM = 0.1  # in the log of the variance of a point given all others
 _AT_ONCE = 32  # vectors in one solve
 _WITHOUT_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 _INTRINSIC = "an intrinsic model has no proper law, so fix one point or add to the diagonal"
@@ -139,6 +140,7 @@ class PrecisionField:
             sparse.diags_array(self._sd) @ scaled @ sparse.diags_array(self._sd)
         )
         self.log_determinant = log_determinant + float(np.log(variances).sum())
+        self.strata = np.round(np.log(self.precision.diagonal()) / _STRATUM).astype(int)
         # A point's variance given all others is no more than given any one of them.
         self.least_gap = 0.5 / float(variances.max())
         self.draw_cost = 20.0 * self.size + 0.07 * len(self._values)

@@ -24,6 +24,7 @@ class Correlation(Protocol):
 
     size: int
     place: np.ndarray  # see `Gaps`
+    strata: np.ndarray  # whole numbers: points with the same one have alike surroundings
     least_gap: float  # between two points, or a lower bound on it
     draw_cost: float
     gaps_cost: float  # for one point; zero if they are there already

@@ -37,7 +37,7 @@ def test_the_names_mean_what_they_do_in_tinygp(name, theirs):
     [
         ("matern32", (X, Y), [0.1, 0.05], 0.0),
         ("matern52", (X, Y), 0.3, 0.0),  # the smallest torus is not positive
-        ("squared-exponential", (np.linspace(0, 1, 1700),), 0.5, 0.0),
+        ("squared-exponential", (np.linspace(0, 1, 1700),), 0.004, 0.0),
         ("exponential", (X[:13], Y[:12], X[:11]), 0.05, 0.3),
         ("exponential", (X[:1], np.arange(1600)), 9.0, 0.0),
         (transforms.Linear(np.array([[9.0, 7.0], [-3.0, 5.0]]), kernels.Matern32(**L2)), (X, Y), None, 0.0),
@@ -100,6 +100,26 @@ def test_a_raster_with_coordinates_is_put_in_the_grids_order():
     assert problem.notes() == ("mean: matched to the grid by its coordinates",)
 
 
+def test_a_smooth_kernel_becomes_a_thin_factor():
+    axes = np.linspace(0, 1, 130), np.linspace(0, 1, 100)
+    factor = checked_field(
+        Gaussian(), {"kernel": "squared-exponential", "points": axes, "length_scale": 0.5}
+    ).field.factor
+    some = Grid(axes).coordinates()[::97]
+    cov = np.exp(-2 * np.square(some[:, None] - some).sum(axis=2))
+    assert factor.shape[1] < 150 and np.abs(factor[::97] @ factor[::97].T - cov).max() < 1e-12
+
+
+def test_points_that_are_nearly_the_same_are_each_charged_once():
+    fine = np.linspace(0, 1, 100_001)
+    given = {"kernel": "matern52", "length_scale": 0.1, "upper": 3.0, "seed": 0}
+    found, coarse = (
+        hisrd.probability(**given, points=(axis,), tol=tol)
+        for axis, tol in ((fine, 6e-4), (fine[::100], 1e-4))
+    )
+    assert abs(found.probability - coarse.probability) < 4 * np.hypot(found.stderr, coarse.stderr)
+
+
 def test_a_kernel_without_an_embedding_becomes_a_matrix_if_it_can():
     found = hisrd.probability(kernel=kernels.DotProduct(), points=(np.linspace(0, 2, 1600),), upper=1.0)
     assert found.probability == pytest.approx(stats.norm.cdf(0.5))
@@ -143,6 +163,6 @@ def test_what_does_not_work_is_refused_with_its_cause(change, message):
 
 
 def test_an_embedding_that_cannot_be_mended_is_refused(monkeypatch):
-    monkeypatch.setattr("hisrd._problem.fields.grid.MAX_TORUS", 2**17)
+    monkeypatch.setattr("hisrd._problem.any_field.MAX_TORUS", 2**17)
     with pytest.raises(hisrd.InputError, match="no positive circulant embedding"):
         hisrd.probability(**LARGE | {"length_scale": 300.0}, upper=4)
