@@ -23,6 +23,7 @@ class Ours(NamedTuple):
     actual: float  # the root mean square error over the seeds
     method: str
     converged: bool
+    spread: float  # the standard deviation over the seeds
 
 
 def ours(case: Case, seeds: int, **goal: Any) -> Ours:
@@ -38,7 +39,11 @@ def ours(case: Case, seeds: int, **goal: Any) -> Ours:
     methods = [result.method.partition("(")[0] for result in results[1:]]
     timing = Timing(values.mean(), math.sqrt(np.mean(errors**2)), float(np.median(seconds[1:])))
     return Ours(
-        timing, actual, max(methods, key=methods.count), all(result.converged for result in results[1:])
+        timing,
+        actual,
+        max(methods, key=methods.count),
+        all(result.converged for result in results[1:]),
+        values.std(ddof=1),
     )
 
 
@@ -52,7 +57,7 @@ def _peers(name: str, case: Case) -> Iterator[tuple[str, Timing | None]]:
     yield "plain MC", peers.monte_carlo(case)
     if "cov" in case.arguments:
         # Its spread is all that shows its error. Five runs will do only where it is far behind its target.
-        repeats = 20 if "example" in name else 5 if len(case.arguments["cov"]) > 500 else 12
+        repeats = 10 if "example" in name else 5 if len(case.arguments["cov"]) > 500 else 12
         yield "SciPy", peers.scipy_cdf(case, repeats, maxpts=20_000)
         yield "mvtnorm", peers.mvtnorm(case)
     if "example" in name:
@@ -78,7 +83,7 @@ def race(chosen: dict[str, Case]) -> tuple[str, dict[str, dict[str, Timing]]]:
     """The table, and the timings by case and method."""
     rows, timings = [], {}
     for name, case in chosen.items():
-        found = ours(case, 12 if "example" in name else 5, tol=TOL, max_time=_PATIENCE)
+        found = ours(case, 24 if "example" in name else 5, tol=TOL, max_time=_PATIENCE)
         timings[name] = {"hisrd": found.timing} | {
             peer: timing for peer, timing in _peers(name, case) if timing
         }
@@ -89,6 +94,10 @@ def race(chosen: dict[str, Case]) -> tuple[str, dict[str, dict[str, Timing]]]:
             spread = f"{error:.1e} ({found.actual:.1e})" if own else f"{error:.1e}"
             needed = f"{seconds:.2g}" if reached else f"({ratio(error**2 * seconds / TOL**2)})"
             behind = "" if own else ratio(timings[name][method].cost / found.timing.cost)
+            if method == "plain recipe":  # whose error is such a spread, too
+                behind += (
+                    f" ({ratio(error**2 * seconds / (found.spread**2 * found.timing.seconds))} by spread)"
+                )
             rows.append((*label, f"{value:.5f}", spread, f"{seconds:.3g}", needed, behind))
     headers = "case", "method", "value", "error (actual)", "run, s", "to 1e-5, s", "variance × time / hisrd's"
     return tabulate(rows, headers, "github", disable_numparse=True), timings

@@ -25,6 +25,7 @@ from hisrd_experiments.problems import regression
 
 from . import cases, peers
 from .accuracy import TOL, ours, ratio
+from .random_cases import chain as chain_of
 
 Row = tuple[str, str, float, float]  # what, relative to what, and the two measurements
 _EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -64,6 +65,15 @@ def gradients() -> Iterator[Row]:
             f"{name} example, value and gradient by {'mean and bounds' if names is True else 'mean and cov'}"
         )
         yield _row(what, "the value", partial(value, gradient=names), value)
+
+    chain = chain_of(0.97, np.full(64, -np.inf), np.full(64, 2.5)).arguments
+    value = partial(hisrd.probability, **chain, seed=0)
+    yield _row(
+        "chain of 64, value and gradient by mean and bounds",
+        "the value",
+        partial(value, gradient=True),
+        value,
+    )
 
     def sampled(mean: Any, cov: Any) -> Any:
         return hisrd.sampled_probability(mean=mean, cov=cov, lower=gp["lower"])

@@ -76,9 +76,13 @@ def band(
 ) -> Band:
     """The simultaneous band of X, or of A X, with joint probability `p`.
 
-    `side` is "both", or "lower" or "upper" for a band bounded on that side alone. The other arguments
-    are those of `probability`; `max_samples` applies to each step of the search. By default the level
-    is met to a standard error of 1e-4, and of 1 % of the smaller of p and 1 − p.
+    The band is mean ± c · sd. By default its level is met to a standard error of 1e-4, and of 1 % of the
+    smaller of p and 1 − p. The arguments that are not listed are those of `probability`.
+
+    Args:
+        p: The joint probability.
+        side: "both", or "lower" or "upper" for a band that is bounded on that side alone.
+        max_samples: The budget of samples for each step of the search.
     """
     arguments = field_arguments(locals())
     check_level(p)

@@ -65,15 +65,14 @@ def excursions(
 ) -> Excursions:
     """The largest region in which X, or A X, lies beyond the level everywhere at once, with probability p.
 
-    The points are taken in the order of their own probabilities (Bolin and Lindgren, 2015).
+    The points are taken in the order of their own probabilities (Bolin and Lindgren, 2015). The arguments
+    that are not listed are those of `probability`.
 
     Args:
         level: A number, or one for each point.
         p: The joint probability. The region for any other p is `function >= p`.
         side: "above" or "below" the level.
         tol: The target for the largest standard error of `function`. Default 1e-3.
-
-    The other arguments are those of `probability`.
 
     Warns:
         ConvergenceWarning: Whenever the result has `converged` false.

@@ -95,6 +95,7 @@ def fit_gp(
         method: "parameters" is the paper's: it changes the kernel's parameters until the bounds hold with
             probability `p`. "condition" keeps those of maximum likelihood, and gives the posterior given the
             bounds.
+        p: With "parameters": the probability with which the bounds must hold.
         monotone: With "condition" and a single input: "increasing" or "decreasing", from point to point.
         curvature: Likewise "convex" or "concave".
         n_draws: With "condition": how many draws to make.

@@ -22,10 +22,11 @@ from ._gradients.error_bars import gradients
 from ._gradients.sums import MOST_KEPT, Spread
 from ._numerics.laws import choose_law
 from ._numerics.sequences import SAMPLERS
-from ._problem.any_field import LargeProblem, checked_field, field_arguments
+from ._problem.any_field import checked_field, field_arguments
 from ._problem.arrays import check_some_bound, numbers
-from ._problem.event import Problem
 from ._problem.labels import Names, in_order_of
+from ._problem.large_problem import LargeProblem
+from ._problem.problem import Problem
 from ._problem.standard_form import Field
 
 METHODS = ("auto", "hisrd", "srd", "mc")
@@ -153,15 +154,17 @@ def probability(
         lower, upper: Numbers or vectors; entries may be infinite. Default: no bound.
         A: An (m, d) matrix. The bounds then apply to A X.
         constraint: A convex JAX function of one vector x. The event also needs constraint(x) ≤ 0.
-        df: Degrees of freedom: X is the mean plus a central multivariate t.
+        df: Degrees of freedom: X is the mean plus a central multivariate t. It is shifted, not noncentral.
         law: "gaussian" (default), "t" (implied by `df`) or "laplace".
         tol: The target standard error. Default 1e-4, unless `rtol` is given.
         rtol: The target relative to the smaller of the probability and its complement. If both
             are given, both must be met.
-        max_samples, max_time: Budgets, the second in seconds. With neither, sampling ends after a
-            fixed amount of work, about two minutes on two cores.
-        gradient: True for the derivatives by mean, lower and upper; or names among those, "cov" or
-            "factor", "sd" and "A". Their samples follow the value's, so a smaller `tol` sharpens them too.
+        max_samples: The most samples to take.
+        max_time: The most seconds to sample for. Without a budget of either kind, sampling ends after a fixed
+            amount of work, a few minutes on two cores.
+        gradient: True for the derivatives by mean, lower and upper; or names among those and, if they were
+            given, "cov", "factor", "sd" and "A". Their samples follow the value's, so a smaller `tol`
+            sharpens them too.
         method: "auto", or the paper's "hisrd", "srd" (truncated, hence biased) or "mc".
         K: For "hisrd" and "srd", the number of leading KL modes (columns of `factor`). Default 10.
         sampler: "sobol", "halton" (both scrambled) or "random".

@@ -13,8 +13,8 @@ from ._errors import check_count
 from ._numerics.laws import choose_law
 from ._problem.any_field import checked_field, field_arguments
 from ._problem.arrays import check_size, check_some_bound
-from ._problem.event import Problem
 from ._problem.labels import Names
+from ._problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,12 @@ def sample(
 ) -> Sample:
     """n draws of X, given that lower ≤ X ≤ upper, or that lower ≤ A X ≤ upper.
 
-    The other arguments are those of `probability`. Every draw meets the bounds. The draws are exact and
-    independent if `method` ends in "rejection"; otherwise they are particles, moved until they have mixed.
+    Every draw meets the bounds. The draws are exact and independent if `method` ends in "rejection";
+    otherwise they are particles, moved until they have mixed. The arguments that are not listed are those of
+    `probability`.
+
+    Args:
+        n: How many draws to make.
 
     Raises:
         InputError: An argument is unusable, or no vector meets the bounds.

@@ -106,7 +106,9 @@ def _plan(N: int, sampler: str, seed: Any, K: int | None) -> Plan:
 def chance_constraint(*, function: Callable[[jax.Array], jax.Array], p: float) -> NonlinearConstraint:
     """The SciPy constraint function(x) ≥ p, with its Jacobian, in float64.
 
-    `function` is a JAX function of the design vector that ends in `sampled_probability`.
+    Args:
+        function: A JAX function of the design vector that ends in `sampled_probability`.
+        p: The probability that it must reach.
     """
     check_level(p)
     with tracing("function", function):

@@ -121,6 +121,8 @@ def solve_control(
 
     Args:
         A, B, C: Sparse or dense matrices; A is square and invertible.
+        alpha: The weight α of the control's cost.
+        p: The probability with which the bounds must hold.
         target, source, lower, upper: Numbers, or one for each node.
         cov, factor: The covariance of ξ, or a factor of it. Default: the identity.
         state_mass, control_mass: The two norms: mass matrices, quadrature weights or one number.

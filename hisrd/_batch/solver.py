@@ -17,8 +17,10 @@ from .._numerics.laws import Law
 from .._numerics.sequences import sequence
 from .._problem.covariance import factorize
 from .._problem.standard_form import Field
+from .answers import METHODS, Answers
 from .arguments import MOST_COMPILED, Stretch
-from .solve import METHODS, POINTS, SCORES, Answers, Design, closed_forms, sample_unsolved
+from .closed_forms import closed_forms
+from .to_tolerance import POINTS, SCORES, Design, sample_unsolved
 
 _BLOCK = REPLICATES * POINTS
 _SCALES = 8192  # in the table of the random scale, which is then good to about 1e-6

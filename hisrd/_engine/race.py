@@ -48,7 +48,7 @@ class _Race:
         self.pilots: list[Run] = []
         self._goal, self._spent = goal.within(_RACE_TIME), 0.0
         self._budget = min(goal.max_work, max(goal.deadline - clock.now(), 1e-3) * _FAST_WORK_PER_SECOND)
-        self._forecast = cache(self._work_for)
+        self._forecast, self._aim = cache(self._work_for), cache(self._aim_for)
 
     def _work_for(self, pilot: Run, _points: int, aim: float) -> float:
         n = pilot.points_for(aim) * REPLICATES
@@ -59,6 +59,9 @@ class _Race:
 
     def work(self, pilot: Run) -> float:
         """For the error that is aimed at, or for the least that any pilot can reach within the budgets."""
+        return self._forecast(pilot, pilot.points, self._aim(tuple((one, one.points) for one in self.pilots)))
+
+    def _aim_for(self, _pilots: tuple[tuple[Run, int], ...]) -> float:
         aim, goal = self._goal.log_aim(best_estimate(self.pilots).log_smaller), self._goal
         if aim > -math.inf:
             affordable = (
@@ -68,7 +71,7 @@ class _Race:
             aim = max(
                 aim, min(one.log_error(max(n, 1)) for one, n in zip(self.pilots, affordable, strict=True))
             )
-        return self._forecast(pilot, pilot.points, aim)
+        return aim
 
     def pilot(self, offered: Estimator, sampler: str, seed: Seed) -> Run:
         goal = self._goal

@@ -21,9 +21,9 @@ BLIND = 1.5
 FEW_EFFECTIVE_SAMPLES = 100
 _EVEN_VARIANCE = 0.5  # relative, of one sample: even a few such have a mean that is close to normal
 _TRUSTED_GROWTH = 5  # how much longer a run the share of effective samples is extrapolated to
-_TASK_NUMBERS, _TASK_WORK, _TASK_SAMPLES = 2**18, 5e7, (128, 8192)  # 2 MB, 50 ms; fewest and most
-# The error falls as n^(−rate). Quasi-random points gain most in few dimensions.
-_LEAST_RATE, _GAIN_PER_DIMENSION, _MOST_GAIN = 0.55, 1.2, 0.5
+_TASK_NUMBERS, _TASK_WORK, _TASK_SAMPLES = 2**19, 5e7, (128, 8192)  # 4 MB, 50 ms; fewest and most
+# The error falls as n^(−½ − gain). Quasi-random points gain most in few dimensions.
+_LEAST_GAIN, _GAIN_PER_DIMENSION, _MOST_GAIN = 0.05, 1.2, 0.5
 _NEARLY_CERTAIN = 1e-3  # a smaller side below this is shown by its logarithm
 
 
@@ -130,14 +130,17 @@ class Run:
         is added: never 0 ± 0, and never a small spread around one of two failure regions."""
         estimator = self.estimator
         hidden = BLIND * estimator.weight_bound / n
+        if estimator.weight_bound == 1 and not estimator.log_scale:
+            hidden *= 1 - self._value  # a value from 0 to 1 can lie no further than this from their mean
         if estimator.weight_bound == math.inf:
             size = self._value / estimator.particles if self._value else exp(-estimator.log_scale)
             hidden = BLIND * size / n
         # A handful of dominant samples says nothing of how many would count in a longer run.
         elif self._effective_share * min(n, _TRUSTED_GROWTH * self.n) >= FEW_EFFECTIVE_SAMPLES:
             hidden = min(hidden, estimator.unresolved(n))
-        rate = _LEAST_RATE + min(_GAIN_PER_DIMENSION / estimator.dimension, _MOST_GAIN)
-        spread = INFLATION * self._spread * (self.n / n) ** (rate if estimator.particles == 1 else 0.5)
+        gain = _LEAST_GAIN + min(_GAIN_PER_DIMENSION / estimator.dimension, _MOST_GAIN)
+        rate = 0.5 + estimator.quasi_random_gain * gain * (estimator.particles == 1)
+        spread = INFLATION * self._spread * (self.n / n) ** rate
         return math.hypot(
             spread, hidden, (estimator.rounding - 1e-15 * estimator.log_scale) * self._value + 1e-300
         )

@@ -37,6 +37,12 @@ def _runs(levels: np.ndarray, place: np.ndarray) -> np.ndarray:
     return np.column_stack([side, first[run], length[run], place[first[run]]])
 
 
+def _draws_in_a_block(points: int) -> int:
+    """A power of two, for the Hadamard matrix that mixes them."""
+    by_memory = np.clip(_NUMBERS_AT_ONCE / points, *_DRAWS)
+    return 2 ** int(math.log2(max(by_memory, min(_LEAST_NUMBERS / points, _WIDEST))))
+
+
 def _inclusions(risks: np.ndarray, count: int) -> np.ndarray:
     """Probabilities in proportion to the risks, but at most 1, that add up to about `count`."""
     if len(risks) <= count:
@@ -72,22 +78,24 @@ class Charges:
         self._risks = np.maximum(np.exp(log_risks - log_risks.max()), _NEGLIGIBLE_SHARE)
         self.mean_hazard = float(np.average(self._hazard, weights=self._risks))
 
-        self.width = 2 ** int(math.log2(np.clip(_NUMBERS_AT_ONCE / field.size, *_DRAWS)))
-        self.width = max(self.width, 2 ** int(math.log2(np.clip(_LEAST_NUMBERS / field.size, 1, _WIDEST))))
+        self.width = _draws_in_a_block(field.size)
         most = blocks * self.width if field.gaps_cost else _MOST_CHARGED
         self._inclusion = _inclusions(self._risks, most)
         self._cumulative = np.cumsum(self._inclusion)
         self._all = self._choice(np.arange(len(row))) if len(row) <= most else None
+        self._price(charged=min(most, len(row)))
 
-        rival_count, charged = int(self._rivals.runs[:, 2].sum()), min(most, len(row))
-        self.pass_cost = len(self.flips) * (1.5 * charged + (0.3 + 0.08 * each) * rival_count + 90.0 * each)
-        self.pass_cost += field.size
-        mixing_cost = self.pass_cost + 0.03 * self.width * field.size
-        self.mixtures = int(np.clip(field.draw_cost / mixing_cost, 1, _MOST_MIXTURES))
-        self.draws = blocks * self.mixtures * self.width * len(self.flips)
-        self.cost = charged * (field.gaps_cost + 100.0) + blocks * self.width * (
-            field.draw_cost + self.pass_cost + (self.mixtures - 1) * mixing_cost
-        )
+    def _price(self, charged: int) -> None:
+        """Set the mixtures of a block, and the draws, nanoseconds and bytes of a sample."""
+        field, rivals = self.field, int(self._rivals.runs[:, 2].sum())
+        one_sign = 1.5 * charged + 0.3 * rivals + self.each * (90.0 + 0.08 * rivals)
+        self.pass_cost = field.size + len(self.flips) * one_sign
+        mixture_cost = self.pass_cost + 0.03 * self.width * field.size
+        most_mixtures = _MOST_MIXTURES if field.draws_are_independent else 1
+        self.mixtures = int(np.clip(field.draw_cost / mixture_cost, 1, most_mixtures))
+        block_cost = self.width * (field.draw_cost + self.pass_cost + (self.mixtures - 1) * mixture_cost)
+        self.draws = self._blocks * self.mixtures * self.width * len(self.flips)
+        self.cost = charged * (field.gaps_cost + 100.0) + self._blocks * block_cost
         self.bytes = field.size * (32.0 * self.width + 8.0 * charged * bool(field.gaps_cost))
 
     def _choice(self, chosen: np.ndarray) -> Choice:

@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._numerics.compiling import clock
 from .._numerics.normal import to_normal
 from .._numerics.tracing import double_precision, tracing
-from .._problem.event import Problem
+from .._problem.problem import Problem
 from .hybrid import masses
 from .protocol import Estimator
 

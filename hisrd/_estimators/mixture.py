@@ -65,6 +65,7 @@ def _move_and_count(
 class FailureMixture(Estimator):
     name = "importance"
     scaled_side = OUTSIDE
+    quasi_random_gain = 0.2  # the count of violations jumps
 
     def __init__(self, polytope: Polytope) -> None:
         self.polytope = polytope

@@ -44,6 +44,7 @@ class Estimator:
     scaled_side: int = INSIDE
     rounding: float = 1e-13  # relative, which no number of samples removes
     particles: int = 1  # in one sample. A sample of many is pseudo-random, and brings its own threads.
+    quasi_random_gain: float = 1.0  # as a share of that of a continuous function of the points
     needs_pilot: bool = True  # to size its samples, even where it has no rival
     supersedes: "Estimator | None" = None  # an earlier one, whose pilot run is not to be trusted
     followed_up_below: float = 0.0  # a probability below which the next offer must be tried in any case

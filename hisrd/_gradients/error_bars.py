@@ -10,9 +10,9 @@ from .._engine.goal import Goal
 from .._engine.run import INFLATION
 from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, exp
 from .._numerics.threads import serial_blas
-from .._problem.any_field import LargeProblem
-from .._problem.event import Problem
 from .._problem.large import Box, LargeField
+from .._problem.large_problem import LargeProblem
+from .._problem.problem import Problem
 from .._problem.standard_form import Field, Polytope, Sensitivity
 from .schemes import Replicates, replicates
 from .sums import MOST_KEPT, Replicate, Spread, kept

@@ -14,7 +14,7 @@ from .compiling import inlined
 from .normal import CENTRE, central_quantile, near_quantile, polynomial
 
 SMALLEST_LEVEL = 1.4e-11  # that `quantile` is good for
-_FARTHEST = 37.0  # tails beyond this are those at it, 6e-300
+FARTHEST = 37.0  # tails beyond this are those at it, 6e-300
 _BEND = 4.0  # t = (x − this) / (x + this) straightens the Mills ratio out
 _LOG_2 = math.log(2)
 
@@ -84,7 +84,7 @@ def _tail_times_exp(size: float) -> float:
 
 @inlined
 def tail(x: float) -> float:
-    size = min(abs(x), _FARTHEST)
+    size = min(abs(x), FARTHEST)
     small = exp(-0.5 * size * size) * _tail_times_exp(size)
     return small if x > 0 else 1.0 - small
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from . import lanes
 from .compiling import kernel
 from .tiles import TILE, Tiles, plain, product
 
@@ -142,21 +143,21 @@ def _chi_series(radius: np.ndarray, K: int, out: np.ndarray) -> None:
     for k in range(K - 2, 1, -2):
         for i in range(len(r)):
             out[i] = 1.0 + out[i] * r[i] * r[i] * (1.0 / k)
-    for i in range(len(r)):
-        if r[i] == 0.0 or r[i] == _FARTHEST:
-            out[i] = r[i] == 0.0
-            continue
-        root = math.exp(-0.25 * r[i] * r[i]) if K > 1 else 0.0
+    for i in range(len(r) if K > 1 else 0):
+        root = lanes.full_exp(-0.25 * r[i] * r[i])
         out[i] = root * out[i] * root
-        if K % 2:
-            out[i] = out[i] * r[i] * math.sqrt(2 / math.pi) + math.erfc(r[i] * math.sqrt(0.5))
+    for i in range(len(r) if K % 2 else 0):
+        normal = 2 * lanes.tail(r[i]) if r[i] < lanes.FARTHEST else 0.0
+        out[i] = out[i] * r[i] * math.sqrt(2 / math.pi) + normal
+    for i in range(len(r)):
+        out[i] = 1.0 if r[i] == 0.0 else 0.0 if r[i] == _FARTHEST else min(out[i], 1.0)
 
 
 def chi_tail(radius: np.ndarray, K: int) -> np.ndarray:
     if K <= _LONGEST_SERIES:
         out = np.empty(radius.shape)
         _chi_series(np.ravel(radius).astype(float, copy=False), K, out.ravel())
-        return np.minimum(out, 1.0, out=out)
+        return out
     return special.gammaincc(K / 2, 0.5 * np.minimum(radius, 1e150) ** 2)
 
 

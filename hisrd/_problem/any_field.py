@@ -15,54 +15,21 @@ from .._errors import InputError
 from .._numerics.laws import Law
 from .arrays import MAX_COVARIANCE_DIMENSION, matrix, vector
 from .axes import Grid
-from .event import Problem, checked_bounds, checked_problem, labels_of
+from .event import checked_bounds, checked_problem, labels_of
 from .fields.grid import MAX_TORUS, GridField, NoEmbedding
 from .fields.kernels import Kernel
 from .fields.low_rank import thin_factor
 from .fields.precision import PrecisionField, as_sparse
 from .fields.protocol import Implicit
-from .labels import Labels, Names
+from .labels import Labels
 from .large import FEW_POINTS, LargeField
-from .standard_form import Sensitivity
+from .large_problem import LargeProblem
+from .problem import Problem
 
 _SPREADS = ("cov", "factor", "process", "precision", "kernel")
 _OF_KERNEL = ("points", "length_scale", "sigma", "nugget")
 _SOLVER_ERROR = 1e-10  # relative to the largest variance, in the inverse of a precision matrix
 _LARGEST_PADDING = 64  # times the points of a grid that could be a matrix instead
-
-
-@dataclass(frozen=True)
-class LargeProblem:
-    """A checked call on an implicit field. It stands in for a `Problem`."""
-
-    field: LargeField
-    labels: Labels
-    shape: tuple[int, ...]
-    noise_floor = 0.0
-
-    @property
-    def names(self) -> Names | None:
-        return self.labels.names("variable")
-
-    row_names = names
-
-    def notes(self, event: object = None) -> tuple[str, ...]:
-        return self.labels.notes
-
-    def by_variable(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(*values.shape[:-1], *self.shape)
-
-    by_row = by_variable
-
-    def gradients(self, by_field: Sensitivity, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-        found = {"mean": -by_field.lower - by_field.upper, "lower": by_field.lower, "upper": by_field.upper}
-        return {name: self.by_variable(found[name]) for name in names}
-
-    def sizes_of_terms(
-        self, lower: np.ndarray, upper: np.ndarray, names: tuple[str, ...]
-    ) -> dict[str, np.ndarray]:
-        found = {"mean": np.hypot(lower, upper), "lower": lower, "upper": upper}
-        return {name: self.by_variable(found[name]) for name in names}
 
 
 def field_arguments(call: dict[str, Any]) -> dict[str, Any]:
@@ -121,9 +88,8 @@ class _Call:
     def limits(self, labels: Labels, size: int) -> tuple[np.ndarray, ...]:
         """The mean and the two bounds, which are checked before the field is paid for."""
         mean = labels.values.get("mean")
-        return vector("mean", 0.0 if mean is None else mean, size), *checked_bounds(
-            labels, size, self.level_is
-        )
+        lower, upper = checked_bounds(labels, size, self.level_is)
+        return vector("mean", 0.0 if mean is None else mean, size), lower, upper
 
 
 def _large(
@@ -163,7 +129,8 @@ def _by_precision(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
 def _by_kernel(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
     if (points := given.get("points")) is None:
         raise InputError("points", "is needed with `kernel`: an array of points, or a tuple of a grid's axes")
-    grid = Grid(points) if isinstance(points, tuple) and np.ndim(points[0] if points else [[]]) else None
+    holds_axes = isinstance(points, tuple) and (not points or np.ndim(points[0]) > 0)
+    grid = Grid(points) if holds_axes else None
     if grid:
         shaped = ("mean",) if given.get("A") is not None else ("mean", "lower", "upper", "level")
         flat = {

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._numerics.threads import in_parallel
 from .large import Box
 from .standard_form import Polytope
 
@@ -76,9 +77,10 @@ def _risks_beyond_anchors(polytope: Polytope, budget: float) -> np.ndarray:
         return _certified_distances(normals, levels[faces], anchor_normals, levels[anchors], enough)
 
     if np.mean(distances(others[:: 1 + len(others) // 48]) >= enough) >= 0.25:  # else not worth the work
-        for start in range(0, len(others), _BATCH):
-            faces = others[start : start + _BATCH]
-            risks[side[faces], row[faces]] = polytope.law.tail(distances(faces))
+        batches = np.array_split(others, 2 * math.ceil(len(others) / (2 * _BATCH)))
+        risks[side[others], row[others]] = polytope.law.tail(
+            np.concatenate(list(in_parallel(distances, batches)))
+        )
     return risks
 
 

@@ -14,7 +14,8 @@ from ..._gradients.fixed_sample import Plan, sampled_value
 from ..._numerics.laws import Gaussian
 from ..._numerics.sequences import sequence
 from ..._problem.covariance import factorize
-from ..._problem.event import Problem, checked_problem
+from ..._problem.event import checked_problem
+from ..._problem.problem import Problem
 from ..._problem.standard_form import Field
 from ..solver.chance_step import FLAT, MARGIN_SHARPNESS, Model, Solver, Step, minimize, remembered, shifted
 from ..solver.sqp import Smooth, descend, meets

@@ -14,6 +14,7 @@ class DenseField:
     """Single precision throughout. `least_gap` says whether that can tell the rows apart."""
 
     gaps_cost = 0.0
+    draws_are_independent = True
 
     def __init__(self, unit_rows: np.ndarray) -> None:
         rows = unit_rows.astype(np.float32)

@@ -83,6 +83,7 @@ def _spectrum(covariance: AtLags, shape: tuple[int, ...], most: int) -> np.ndarr
 class GridField:
     argument = "kernel"
     gaps_cost = 0.0
+    draws_are_independent = False  # those of one torus are not
 
     def __init__(self, covariance: AtLags, shape: tuple[int, ...], largest_torus: int = MAX_TORUS) -> None:
         spectrum = _spectrum(covariance, shape, largest_torus)

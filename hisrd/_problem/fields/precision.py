@@ -118,6 +118,7 @@ class PrecisionField:
     """`precision` is that of the field with unit variances, and `log_determinant` belongs to it."""
 
     argument = "precision"
+    draws_are_independent = True
 
     def __init__(self, precision: sparse.csr_array) -> None:
         scaled, scale, self.notes = _scaled(precision)

@@ -27,10 +27,11 @@ class Correlation(Protocol):
     strata: np.ndarray  # whole numbers: points with the same one have alike surroundings
     least_gap: float  # between two points, or a lower bound on it
     draw_cost: float
+    draws_are_independent: bool
     gaps_cost: float  # for one point; zero if they are there already
 
     def draws(self, rng: np.random.Generator, n: int, real: type) -> np.ndarray:
-        """(size, n). Each is exact, but they may depend on each other."""
+        """(size, n). Each is exact, even where they depend on each other."""
 
     def gaps(self, points: np.ndarray, real: type) -> Gaps: ...
 

@@ -6,6 +6,7 @@ from scipy import stats
 from tinygp import kernels, transforms
 
 import hisrd
+from benchmarks.cases import equicorrelated
 from hisrd._numerics.laws import Gaussian
 from hisrd._problem.any_field import checked_field
 from hisrd._problem.axes import Grid
@@ -98,6 +99,14 @@ def test_a_raster_with_coordinates_is_put_in_the_grids_order():
     problem = checked_field(Gaussian(), FIELD | {"points": (X, Y), "mean": table})
     np.testing.assert_array_equal(problem.field.mean, MEAN.ravel())
     assert problem.notes() == ("mean: matched to the grid by its coordinates",)
+
+
+def test_windows_of_one_torus_are_not_mixed_as_if_they_were_independent():
+    """With most of the grid masked, a draw costs far more than its pass, which is where mixing would pay."""
+    upper = np.where(np.arange(160_000) < 2000, 3.5, np.inf).reshape(400, 400)
+    given = {"kernel": "squared-exponential", "length_scale": 1e14, "sigma": 0.8, "nugget": 0.6}
+    found = hisrd.probability(**given, points=(np.arange(400),) * 2, upper=upper, tol=5e-3, seed=0)
+    assert abs(found.probability - equicorrelated(2000, 0.64, upper=3.5).inside) < 4 * found.stderr
 
 
 def test_a_smooth_kernel_becomes_a_thin_factor():

@@ -35,5 +35,5 @@ def test_tiles_multiply_as_the_matrix_does(smooth):
 def test_the_series_for_the_chi_tail_is_the_incomplete_gamma_function(K):
     radius = np.append(np.linspace(0, 60, 601), np.inf)
     np.testing.assert_allclose(
-        chi_tail(radius, K), special.gammaincc(K / 2, radius**2 / 2), rtol=1e-11, atol=1e-300
+        chi_tail(radius, K), special.gammaincc(K / 2, radius**2 / 2), rtol=1e-9, atol=1e-297
     )

@@ -1,4 +1,4 @@
-"""The compiled loop over problems: a closed form where there is one, and otherwise samples to the tolerance.
+"""The compiled loop that samples each problem of a batch to its tolerance.
 
 The error bar is that of `_engine/run.py`: the spread of the replicates, and what could hide from them.
 """
@@ -13,23 +13,18 @@ from .._engine.run import BLIND, FEW_EFFECTIVE_SAMPLES, INFLATION
 from .._estimators.minimax_tilt import STIFF
 from .._estimators.protocol import SIGHTINGS
 from .._numerics import lanes
-from .._numerics.bivariate import rectangle
 from .._numerics.compiling import kernel
-from .._numerics.normal import tail, truncated
+from .._numerics.normal import tail
 from .._numerics.saddle import saddle
 from .._numerics.small_box import Tilted, empty_path
-from .samplers import by_conditioning, by_worst_face
+from .answers import CONDITIONING, LEAST_GAP, ROUNDING, TILTING, UNSOLVED, WORST_FACE, Answers
+from .estimators import by_conditioning, by_worst_face
 from .standardise import Problems, riskiest_first, standardise
 
-METHODS = ("exact", "conditioning", "tilting", "worst-face")
-EXACT, CONDITIONING, TILTING, WORST_FACE, UNSOLVED = 0, 1, 2, 3, -1
 POINTS = 16  # of each replicate in one block
 SCORES = 6.5  # beyond the normal score of any 32-bit number
 _LIKELY, _SMALL = 0.4, 0.2  # a sum of risks below which failures are sampled; a guess below which to tilt
-_EXACT_ENOUGH = 1e-4  # the relative error up to which a closed form is kept
-_LEAST_GAP = 1e-9  # of a correlation from ±1
 _DIGITS_BLOCKS = 16  # spent on digits that the tolerance does not ask for
-_ROUNDING = 1e-9  # relative, of the functions in SIMD lanes
 
 
 class Design(NamedTuple):
@@ -41,18 +36,6 @@ class Design(NamedTuple):
     tol: float
     rtol: float
     seed: int
-
-
-class Answers(NamedTuple):
-    """For each problem, on one side: `value` and `spread` are in units of exp(log_unit)."""
-
-    is_complement: np.ndarray
-    value: np.ndarray
-    spread: np.ndarray
-    log_unit: np.ndarray
-    n: np.ndarray
-    method: np.ndarray
-    converged: np.ndarray
 
 
 @kernel
@@ -85,20 +68,6 @@ def _scales(log_shrinks: np.ndarray, uniforms: np.ndarray, shrink: np.ndarray) -
         shrink[i] = math.exp(
             log_shrinks[below] + (place - below) * (log_shrinks[below + 1] - log_shrinks[below])
         )
-
-
-@kernel
-def _interval(low: float, high: float) -> tuple[bool, float, float, float]:
-    """Whether it is the complement, the value, its error, and their log unit."""
-    nearest, risk = min(high, -low), tail(-low) + tail(high)
-    if risk < 0.5:
-        if risk > 1e-290:
-            return True, risk, 1e-15 * (1 + nearest**2) * risk, 0.0
-        log_unit = lanes.log_tail(nearest)
-        value = 1 + math.exp(lanes.log_tail(min(max(high, -low), 2 * nearest)) - log_unit)
-        return True, value, _ROUNDING - 1e-15 * log_unit, log_unit
-    _, mass, power = truncated(low, high, 0.5)
-    return False, mass, 1e-15 * (1 + nearest**2) * mass / min((high - low) * (1 + abs(nearest)), 1.0), power
 
 
 @kernel
@@ -141,7 +110,7 @@ def _choose(
         for j in range(k):
             strongest = max(strongest, abs(corr[k, j]))
         stiffest = min(stiffest, root[k, k])
-    if log_unit + math.log(risks) < math.log(_LIKELY) and strongest < 1 - _LEAST_GAP:
+    if log_unit + math.log(risks) < math.log(_LIKELY) and strongest < 1 - LEAST_GAP:
         return WORST_FACE, log_unit + math.log(risks)
     if log_guess < math.log(_SMALL) and stiffest > STIFF:
         height = saddle(box.unit, box.lower, box.upper, box.shifts, np.empty((4, d)))
@@ -187,7 +156,7 @@ def _sample(
         effective = n * smaller**2 / (smaller**2 + max(squares / n - value**2, 0.0))
         if method == CONDITIONING and design.gaussian and effective >= FEW_EFFECTIVE_SAMPLES:
             hidden = min(hidden, _unresolved(root, -levels[0], levels[1], n))
-        error = math.sqrt(spread**2 + hidden**2 + ((_ROUNDING - 1e-15 * log_unit) * value) ** 2)
+        error = math.sqrt(spread**2 + hidden**2 + ((ROUNDING - 1e-15 * log_unit) * value) ** 2)
         out.is_complement[at], out.value[at], out.spread[at] = method == WORST_FACE, value, error
         out.log_unit[at], out.n[at], out.method[at] = log_unit, n, method
         met = error * unit <= design.tol and (design.rtol == np.inf or error <= design.rtol * smaller)
@@ -195,30 +164,6 @@ def _sample(
         out.converged[at] = met and error < 0.3 * smaller
         if met and (error <= DIGITS * smaller or block + 1 >= _DIGITS_BLOCKS):
             return
-
-
-@kernel
-def closed_forms(problems: Problems, gaussian: bool, tol: float, rtol: float, out: Answers) -> None:
-    """Marks the problems that it leaves as UNSOLVED."""
-    d, terms = problems.cov.shape[1], np.empty(16)
-    lower, upper, kept, corr = np.empty(d), np.empty(d), np.empty(d, np.int64), np.empty((d, d))
-    for at in range(len(out.value)):
-        count = standardise(problems, at, lower, upper, kept, corr)
-        is_complement, value, error, log_unit = count == 0, 0.0, 0.0 if count <= 0 else np.inf, 0.0
-        if count == 1 and gaussian:
-            is_complement, value, error, log_unit = _interval(lower[0], upper[0])
-        elif count == 2 and gaussian and abs(corr[0, 1]) < 1 - _LEAST_GAP:
-            is_complement, value, error, log_unit = rectangle(lower, upper, corr[0, 1], terms)
-        out.is_complement[at], out.value[at], out.spread[at], out.log_unit[at] = (
-            is_complement,
-            value,
-            error,
-            log_unit,
-        )
-        out.converged[at] = error <= min(rtol, _EXACT_ENOUGH) * value and (
-            error <= tol or error * math.exp(log_unit) <= tol
-        )
-        out.n[at], out.method[at] = 0, EXACT if out.converged[at] else UNSOLVED
 
 
 @kernel
