@@ -48,7 +48,7 @@ def one_factor(
         return np.array([weights @ np.exp(logs), weights @ -np.expm1(logs)])
 
     if df or law:  # the trapezoidal rule in log(shrink²), which converges exponentially
-        logs, step = np.linspace(-40, 6 if df else 25, 600, retstep=True)
+        logs, step = np.linspace(-40, 6 if df else 25, 260, retstep=True)
         mixing = stats.gamma(df / 2, scale=2 / df) if df else stats.invgamma(1)
         found = sum(given(math.exp(t / 2)) * mixing.pdf(math.exp(t)) * math.exp(t) * step for t in logs)
     else:

@@ -5,7 +5,7 @@ import numbers
 
 
 class InputError(ValueError):
-    """An argument cannot be used. `argument` names it and `cause` says why."""
+    """A `ValueError` for an argument that cannot be used. `argument` names it and `cause` says why."""
 
     def __init__(self, argument: str, cause: str) -> None:
         super().__init__(argument, cause)

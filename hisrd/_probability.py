@@ -169,7 +169,7 @@ def probability(
         K: For "hisrd" and "srd", the number of leading KL modes (columns of `factor`). Default 10.
         sampler: "sobol", "halton" (both scrambled) or "random".
         seed: A whole number or a NumPy Generator. The same seed gives the same result, unless `max_time`
-            ends the run.
+            ends the run. Default: fresh randomness.
         progress: True to print the estimate, its error and the time left on stderr, twice a second; or a
             function to call with that line.
         executor: Any `concurrent.futures` executor, or a Dask client, to compute the samples on. The result

@@ -1,8 +1,7 @@
 """The `python` and `sh` blocks of the docs run as they stand. Blocks marked otherwise are not run."""
 
-import dataclasses
-import inspect
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -50,9 +49,7 @@ def test_links_lead_somewhere(page):
     assert not [target for target in targets if not (PAGES[page].parent / target).exists()]
 
 
-@pytest.mark.parametrize("name", hisrd.__all__)
-def test_the_reference_lists_the_public_interface(name):
-    (row,) = re.findall(rf"^\| `{name}` \| (.*?) \|", PAGES["reference.md"].read_text("utf-8"), re.M)
-    public = getattr(hisrd, name)
-    if dataclasses.is_dataclass(public) or inspect.isfunction(public):
-        assert re.findall(r"`(\w+)`", row) == list(inspect.signature(public).parameters)
+def test_the_reference_is_that_of_the_docstrings():
+    page = runpy.run_path(ROOT / "docs" / "build_reference.py")["page"]()
+    assert page == PAGES["reference.md"].read_text("utf-8"), "run docs/build_reference.py"
+    assert not [name for name in hisrd.__all__ if f"`{name}`" not in page]

@@ -134,7 +134,7 @@ def _variables(columns: _Columns, shared: Sequence[str] | int | None) -> list[st
     if shared is None:
         if not own:
             raise columns.source.fault(
-                "does not say how many variables there are: it needs columns such as upper_1 and upper_2"
+                f"needs columns such as upper_1 and upper_2, but its header reads {columns.sheet.header[:10]}"
             )
         return own
     if not isinstance(shared, int) and (not own or set(own) & set(map(_key, shared))):

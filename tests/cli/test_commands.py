@@ -55,8 +55,8 @@ def test_help_loads_nothing_heavy(program):
 
 def test_version_and_completion(cli, program):
     assert cli("--version").out == f"hisrd {hisrd.__version__}\n"
-    asking = {"_HISRD_COMPLETE": "complete_bash", "COMP_WORDS": "hisrd prob", "COMP_CWORD": "1"}
-    assert subprocess.check_output(program, env=os.environ | asking, text=True).split() == ["probability"]
+    asking = {"_HISRD_COMPLETE": "complete_bash", "COMP_WORDS": "hisrd exc", "COMP_CWORD": "1"}
+    assert subprocess.check_output(program, env=os.environ | asking, text=True).split() == ["excursions"]
 
 
 def test_degeneration_prints_its_slope_and_keeps_smoke_results_apart(cli, tmp_path):

@@ -31,6 +31,7 @@ def test_probability_as_json_with_gradients(cli, eye, tmp_path):
         "log_probability",
         "log_complement",
         "log_stderr",
+        "gradient_sums",
     ]
     assert pd.read_csv("g.csv").upper[0] == pytest.approx(stats.norm.pdf(0.5) * stats.norm.cdf(1.5))
 

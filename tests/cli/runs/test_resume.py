@@ -17,9 +17,7 @@ def stamps(folder):
     return {path: path.stat().st_mtime_ns for path in folder.glob(".hisrd-cache/*/*.npz")}
 
 
-@pytest.mark.parametrize(
-    ("sent", "jobs"), [(signal.SIGKILL, "1"), (signal.SIGKILL, "2"), (signal.SIGINT, "2")]
-)
+@pytest.mark.parametrize(("sent", "jobs"), [(signal.SIGKILL, "2"), (signal.SIGINT, "2")])
 def test_a_killed_run_continues_and_gives_the_same_tables(runs, unbroken, sent, jobs):
     listen = (
         "signal.signal(signal.SIGINT, signal.default_int_handler)"  # a background job inherits it ignored

@@ -59,19 +59,19 @@ def test_workers_on_other_machines_are_sent_the_field_once_each(alone, monkeypat
 
 def test_a_worker_that_is_killed_changes_nothing(cluster):
     local, processes = cluster
-    field = FIELDS[0] | {"tol": 6e-4, "seed": 0}
+    field = FIELDS[0] | {"tol": 4e-4, "seed": 0}
     with distributed.Client(local, set_as_default=False) as client:
         executor, submit, count = client.get_executor(), client.submit, iter(range(10**9))
 
         def submit_and_kill(*arguments, **named):
             future = submit(*arguments, **named)
-            if next(count) == 8:
+            if next(count) == 2:
                 future.result()
                 processes[0].kill()
             return future
 
         client.submit = submit_and_kill
         found = hisrd.probability(**field, executor=executor)
-        assert processes[0].poll() is not None and found == hisrd.probability(**field)
+        assert processes[0].wait(timeout=10) and found == hisrd.probability(**field)
         many = hisrd.probabilities(**BATCH, seed=0, executor=client)
     np.testing.assert_array_equal(many.probability, hisrd.probabilities(**BATCH, seed=0).probability)

@@ -47,7 +47,7 @@ def test_the_gradient_of_a_small_singular_problem_is_good_to_a_percent():
         np.hypot(high.log_stderr, low.log_stderr) / 0.4,
     )
     with jax.enable_x64(True):
-        found = jax.grad(lambda level: hisrd.sampled_log_probability(cov=SMOOTH, upper=level))(-3.0)
+        found = float(jax.grad(lambda level: hisrd.sampled_log_probability(cov=SMOOTH, upper=level))(-3.0))
     assert abs(found - slope) < 0.01 * slope - 4 * error
 
 

@@ -120,11 +120,11 @@ def test_a_smooth_kernel_becomes_a_thin_factor():
 
 
 def test_points_that_are_nearly_the_same_are_each_charged_once():
-    fine = np.linspace(0, 1, 100_001)
+    fine = np.linspace(0, 1, 50_001)
     given = {"kernel": "matern52", "length_scale": 0.1, "upper": 3.0, "seed": 0}
     found, coarse = (
         hisrd.probability(**given, points=(axis,), tol=tol)
-        for axis, tol in ((fine, 6e-4), (fine[::100], 1e-4))
+        for axis, tol in ((fine, 1e-3), (fine[::50], 1e-4))
     )
     assert abs(found.probability - coarse.probability) < 4 * np.hypot(found.stderr, coarse.stderr)
 

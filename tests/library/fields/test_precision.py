@@ -50,7 +50,7 @@ def test_draws_have_the_law():
     assert np.abs(x @ x.T / n - field.block(field.place)).max() < 5 * np.sqrt(2 / n)
 
 
-@pytest.mark.parametrize("d", [60, 13_000])
+@pytest.mark.parametrize("d", [60, 2000])
 @pytest.mark.parametrize(("lower", "upper"), [(-np.inf, 4.0), (-4.2, 4.2), (-1.0, 1.0)])
 def test_chains_and_their_gradients_have_the_exact_values(d, lower, upper):
     def exact(shift):

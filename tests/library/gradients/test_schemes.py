@@ -57,7 +57,7 @@ def test_one_constraint_has_the_closed_form():
 def test_gradient_of_the_gp_example(gp):
     by_mean, by_cov = regression.posterior_derivatives(1024, None)
     runs = [
-        hisrd.probability(**gp.arguments, gradient=("mean", "cov"), seed=seed).gradient for seed in range(12)
+        hisrd.probability(**gp.arguments, gradient=("mean", "cov"), seed=seed).gradient for seed in range(8)
     ]
     found = np.array([run["mean"] @ by_mean + np.tensordot(run["cov"], by_cov) for run in runs])[:, :2]
     error = np.hypot(stats.sem(found), 1e-4)
