@@ -120,5 +120,5 @@ def table() -> str:
         rows, ("case", "hisrd, s", "against", "s", "theirs / hisrd's"), "github", disable_numparse=True
     )
     few, many = _spare_megabytes(10_000), _spare_megabytes(500_000)
-    memory = f"{few:.0f} MB for 10,000 problems and {many:.0f} MB for 500,000"
+    memory = f"{few:.1f} MB for 10,000 problems and {many:.1f} MB for 500,000"
     return f"{text}\n\nBeyond input and output, the peak memory at d = 3 is {memory}."

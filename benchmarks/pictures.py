@@ -1,11 +1,15 @@
 """The manual's pictures of results."""
 
+import runpy
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import stats
 
 import hisrd
 from hisrd_cli.main import run
@@ -60,8 +64,49 @@ def excursions() -> bytes:
         return Path(folder, "excursions.png").read_bytes()
 
 
+def _intervals(axes: Axes, names: list[str], centres: Any, halves: Any, **look: Any) -> None:
+    axes.errorbar(centres, range(len(names)), xerr=halves, fmt="none", **look)
+    axes.set_yticks(range(len(names)), names)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+
+
+def dunnett() -> bytes:
+    means, differences = [10.0, 10.4, 12.2, 13.1, 9.1, 11.4], np.hstack([-np.ones((5, 1)), np.eye(5)])
+    found = hisrd.band(mean=means, cov=np.full(6, 3.1 / 8), A=differences, df=42, seed=0)
+
+    def draw() -> Figure:
+        figure = Figure((6.0, 2.8))
+        axes, names = figure.subplots(), [f"treatment {number}" for number in range(1, 6)]
+        together, alone = found.critical_value * found.sd, stats.t.isf(0.025, 42) * found.sd
+        _intervals(axes, names, found.mean, together, color=style.BLUE, capsize=4, label="all five at once")
+        _intervals(axes, names, found.mean, alone, color=style.BLUE, alpha=0.3, elinewidth=8, label="each alone")
+        axes.plot(found.mean, range(5), "o", color=style.BLUE, markersize=4)
+        axes.axvline(0, color=style.RED, linewidth=0.8)
+        axes.set_xlabel("difference from the control, with 95 % intervals")
+        figure.legend(loc="outside lower center", ncols=2)
+        return figure
+
+    return style.rendered("plot", draw, math=False)["plot.png"]
+
+
+def probit() -> bytes:
+    example = runpy.run_path(str(EXAMPLES / "probit.py"))
+    estimates, errors = example["fit"](*example["simulate"](2000, seed=0))
+
+    def draw() -> Figure:
+        figure = Figure((6.0, 4.0))
+        axes = figure.subplots()
+        _intervals(axes, example["NAMES"], estimates, 1.96 * errors, color=style.BLUE, capsize=3, label="95 % interval")
+        axes.plot(example["TRUTH"], range(len(errors)), "x", color=style.RED, markersize=5, label="true value")
+        axes.set_xlabel("value")
+        figure.legend(loc="outside lower center", ncols=2)
+        return figure
+
+    return style.rendered("plot", draw, math=False)["plot.png"]
+
+
 def write(folder: Path) -> None:
-    for picture in (excursions, bounded_fits):
+    for picture in (excursions, bounded_fits, dunnett, probit):
         (folder / f"{picture.__name__}.png").write_bytes(picture())
 
 
