@@ -79,7 +79,9 @@ def dunnett() -> bytes:
         axes, names = figure.subplots(), [f"treatment {number}" for number in range(1, 6)]
         together, alone = found.critical_value * found.sd, stats.t.isf(0.025, 42) * found.sd
         _intervals(axes, names, found.mean, together, color=style.BLUE, capsize=4, label="all five at once")
-        _intervals(axes, names, found.mean, alone, color=style.BLUE, alpha=0.3, elinewidth=8, label="each alone")
+        _intervals(
+            axes, names, found.mean, alone, color=style.BLUE, alpha=0.3, elinewidth=8, label="each alone"
+        )
         axes.plot(found.mean, range(5), "o", color=style.BLUE, markersize=4)
         axes.axvline(0, color=style.RED, linewidth=0.8)
         axes.set_xlabel("difference from the control, with 95 % intervals")
@@ -96,8 +98,18 @@ def probit() -> bytes:
     def draw() -> Figure:
         figure = Figure((6.0, 4.0))
         axes = figure.subplots()
-        _intervals(axes, example["NAMES"], estimates, 1.96 * errors, color=style.BLUE, capsize=3, label="95 % interval")
-        axes.plot(example["TRUTH"], range(len(errors)), "x", color=style.RED, markersize=5, label="true value")
+        _intervals(
+            axes,
+            example["NAMES"],
+            estimates,
+            1.96 * errors,
+            color=style.BLUE,
+            capsize=3,
+            label="95 % interval",
+        )
+        axes.plot(
+            example["TRUTH"], range(len(errors)), "x", color=style.RED, markersize=5, label="true value"
+        )
         axes.set_xlabel("value")
         figure.legend(loc="outside lower center", ncols=2)
         return figure

@@ -220,7 +220,9 @@ def probability(
         with goal.watch.interruptible():
             derivatives = gradients(problem, faces, found, names, goal, sampler, seed)
     notes = (
-        problem.notes(problem.field) if isinstance(problem, Problem) else problem.notes() + large_notes(found)
+        problem.notes(problem.field)
+        if isinstance(problem, Problem)
+        else problem.notes() + large_notes(found, faces)
     )
     result = _reported(found, goal, problem, notes)
     return goal.watch.finished(replace(result, **derivatives))

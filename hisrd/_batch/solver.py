@@ -100,11 +100,8 @@ class Solver:
         seed = int(np.random.default_rng((self.seed, stretch.first + at)).integers(2**63))
         found = estimate(Field(mean, factor, lower, upper, self.law), goal, "sobol", seed)[0]
         out.probability[at], out.complement[at], out.stderr[at] = found.inside, found.outside, found.error
-        out.n_samples[at], out.method[at], out.converged[at] = (
-            found.n,
-            found.method,
-            not shortfall(found, goal),
-        )
+        out.n_samples[at], out.method[at] = found.n, found.method
+        out.converged[at] = not shortfall(found, goal)
         out.log_probability[at], out.log_complement[at] = found.log_of(INSIDE), found.log_of(OUTSIDE)
         out.log_stderr[at] = found.relative_error
 

@@ -24,6 +24,7 @@ from .standardise import Problems, riskiest_first, standardise
 POINTS = 16  # of each replicate in one block
 SCORES = 6.5  # beyond the normal score of any 32-bit number
 _LIKELY, _SMALL = 0.4, 0.2  # a sum of risks below which failures are sampled; a guess below which to tilt
+_MOSTLY_ERROR = 0.3  # a relative error
 _DIGITS_BLOCKS = 16  # spent on digits that the tolerance does not ask for
 
 
@@ -161,7 +162,7 @@ def _sample(
         out.log_unit[at], out.n[at], out.method[at] = log_unit, n, method
         met = error * unit <= design.tol and (design.rtol == np.inf or error <= design.rtol * smaller)
         # A value that is mostly error says nothing of its logarithm, and is left to the full engine.
-        out.converged[at] = met and error < 0.3 * smaller
+        out.converged[at] = met and error < _MOSTLY_ERROR * smaller
         if met and (error <= DIGITS * smaller or block + 1 >= _DIGITS_BLOCKS):
             return
 
@@ -173,8 +174,6 @@ def sample_unsolved(problems: Problems, first: int, design: Design, blocks: int,
     lower, upper, kept, corr = np.empty(d), np.empty(d), np.empty(d, np.int64), np.empty((d, d))
     for at in range(len(out.value)):
         if out.method[at] == UNSOLVED:
-            count, key = (
-                standardise(problems, at, lower, upper, kept, corr),
-                _mixed(np.uint64(design.seed) + _mixed(np.uint64(first + at))),
-            )
+            count = standardise(problems, at, lower, upper, kept, corr)
+            key = _mixed(np.uint64(design.seed) + _mixed(np.uint64(first + at)))
             _sample(corr, lower[:count], upper[:count], design, blocks, key, out, at)

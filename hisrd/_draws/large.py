@@ -20,6 +20,8 @@ from .mixing import FEWEST_DRAWS, mixed_draws
 _NUMBERS_AT_ONCE, _BATCH = 2**23, (2, 256)  # of one batch of proposals; fewest and most proposals
 _TRIAL_WORK, _TRIAL_PROPOSALS = 2e9, 64  # after both, the share that is accepted is taken as known
 _FREE_WORK, _WORTH = 5e9, 50  # that exactness is always worth; and beyond that, in proposals for each draw
+_UNLUCKY = 3  # draws by which the count so far may have fallen short of its mean
+_FEWEST_WANTED = 30  # so that a search that finds nothing ends soon, however few draws were asked for
 _BATCHES_AT_ONCE = 4
 MOST_MOVED = 5e7  # values of all particles that are moved together
 
@@ -49,7 +51,7 @@ def _by_rejection(
         tried, work = batches * batch, batches * batch * cost
         if goal.late and (count or not has_rival):
             return values[:count] if count else None
-        hopeless = work * n / (count + 3) > affordable  # even if the share so far was unlucky
+        hopeless = work * (n if count else max(n, _FEWEST_WANTED)) / (count + _UNLUCKY) > affordable
         if hopeless and count < n and tried >= _TRIAL_PROPOSALS and work > _TRIAL_WORK * (not has_rival):
             return None
     return values
@@ -84,14 +86,11 @@ def draw_large(
     with serial_blas():
         if (values := _by_rejection(event, box, n, goal, seed, has_rival)) is not None:
             return from_exact(values, n, "rejection")
-        if not may_be_dense and (found := _by_particles(event, box, n, goal, seed)):
-            return found
-        if (
-            has_rival
-            and not may_be_dense
-            and (values := _by_rejection(event, box, n, goal, seed, False)) is not None
-        ):
-            return from_exact(values, n, "rejection")
+        if has_rival and not may_be_dense:
+            if found := _by_particles(event, box, n, goal, seed):
+                return found
+            if (values := _by_rejection(event, box, n, goal, seed, has_rival=False)) is not None:
+                return from_exact(values, n, "rejection")
     if may_be_dense:
         return _by_matrix(event, holds, n, goal, seed)
     raise InputError(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from .._estimators import FOR_LARGE_FIELDS
 from .._estimators.protocol import Estimator
-from .._estimators.result import IMPOSSIBLE, INSIDE, Estimate, log
+from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, from_logarithm, log
 from .._numerics.threads import serial_blas
 from .._problem.arrays import MAX_COVARIANCE_DIMENSION
 from .._problem.large import FEW_POINTS, Box, LargeField
@@ -17,6 +17,7 @@ from .goal import REPLICATES, Goal
 from .race import pilot_of, sample_limits
 
 _FIRST_LOOK_SHARE = 0.25  # of the budgets, that the fewest samples may take
+_LOG_NEGLIGIBLE = -5000.0  # of all risks together: bounds 100 standard deviations away
 _LEAST_LIKELY = 0.005  # a probability that did not look small is taken to be above this
 _ROOM_FOR_BIAS = 0.97  # of the tolerances, which leaves the rest to the faces that are dropped
 
@@ -46,6 +47,8 @@ def _automatic(whole: Box, goal: Goal, sampler: str, seed: int) -> tuple[Estimat
         box, log_bias = without_least_risks(whole, log_bias_budget(goal, guess))
     if len(box.index) <= FEW_POINTS:
         return _as_matrix(box, log_bias, goal, sampler, seed)
+    if box.log_total_risk < _LOG_NEGLIGIBLE:  # the complement lies between the largest risk and their sum
+        return from_logarithm(OUTSIDE, box.log_total_risk, 1.0), box
     estimator = (FOR_LARGE_FIELDS.small if small else FOR_LARGE_FIELDS.likely)(box)
     if not estimator or (not estimator.needs_pilot and estimator.particles * REPLICATES > goal.max_samples):
         if len(box.index) <= MAX_COVARIANCE_DIMENSION:
@@ -66,8 +69,13 @@ def estimate_of(
         return _automatic(given.box(), goal, sampler, seed)
 
 
-def large_notes(found: Estimate) -> tuple[str, ...]:
-    if found.side != INSIDE or found.relative_error < 0.5 or found.method == "smc":
+def large_notes(found: Estimate, faces: Polytope | Box) -> tuple[str, ...]:
+    if (
+        isinstance(faces, Polytope)
+        or found.side != INSIDE
+        or found.relative_error < 0.5
+        or found.method == "smc"
+    ):
         return ()
     return (
         f"the probability is only known to be small: past {MAX_COVARIANCE_DIMENSION:,} bounded points, "

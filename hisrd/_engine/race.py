@@ -5,7 +5,7 @@ from functools import cache
 
 from .._estimators import OFFERS
 from .._estimators.protocol import Estimator, Situation
-from .._estimators.result import Estimate, exp
+from .._estimators.result import Estimate, exp, log
 from .._numerics.compiling import clock
 from .._numerics.sequences import Seed
 from .._problem.standard_form import Polytope
@@ -20,6 +20,7 @@ _WORK_PER_SECOND = 1e9  # on a slow machine
 _LEAST_CREDIT = 0.7  # the most that a forecast is discounted for passing its target
 _OFFER_WORK, _OFFER_PILOTS = 1.2e7, 3  # trying one more offer costs this much, and so many pilot runs
 _RIVALS, _CLOSE = 4, 5  # how many may run on, and within what factor of the best forecast
+_SURE = 2  # standard errors
 _GROWTH = 4  # of a rival's sample in each round
 _RACE_TIME = 0.3  # the share of a time budget that choosing may take
 _FAST_WORK_PER_SECOND = 4e9
@@ -59,7 +60,20 @@ class _Race:
 
     def work(self, pilot: Run) -> float:
         """For the error that is aimed at, or for the least that any pilot can reach within the budgets."""
-        return self._forecast(pilot, pilot.points, self._aim(tuple((one, one.points) for one in self.pilots)))
+        aim = self._aim(tuple((one, one.points) for one in self.pilots))
+        return self._forecast(pilot, pilot.points, aim + self._handicap(pilot))
+
+    def _handicap(self, pilot: Run) -> float:
+        """On the log of its aim. Weights without a bound tend to give too small a value, with an error to
+        match. So they are held to a relative error, and to less if a rival has surely found more."""
+        if pilot.estimator.weight_bound < math.inf:
+            return 0.0
+        own, best = pilot.estimate(), best_estimate(self.pilots)
+        if not (own.value and best.value and own.side == best.side):
+            return 0.0
+        rivals = [found for found in map(Run.estimate, self.pilots) if found.side == own.side]
+        surely = max(one.log_smaller + log(1 - _SURE * one.relative_error) for one in rivals if one.value)
+        return own.log_smaller - best.log_smaller + min(own.log_smaller - surely, 0.0)
 
     def _aim_for(self, _pilots: tuple[tuple[Run, int], ...]) -> float:
         aim, goal = self._goal.log_aim(best_estimate(self.pilots).log_smaller), self._goal

@@ -81,8 +81,10 @@ class WorstFace(Estimator):
         samples."""
         field, error = self.charges.field, exp(log_target(log(self._kept) + self.log_scale) - self.log_scale)
         wanted = _BETWEEN_SAMPLES * self._spread / error / math.sqrt(_FEWEST_SAMPLES * self.particles)
-        room = _MOST_GAPS / (field.size * self.charges.width)
-        blocks = int(min(wanted, room, most_particles / self.particles, most_cost / self.cost, _MOST_BLOCKS))
+        by_memory = _MOST_GAPS / (field.size * self.charges.width)
+        blocks = int(
+            min(wanted, by_memory, most_particles / self.particles, most_cost / self.cost, _MOST_BLOCKS)
+        )
         if not field.gaps_cost or blocks < 2:
             return self
         twin = copy.copy(self)

@@ -43,7 +43,7 @@ def gradients(
         return weight, named
 
     with serial_blas():
-        if found is IMPOSSIBLE or not len(faces.index):
+        if found is IMPOSSIBLE or not len(faces.index) or (isinstance(faces, Box) and faces.is_out_of_reach):
             flat = np.zeros(len(faces.index))
             none = Sensitivity(
                 flat, flat, np.zeros(faces.rows.shape) if by_rows and isinstance(faces, Polytope) else None

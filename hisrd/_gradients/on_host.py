@@ -32,9 +32,7 @@ def on_host(given: dict[str, Any], law: Law, plan: Plan, logarithm: bool) -> jax
         values, *gradients = batch.evaluate(arrays, names, tolerant)
         if not logarithm:
             values = np.exp(values)
-            gradients = [
-                of * values.reshape(values.shape + (1,) * (of.ndim - values.ndim)) for of in gradients
-            ]
+            gradients = [(gradient.T * values.T).T for gradient in gradients]
         return [np.asarray(array, dtype) for array in (values, *gradients)]
 
     def call(arrays: dict[str, Any], names: tuple[str, ...]) -> list[Any]:

@@ -92,12 +92,10 @@ class SampledBatch:
         if not all(map(_is_plain, given.values())):
             return None
         rows = {name: np.asarray(value)[None] for name, value in (_VECTORS | given).items()} | flat
-        matrix = rows[name := spread.pop()]
-        if (
-            matrix.ndim != 3
-            or not 0 < (d := matrix.shape[1]) <= MOST_VARIABLES
-            or (name == "cov" and matrix.shape[2] != d)
-        ):
+        name = spread.pop()
+        matrix = rows[name]
+        d = matrix.shape[1] if matrix.ndim == 3 else 0
+        if not 0 < d <= MOST_VARIABLES or (name == "cov" and matrix.shape[2] != d):
             return None
         if any(rows[vector].shape[1:] not in ((), (d,)) for vector in _VECTORS):
             return None

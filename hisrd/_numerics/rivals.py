@@ -213,11 +213,11 @@ def picked(
 ) -> list[tuple[Picks, np.ndarray]]:
     """For the draws x (points, n) times each sign in `flips`: the picks, and each draw's largest excess."""
     n, faces, by_draw, found = x.shape[1], len(charged.point), transposed(x), []
-    weights, room = np.empty((faces, n), x.dtype), n * (min(each, faces) + 1)
+    weights, most = np.empty((faces, n), x.dtype), n * (min(each, faces) + 1)
     for flip in flips:
         sums, worst = np.zeros((-(-faces // GROUP), n), x.dtype), np.empty(n)
         _weigh(x, flip, rivals.levels, charged, weights, sums)
-        picks = Picks(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room), np.empty(room))
+        picks = Picks(np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most), np.empty(most))
         used = _pick(by_draw, flip, rivals, charged, weights, sums, rng.random(n), each, picks, worst)
         found.append((Picks(*(field[:used] for field in picks)), worst))
     return found

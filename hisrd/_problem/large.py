@@ -7,13 +7,17 @@ import numpy as np
 
 from .._errors import InputError
 from .._numerics.laws import Gaussian, Law
+from .._numerics.rivals import FAR
 from .covariance import factorize
 from .fields.protocol import Implicit
 from .standard_form import Faces, Polytope, Sensitivity
 
 FEW_POINTS = 1500  # up to here a matrix costs little, and opens the way to every estimator
 _GLANCE, _SEEN_INSIDE = 32, 2  # plain draws, and how many must lie inside for an ordinary probability
-_HOPELESS = 0.01  # a chance of one variable alone, which settles it without draws
+_SURELY_LIKELY, _HOPELESS = (
+    0.9,
+    0.01,
+)  # a sum of risks, and one variable's chance, that settle it without draws
 _GAUSSIAN = Gaussian()
 _SOLVER_ERROR = 1e-10  # that the correlations from solves or transforms can have
 
@@ -45,10 +49,17 @@ class Box(Faces):
         values = x if len(self.index) == len(x) else x[self.index]
         return np.asarray(((self.lower[:, None] <= values) & (values <= self.upper[:, None])).all(axis=0))
 
+    @property
+    def is_out_of_reach(self) -> bool:
+        """Whether every bound is so far away that the compiled passes take it for none."""
+        return bool(min(self.upper.min(), -self.lower.max()) >= FAR)
+
     @cached_property
     def looks_small(self) -> bool:
-        if self.total_risk < 0.9 or self.chances.min() < _HOPELESS:
-            return self.total_risk >= 0.9
+        if self.total_risk < _SURELY_LIKELY:
+            return False
+        if self.chances.min() < _HOPELESS:
+            return True
         return bool(
             self.holds(self.field.draws(np.random.default_rng(0), _GLANCE, np.float32)).sum() < _SEEN_INSIDE
         )

@@ -1,6 +1,7 @@
 """`probabilities`: a table of problems in, a table of answers out."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +58,7 @@ def probabilities(out: Path, as_json: bool, jobs: int | None, scheduler: str | N
             if (name in table.arrays) + (name in arrays) + (options[name] is not None) > 1:
                 raise InputError(name, "is given twice: as an option, in the table, or beside --cov")
             if options[name] is not None:
-                given = job.number_or(name, lambda source, name=name: read_vector(source, name, len(names)))  # type: ignore[misc]
+                given = job.number_or(name, partial(read_vector, role=name, length=len(names)))
                 axes = {"cov": ("variable",), name: ("variable",)}
                 arrays[name] = Labels({"cov": pd.Series(0, names), name: given}, axes).values[name]
         arrays |= table.arrays

@@ -19,7 +19,8 @@ from .protocol import NEIGHBOURS, Gaps
 MAX_TORUS = 2**25  # points
 # Of the variance, that the negative eigenvalues may add up to: the rounding of the transform that finds them.
 _ROUNDING = 1e-12
-_LEAST_GAP = 1e-11
+_LEAST_GAP = 1e-11  # of a correlation from ±1
+_DRAWS_AT_ONCE = 32  # as the estimators ask for them, so that further windows go unused
 _GROWTH = 1.4  # of the torus's sides, from one try to the next
 
 # From the lags along each axis, in steps, to the covariance at all their combinations.
@@ -27,7 +28,7 @@ AtLags = Callable[[list[np.ndarray]], np.ndarray]
 
 
 class NoEmbedding(InputError):
-    pass
+    """The grid cannot be drawn in this way, though a matrix might do."""
 
 
 def _wrapped(covariance: AtLags, torus: tuple[int, ...]) -> np.ndarray:
@@ -38,12 +39,7 @@ def _wrapped(covariance: AtLags, torus: tuple[int, ...]) -> np.ndarray:
 def _faded(covariance: AtLags, shape: tuple[int, ...], torus: tuple[int, ...]) -> np.ndarray:
     """Lags that the grid does not have are free to choose. Fading smoothly from one way round to the other
     needs a far smaller torus (after Bachmayr, Graham, Nguyen and Scheichl, 2020)."""
-    found = covariance(
-        [
-            np.arange(-m, m, dtype=float) if n > 1 else np.array([-1.0, 0.0])
-            for n, m in zip(shape, torus, strict=True)
-        ]
-    )
+    found = covariance([np.arange(-m, m, dtype=float) for m in torus])
     for axis, (n, m) in enumerate(zip(shape, torus, strict=True)):
         t = np.clip((np.abs(np.arange(-m, m)) - n + 1) / max(m - 2 * n + 2, 1), 1e-9, 1 - 1e-9)
         faded = np.moveaxis(found, axis, -1) * special.expit(1 / t - 1 / (1 - t))
@@ -80,6 +76,15 @@ def _spectrum(covariance: AtLags, shape: tuple[int, ...], most: int) -> np.ndarr
     )
 
 
+def _windows(shape: tuple[int, ...], torus: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    """As many copies of the grid as fit on the torus, evenly spread."""
+    along_axes = []
+    for n, m in zip(shape, torus, strict=True):
+        count = m // n
+        along_axes.append([slice(start, start + n) for start in range(0, count * (m // count), m // count)])
+    return list(itertools.product(*along_axes))
+
+
 class GridField:
     argument = "kernel"
     gaps_cost = 0.0
@@ -93,14 +98,9 @@ class GridField:
         self.strata = np.zeros(self.size, np.int8)
         self._root = np.sqrt(spectrum)
         self.sd = np.full(self.size, math.sqrt(variance))
-        self._windows = [
-            tuple(slice(start, start + n) for start, n in zip(corner, shape, strict=True))
-            for corner in itertools.product(
-                *(np.arange(m // n) * (m // (m // n)) for n, m in zip(shape, self._torus, strict=True))
-            )
-        ]
+        self._windows = _windows(shape, self._torus)
         transform = spectrum.size * (12.0 + 0.4 * math.log2(spectrum.size))
-        self.draw_cost = transform / min(2 * len(self._windows), 32) + 2.0 * self.size
+        self.draw_cost = transform / min(2 * len(self._windows), _DRAWS_AT_ONCE) + 2.0 * self.size
         self.independent_cost = 0.7 * transform
 
         # From the spectrum and not from the kernel, so that they belong to the draws to the last digit.

@@ -69,6 +69,13 @@ def test_a_small_probability_on_a_large_grid_is_bounded_and_says_so():
         hisrd.sample(**_on_a_grid(12_100), upper=0.0, max_time=0.1, seed=0)
 
 
+@pytest.mark.parametrize("level", [200.0, 1e30])
+def test_bounds_that_are_far_away_are_answered_at_once(level):
+    found = hisrd.probability(**_on_a_grid(12_100), upper=level, gradient=True, seed=0)
+    assert found.probability == 1 and found.n_samples == 0 and not found.gradient["upper"].any()
+    assert found.log_complement == pytest.approx(stats.norm.logsf(level) + np.log(12_100))
+
+
 def test_a_slice_of_the_calibration_on_random_fields():
     trials = [field_trial(number, most_points=2500) for number in range(12)]
     scores = np.abs([one.score for one in trials])
