@@ -6,6 +6,7 @@ import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hisrd
@@ -23,7 +24,7 @@ def test_python_examples_run_and_converge(page):
     names = {}
     for block in blocks(page, "python"):
         exec(block, names)
-    verdicts = [value.converged for value in names.values() if hasattr(value, "converged")]
+    verdicts = [np.all(value.converged) for value in names.values() if hasattr(value, "converged")]
     assert verdicts and all(verdicts)
 
 

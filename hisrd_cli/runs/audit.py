@@ -81,7 +81,7 @@ def of_experiments(data: Path) -> Audit:
 
 
 def of_own_problems(folder: Path) -> Audit:
-    """Of the tables that `band`, `optimize-gp --data` and `control --solve` write."""
+    """Of the tables that the commands write for a user's own problem."""
     paths = {path.with_suffix(".csv") for path in folder.glob("*.json") if b'"sha256"' in path.read_bytes()}
     findings = {path.name: _checked(path)[1] for path in sorted(paths)}
     return Audit(

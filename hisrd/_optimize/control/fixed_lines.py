@@ -14,7 +14,11 @@ from ..._problem.rotation import Rotation, reaching_subspace, risk_axes
 from ..._problem.standard_form import Field, Polytope
 from .slack import Slack
 
-_LEAST_SLOPE = 0.1
+_LEAST_SLOPE, _RISKY = 0.1, 0.01  # that the sphere must have on each row with this share of the largest risk
+_SPHERES, _PILOT_POINTS = (1, 2, 4, 8), 256  # the K that are tried; per replicate
+_FIRST_LINES, _LINES = 2048, 256  # that look for the working set, at first and in each update
+_NEAR, _FEW_ROWS = 5.0, 256  # slack beyond the least within which a row can matter; so many are all kept
+_MANY_NEW = 0.05  # the share of the lines' weight on new rows that counts as a change
 
 
 class FixedLines:
@@ -24,15 +28,15 @@ class FixedLines:
         self._rows = np.ascontiguousarray(Rotation(risk_axes(polytope)).of_rows(polytope.rows))
         self._seed, self._updates, self._plan = seed, 0, Plan(N, "sobol", seed)
         self._working = np.empty(0, int)
-        self.update_working_set(event.mean, 2048)
+        self.update_working_set(event.mean, _FIRST_LINES)
         working = self._polytope(event.mean, self._working)
         # A face that the rays run along gives no derivative, however well its probability is estimated.
-        risky = working.rows[working.risks >= 0.01 * working.risks.max()]
-        sizes = sorted({min(K, max(working.rank - 1, 1)) for K in (1, 2, 4, 8)}, reverse=True)
+        risky = working.rows[working.risks >= _RISKY * working.risks.max()]
+        sizes = sorted({min(K, max(working.rank - 1, 1)) for K in _SPHERES}, reverse=True)
         if sizes := [K for K in sizes if np.linalg.norm(risky[:, :K], axis=1).min() > _LEAST_SLOPE]:
             pilots = [Run(Hybrid(working, K, both=True), "sobol", (*seed, 1)) for K in sizes]
             for pilot in pilots:
-                pilot.extend(256, checked_goal(None, None))
+                pilot.extend(_PILOT_POINTS, checked_goal(None, None))
             self._K = sizes[int(np.argmin([pilot.log_error() for pilot in pilots]))]
         else:
             rotation, self._K = reaching_subspace(polytope, seed[0])
@@ -42,12 +46,12 @@ class FixedLines:
         above, below = self.slack.at(mean)[:, at]
         return Polytope(self._rows[at], -above, below, Gaussian(), at)
 
-    def update_working_set(self, mean: np.ndarray, lines: int = 256) -> bool:
+    def update_working_set(self, mean: np.ndarray, lines: int = _LINES) -> bool:
         """Add the rows at which new lines end. Returns whether those were many."""
         slack = self.slack.at(mean).min(axis=0)
-        near = np.flatnonzero(slack <= max(slack.min(), 0.0) + 5.0)
+        near = np.flatnonzero(slack <= max(slack.min(), 0.0) + _NEAR)
         hit, weights = near, np.ones(len(near))
-        if len(near) > 256:
+        if len(near) > _FEW_ROWS:
             polytope = self._polytope(mean, near)
             self._updates += 1
             z = to_normal(sequence("sobol", polytope.rank, (*self._seed, 2, self._updates))(0, lines))
@@ -56,7 +60,7 @@ class FixedLines:
             weights = special.ndtr(2 - np.abs(np.concatenate([chords.entry, chords.exit])))
         new = ~np.isin(hit, self._working)
         self._working = np.union1d(self._working, np.append(hit, slack.argmin()))
-        return bool(weights[new].sum() > 0.05 * weights.sum())
+        return bool(weights[new].sum() > _MANY_NEW * weights.sum())
 
     def probability(self, mean: np.ndarray) -> tuple[float, np.ndarray]:
         hybrid = Hybrid(self._polytope(mean, self._working), self._K, both=True)

@@ -25,7 +25,9 @@ from .tracking import Tracking
 _ITERATIONS = 60
 _MEMORY = 24  # directions
 _GAP, _SMOOTHED_GAP = 3e-4, 1e-2  # between the objective and its lower bound, relative
-_PATIENCE = 10
+_PATIENCE = 10  # iterations on fixed lines, or at one softness on the way to the last
+_ROUGH_GAP = 0.05  # that will do at such a softness
+_PENALTIES, _NEWTON_STEPS = 10.0 ** np.arange(7), 3  # for the start; steps at each penalty
 _SOFTNESS: tuple[float, ...] = (0.3, 0.1, 0.03, 0.01, 0.005)
 
 Sample = FixedLines | SoftMaximum
@@ -56,8 +58,8 @@ class ControlProblem:
         if (slack(y) >= (needed - 1) * event.sd).all():
             return free
         inset = np.minimum(special.ndtri(1 - (1 - p) / 8) * event.sd, (event.upper - event.lower) / 2)
-        for weight in tracking.node_weight * 10.0 ** np.arange(7):
-            for _ in range(3):  # semismooth Newton steps
+        for weight in tracking.node_weight * _PENALTIES:
+            for _ in range(_NEWTON_STEPS):  # semismooth
                 pull = np.clip(y, event.lower + inset, event.upper - inset) - y
                 stiffness = sparse.diags_array(weight * (pull != 0))
                 u = tracking.best_response(weight * pull, u, stiffness=stiffness)[0]
@@ -87,7 +89,7 @@ class ControlProblem:
             level = target(sample.probability(event.mean)[0])
             for softness in path:  # as in an interior point method, each supplies the start for the next
                 sample.soften(self._tracking.state(x), softness)
-                effort = (_SMOOTHED_GAP, _ITERATIONS) if softness == path[-1] else (0.05, _PATIENCE)
+                effort = (_SMOOTHED_GAP, _ITERATIONS) if softness == path[-1] else (_ROUGH_GAP, _PATIENCE)
                 step = self._iterate(sample, x, level, *effort)
                 x, spent = step.x, spent + step.iterations
             return step._replace(iterations=spent)

@@ -20,10 +20,8 @@ _AXES = {
     "lower": ("point",),
     "upper": ("point",),
 }
-_RESIDUAL_ALLOWANCE, _LEAST_TOLERANCE = (
-    1.5,
-    0.02,
-)  # of the free fit's largest residual, and of the data's spread
+_RESIDUAL_ALLOWANCE = 1.5  # times the free fit's largest residual
+_LEAST_TOLERANCE = 0.02  # of the data's spread
 
 
 class Data(NamedTuple):
