@@ -27,6 +27,10 @@ _FITS, _FIT_SAMPLES = 12, 4096  # rounds at most, and lines in each
 _FEWEST_EFFECTIVE, _AMPLE_EFFECTIVE = 100, 0.5  # lines that a fit rests on; the share that ends the rounds
 _WIDENING = 0.25  # of the variances, over the root of their number: a narrow proposal has wild weights
 _DEFENSIVE = 0.05  # the share of lines drawn as the law itself has them, which bounds the weights
+_TEMPERING = (1.0, 0.5, 0.25, 0.1, 0.0)  # powers of the weights, tried until enough lines count
+_STANDS_OUT = 4  # the square of the standard errors by which a fitted change must pass its noise
+_LOWEST_SCORE, _HIGHEST_SCORE, _SCORES = -37, 8, 451  # of the law's scale; the normal tail ends at the first
+_FARTHEST_CHECK, _PAST_THE_POINT = 10, 0.1  # where on a line convexity is checked, in standard deviations
 
 
 def _nearest_point(event: ConvexEvent) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +73,7 @@ class AroundLikeliestPoint(Estimator):
         bends, turn = np.linalg.eigh(axes[:, 1:].T @ curvature @ axes[:, 1:])
         self._factor = event.factor @ np.column_stack([axes[:, 0], axes[:, 1:] @ turn])
 
-        scores = np.linspace(-37, 8, 451)
+        scores = np.linspace(_LOWEST_SCORE, _HIGHEST_SCORE, _SCORES)
         height = special.log_ndtr(-self._distance * law.shrink_at(scores)) - scores**2 / 2
         score = scores[[height.argmax()]]
         self._centre = np.append(score[: law.mixing], np.zeros(event.rank - 1))
@@ -84,9 +88,9 @@ class AroundLikeliestPoint(Estimator):
         y = np.where(uniforms[-1] < _DEFENSIVE, normal, centre + sd * normal)
         log_ratio = 0.5 * (y**2 - ((y - centre) / sd) ** 2).sum(axis=0) - np.log(sd).sum()
         log_weights = -np.logaddexp(math.log(_DEFENSIVE), math.log1p(-_DEFENSIVE) + log_ratio)
-        shrink = law.shrink_at(np.clip(y[0], -37, 37) if law.mixing else uniforms[-1])
+        shrink = law.shrink_at(np.clip(y[0], _LOWEST_SCORE, -_LOWEST_SCORE) if law.mixing else uniforms[-1])
         far = 0.0 if law.mixing else self._distance
-        on_line = np.minimum(self._distance * shrink, far + 10) + 0.1  # where convexity is checked
+        on_line = np.minimum(self._distance * shrink, far + _FARTHEST_CHECK) + _PAST_THE_POINT
         z = np.vstack([on_line, y[law.mixing :]])
         entry, exit = self._event.chords(self._factor, z, shrink, 1, far)
         meets, log_masses = entry < exit, np.full(len(entry), -np.inf)
@@ -102,7 +106,7 @@ class AroundLikeliestPoint(Estimator):
                 self._sd[mixing:] /= 2
                 continue
             guess = float(special.logsumexp(logs) - math.log(len(logs)))
-            for power in (1.0, 0.5, 0.25, 0.1, 0.0):  # tempered until enough lines count
+            for power in _TEMPERING:
                 weights = special.softmax(
                     np.where(np.isfinite(logs), power * np.maximum(logs, -1e300), -np.inf)
                 )
@@ -120,7 +124,7 @@ class AroundLikeliestPoint(Estimator):
         stretches = np.log((standard - shifts[:, None]) ** 2 @ weights + 1e-300) / 2
 
         def denoised(changes: np.ndarray, noise: float) -> np.ndarray:
-            return changes * np.maximum(1 - 4 * noise / (changes**2 + 1e-300), 0.0)
+            return changes * np.maximum(1 - _STANDS_OUT * noise / (changes**2 + 1e-300), 0.0)
 
         common = float(np.median(stretches))
         self._centre += self._sd * denoised(shifts, 1 / effective)

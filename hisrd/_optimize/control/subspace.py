@@ -18,6 +18,7 @@ from ..._numerics.threads import serial_blas
 from ..._problem.standard_form import Field
 from ..solver.chance_step import FLAT, MISS, Model, Step, minimize, remembered, score_of, scored
 from ..solver.sqp import Smooth
+from .climb import Climb
 from .fixed_lines import FixedLines
 from .soft_maximum import SoftMaximum
 from .tracking import Tracking
@@ -29,6 +30,12 @@ _PATIENCE = 10  # iterations on fixed lines, or at one softness on the way to th
 _ROUGH_GAP = 0.05  # that will do at such a softness
 _PENALTIES, _NEWTON_STEPS = 10.0 ** np.arange(7), 3  # for the start; steps at each penalty
 _SOFTNESS: tuple[float, ...] = (0.3, 0.1, 0.03, 0.01, 0.005)
+_PRESSING_NODES, _ENOUGH_INSET = 8, 0.7  # the start shares the risk among so many; the share that must be won
+_PATIENCE_WITH_NEW_ROWS = 3  # iterations on fixed lines, while the working set still changes
+_DAMPED_GAIN, _DAMPING = 0.3, 0.5  # of the score, for a first reward; the share of the curvature's bound
+_SHORTEST = 1e-6  # direction, relative to the root of the cost
+_LEAST_EIGENVALUE, _LEAST_EIGENVALUE_IN_BOX = 1e-9, 1e-4  # of the directions' cosines
+_HULL_ITERATIONS, _HULL_TOLERANCE = 25, 1e-6
 
 Sample = FixedLines | SoftMaximum
 
@@ -57,14 +64,16 @@ class ControlProblem:
         y = tracking.state(u)
         if (slack(y) >= (needed - 1) * event.sd).all():
             return free
-        inset = np.minimum(special.ndtri(1 - (1 - p) / 8) * event.sd, (event.upper - event.lower) / 2)
+        inset = np.minimum(
+            special.ndtri(1 - (1 - p) / _PRESSING_NODES) * event.sd, (event.upper - event.lower) / 2
+        )
         for weight in tracking.node_weight * _PENALTIES:
             for _ in range(_NEWTON_STEPS):  # semismooth
                 pull = np.clip(y, event.lower + inset, event.upper - inset) - y
                 stiffness = sparse.diags_array(weight * (pull != 0))
                 u = tracking.best_response(weight * pull, u, stiffness=stiffness)[0]
                 y = tracking.state(u)
-            if (slack(y) >= 0.7 * inset).all():
+            if (slack(y) >= _ENOUGH_INSET * inset).all():
                 break
         self._remember(u, y)
         return u
@@ -95,13 +104,14 @@ class ControlProblem:
             return step._replace(iterations=spent)
 
     def _iterate(self, sample: Sample, u: np.ndarray, level: float, gap: float, most: int) -> Step:
-        tracking, heights, boost, feasible = self._tracking, [], 1.0, False
+        tracking, climb, feasible = self._tracking, Climb(), False
         y = tracking.state(u)
         for iteration in range(1, most + 1):
             if iteration > 1 or len(self._controls) > 1:
                 u, y, feasible = self._solve_on_hull(sample, u, y, level)
             changed = sample.update_working_set(y)
-            if isinstance(sample, FixedLines) and feasible and iteration > (3 if changed else _PATIENCE):
+            patience = _PATIENCE_WITH_NEW_ROWS if changed else _PATIENCE
+            if isinstance(sample, FixedLines) and feasible and iteration > patience:
                 break  # the state keeps rising between the nodes that the lines hit
             probability = sample.probability(y)[0]
             flat = probability < FLAT
@@ -109,14 +119,10 @@ class ControlProblem:
             if feasible:
                 multiplier = self._multiplier
             else:
-                heights.append(height - 100 * flat)
-                deficit = max(level - score_of(probability), 1e-3)
-                stalled = len(heights) > 2 and heights[-1] - heights[-3] < min(5e-4, 0.005 * deficit)
-                # Only a large reward frees controls that are pressed against their box.
-                if stalled and boost > 1e4:
+                climb.record(height, flat, level - score_of(probability))
+                if climb.hopeless:
                     return Step(u, False, True, 0.0, iteration)
-                boost = min(boost * (20 if stalled else 2), 1e5 if stalled else 1e3)
-                multiplier = boost * self._multiplier_for(min(deficit, 1.0), ascent, u, y)
+                multiplier = climb.boost * self._multiplier_for(climb.wanted_gain, ascent, u, y)
             response, solved = tracking.best_response(multiplier * ascent, u)
             state, cost = tracking.state(response), tracking.cost(u, y)
             bound = tracking.cost(response, state) - multiplier * (height - level + ascent @ (state - y))
@@ -125,10 +131,10 @@ class ControlProblem:
                 return Step(u, True, True, multiplier, iteration)
             self._remember(response, state)
             if isinstance(sample, SoftMaximum) and feasible:
-                reward = multiplier or self._multiplier_for(0.3, ascent, u, y)
+                reward = multiplier or self._multiplier_for(_DAMPED_GAIN, ascent, u, y)
                 diagonal = reward * sample.curvature(y, np.empty((len(y), 0)))[0]
                 damped = tracking.best_response(
-                    reward * ascent, u, stiffness=sparse.diags_array(0.5 * diagonal)
+                    reward * ascent, u, stiffness=sparse.diags_array(_DAMPING * diagonal)
                 )[0]
                 self._remember(damped, tracking.state(damped))
         return Step(u, feasible, False, 0.0, iteration)
@@ -152,16 +158,15 @@ class ControlProblem:
         gram = tracking.inner(controls, states, controls, states)
         lengths = np.sqrt(gram.diagonal())
         scale = tracking.cost(u, y) or lengths.max() ** 2 or 1.0
-        lengths = np.maximum(lengths, 1e-6 * np.sqrt(scale))
+        lengths = np.maximum(lengths, _SHORTEST * np.sqrt(scale))
         # Coordinates in which the Lagrangian's Hessian is near the identity, as SLSQP first assumes.
         bent = gram
         if isinstance(sample, SoftMaximum):
             bent = gram + self._multiplier * sample.curvature(y, states)[1]
         lengths = np.maximum(lengths, np.sqrt(np.abs(bent.diagonal())))
         values, vectors = np.linalg.eigh(bent / np.outer(lengths, lengths))
-        to_weights = (
-            vectors * np.sqrt(scale / np.maximum(values, 1e-4 if tracking.boxed else 1e-9)) / lengths[:, None]
-        )
+        values = np.maximum(values, _LEAST_EIGENVALUE_IN_BOX if tracking.boxed else _LEAST_EIGENVALUE)
+        to_weights = vectors * np.sqrt(scale / values) / lengths[:, None]
         hessian = to_weights.T @ gram @ to_weights / scale
         slopes = tracking.slopes(controls, states, u, y) @ to_weights / scale
         moves = states @ to_weights
@@ -181,9 +186,9 @@ class ControlProblem:
             through_state(sample.slack.margin),
             (lambda c: (offsets + hull @ c, hull)) if tracking.boxed else None,
             guard=sample.slack.guard(y, moves),
-            iterations=25,
+            iterations=_HULL_ITERATIONS,
         )
-        step = minimize(model, np.zeros(len(gram)), level, tolerance=1e-6)
+        step = minimize(model, np.zeros(len(gram)), level, tolerance=_HULL_TOLERANCE)
         if step.feasible and (step.converged or step.multiplier > 1e-200):
             self._multiplier = step.multiplier * scale
         share = sample.safe_share(y, y + moves @ step.x) if isinstance(sample, SoftMaximum) else 1.0

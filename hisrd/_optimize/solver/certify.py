@@ -18,6 +18,11 @@ from .chance_step import FLAT, Step, score_of
 
 _ROUNDS = 8
 _MOST_SAMPLES = 2**16
+_ROUGH = 4  # tolerances: the error of a first look, and how far above p an active constraint may end
+_SURELY_SHORT, _SURELY_APART, _SURELY_RISING = 2, 3, 4  # standard errors
+_LEAST_RISE = 1e-6  # counts as an error beside those of two estimates, so that exact ones can stall too
+# The samples' error at one design says something of another only if the first has such shares of p and 1 − p.
+_COMPARABLE_INSIDE, _COMPARABLE_OUTSIDE = 0.3, 0.1
 
 
 class ChanceProblem(Protocol):
@@ -64,10 +69,10 @@ class Outcome(NamedTuple):
 
 def check(event: Field, p: float, tol: float, seed: int) -> tuple[Estimate, str]:
     """A fresh estimate, and any fault of it. Far from p it may stay rougher than `tol`."""
-    for accuracy in (4 * tol, tol):
+    for accuracy in (_ROUGH * tol, tol):
         goal = checked_goal(accuracy, None)
         fresh = estimate(event, goal, "sobol", 2 * seed + (accuracy == tol))[0]
-        if fresh.error <= tol or abs(fresh.inside - p) > 4 * tol + 3 * fresh.error:
+        if fresh.error <= tol or abs(fresh.inside - p) > _ROUGH * tol + _SURELY_APART * fresh.error:
             break
     return fresh, shortfall(fresh, goal)
 
@@ -91,30 +96,32 @@ def certify(
 
     x, iterations, say = start(), 0, checked_progress(progress)
     if x is not unconstrained:
-        fresh = check(problem.field(x), p, 4 * tol, next(seeds))[0]
+        fresh = check(problem.field(x), p, _ROUGH * tol, next(seeds))[0]
     status, reason = "unconverged", ""
     for number in range(_ROUNDS):
         say(f"round {number + 1}: probability {fresh.inside:.4f}, solving on {N:,} samples")
 
         def target(sampled: float, fresh: Estimate = fresh) -> float:
             """Aim a little above p, and allow for what the samples got wrong at x."""
-            comparable = min(sampled, fresh.inside) > max(FLAT, 0.3 * p) and fresh.outside > 0.1 * (1 - p)
+            high_enough = min(sampled, fresh.inside) > max(FLAT, _COMPARABLE_INSIDE * p)
+            comparable = high_enough and fresh.outside > _COMPARABLE_OUTSIDE * (1 - p)
             return score_of(p + tol / 2) + comparable * (score_of(sampled) - score_of(fresh.inside))
 
         before = fresh
         step = problem.improve(x, fresh.inside, target, N, (seed, number))
         x, iterations = step.x, iterations + step.iterations
         fresh, fault = check(problem.field(x), p, tol, next(seeds))
-        short = fresh.inside < p - 2 * fresh.error
+        short = fresh.inside < p - _SURELY_SHORT * fresh.error
         if not step.converged:
             reason = "the optimiser did not settle"
         elif short and not step.feasible:
             reason = "the probability is still rising"
-            if number and fresh.inside - before.inside < 4 * (fresh.error + before.error + 1e-6):
+            noise = fresh.error + before.error + _LEAST_RISE
+            if number and fresh.inside - before.inside < _SURELY_RISING * noise:
                 status, reason = "infeasible", f"no design was found that reaches p = {p:g}"
                 break
             continue
-        elif short or not step.feasible or (step.multiplier and fresh.inside > p + 4 * tol):
+        elif short or not step.feasible or (step.multiplier and fresh.inside > p + _ROUGH * tol):
             reason = "fresh samples disagree with the optimiser's"
         elif fault:
             reason = fault

@@ -17,6 +17,8 @@ from .sqp import VIOLATION, Smooth, descend, meets
 FLAT = 1e-3  # below this probability the samples give no direction, and the margin leads instead
 MARGIN_SHARPNESS = 50.0
 _NEARLY, MISS = 0.3, 3e-3  # shortfalls of the score: of a good start, and of an acceptable result
+_ACTIVE = 0.01  # the surplus of the score below which the constraint counts as active
+_STEEP = 0.3  # a probability at which the samples take over from the margin
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ def minimize(
         )
 
     def finished(found: optimize.OptimizeResult, multiplier: float) -> Step:
-        active = chance(found.x)[0] < 0.01
+        active = chance(found.x)[0] < _ACTIVE
         return Step(
             found.x, True, bool(found.success), max(multiplier, 1e-300) * active, iterations + found.nit
         )
@@ -118,7 +120,7 @@ def minimize(
             return finished(found, float(found.multipliers[0]))
         iterations += found.nit
     if model.probability(x)[0] < FLAT:
-        x = climb(model.margin, x, lambda x: model.probability(x)[0] > 0.3 and meets(model.side, x))
+        x = climb(model.margin, x, lambda x: model.probability(x)[0] > _STEEP and meets(model.side, x))
     if not meets(chance, x) and model.probability(x)[0] > 0:
         x = climb(chance, x, lambda x: meets(chance, x) and meets(model.side, x))
     if not (meets(chance, x) and meets(model.side, x)):

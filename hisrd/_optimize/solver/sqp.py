@@ -10,7 +10,12 @@ from scipy import optimize
 Smooth = Callable[[np.ndarray], tuple[Any, np.ndarray]]  # x → value and derivative
 
 VIOLATION = 1e-4  # by which a constraint may be missed
-_ITERATIONS = 100
+_ITERATIONS = 100  # in one box
+_FAR_FROM_FEASIBLE, _CROSSING_ITERATIONS = 0.1, 5  # a violation; in one box from there
+_ALLOWED_LOSS = 100  # tolerances, by which a converged search may end above its start
+_ALLOWED_VIOLATION = 20 * VIOLATION  # more, after a step from a feasible point
+_NEARLY_ALL = 0.99  # of the violation, that is no progress; of the radius, that is a step to the box's edge
+_SHRINKING, _FIRST_SHRUNK_RADIUS, _LEAST_RADIUS = 4, 0.5, 0.02
 
 
 def meets(constraint: Smooth | None, x: np.ndarray) -> bool:
@@ -55,18 +60,18 @@ def descend(
         box = optimize.Bounds(np.maximum(limits.lb, x - radius), np.minimum(limits.ub, x + radius))
         before, fault = objective(x)[0], violation(x)
         # Far from feasible, a small box holds no solution, and all that matters is to cross it.
-        most = 5 if fault > 0.1 and radius < np.inf else _ITERATIONS
+        most = _CROSSING_ITERATIONS if fault > _FAR_FROM_FEASIBLE and radius < np.inf else _ITERATIONS
         found = slsqp(x, box, min(most, iterations - best.nit))
         best.nit += max(found.nit, 1)
         gain, moved = before - objective(found.x)[0], np.abs(found.x - x).max()
-        needed = -100 * tolerance if found.success else tolerance
-        if violation(found.x) < 0.99 * fault or (
-            violation(found.x) <= 20 * VIOLATION * (not fault) and gain >= needed
-        ):
-            stuck = moved < 0.99 * radius or (not fault and gain < tolerance)
+        needed = -_ALLOWED_LOSS * tolerance if found.success else tolerance
+        closer = violation(found.x) < _NEARLY_ALL * fault
+        feasible = violation(found.x) <= (0.0 if fault else _ALLOWED_VIOLATION)
+        if closer or (feasible and gain >= needed):
+            stuck = moved < _NEARLY_ALL * radius or (not fault and gain < tolerance)
             best.update(x=found.x, multipliers=found.multipliers, success=bool(found.success and stuck))
             best.settled = best.success or bool(until and until(found.x))
         else:
-            radius = min(radius / 4, 0.5)
-            best.settled = radius < 0.02
+            radius = min(radius / _SHRINKING, _FIRST_SHRUNK_RADIUS)
+            best.settled = radius < _LEAST_RADIUS
     return best
