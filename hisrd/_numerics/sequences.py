@@ -110,7 +110,7 @@ def _fill_sobol(steps: np.ndarray, seeds: np.ndarray, start: int, count: int, ou
         while (start + i) >> bit & 1:
             bit += 1
         flipped[i] = bit
-    plain = np.empty(count, np.uint32)
+    plain, signed = np.empty(count, np.uint32), np.empty(count, np.int32)
     gray = start ^ (start >> 1)
     for k in range(out.shape[0]):
         x = np.uint32(0)
@@ -123,5 +123,8 @@ def _fill_sobol(steps: np.ndarray, seeds: np.ndarray, start: int, count: int, ou
         for r in range(seeds.shape[1]):
             add, times = seeds[k, r, 0], np.uint32(seeds[k, r, 1] | np.uint32(1))
             row = out[k, r * count : (r + 1) * count]
+            # Two loops, since a double would halve the lanes; and signed, which converts in one step.
             for i in range(count):
-                row[i] = (_scramble(plain[i], add, times) + 0.5) * 2.0**-32
+                signed[i] = _scramble(plain[i], add, times) ^ np.uint32(2**31)
+            for i in range(count):
+                row[i] = signed[i] * 2.0**-32 + (0.5 + 2.0**-33)
