@@ -4,14 +4,17 @@ import math
 
 import numpy as np
 
+from .._numerics.certificates import certified_distances
 from .._numerics.threads import in_parallel
 from .large import Box
 from .standard_form import Polytope
 
 _MANY_FACES = 256  # below this, proving faces redundant costs more than keeping them
 _ANCHORS = 256
-_CERTIFICATE_TERMS = 8
 _BATCH = 1024
+_PROBES, _WORTH = 48, 0.25  # faces that are tried first, and the share of them that must prove redundant
+_LINES, _LEAST_LEVEL = 384, 0.1  # that look for the anchors; a nearer face counts as this far
+_SURELY_EMPTY = 1e-7  # by which the largest ball's radius must be negative
 _LOG_SMALLEST_BUDGET = -600.0  # below this, risks that matter can underflow
 _LARGEST_PROGRAMME = 2e6  # entries of a linear programme
 
@@ -74,9 +77,9 @@ def _risks_beyond_anchors(polytope: Polytope, budget: float) -> np.ndarray:
 
     def distances(faces: np.ndarray) -> np.ndarray:
         normals = polytope.rows[row[faces]] * signs[faces, None]
-        return _certified_distances(normals, levels[faces], anchor_normals, levels[anchors], enough)
+        return certified_distances(normals, levels[faces], anchor_normals, levels[anchors], enough)
 
-    if np.mean(distances(others[:: 1 + len(others) // 48]) >= enough) >= 0.25:  # else not worth the work
+    if np.mean(distances(others[:: 1 + len(others) // _PROBES]) >= enough) >= _WORTH:
         batches = np.array_split(others, 2 * math.ceil(len(others) / (2 * _BATCH)))
         risks[side[others], row[others]] = polytope.law.tail(
             np.concatenate(list(in_parallel(distances, batches)))
@@ -86,8 +89,8 @@ def _risks_beyond_anchors(polytope: Polytope, budget: float) -> np.ndarray:
 
 def _often_hit(polytope: Polytope, signs: np.ndarray, row: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The faces through which random lines from the origin leave most often."""
-    directions = np.random.default_rng(0).standard_normal((384, polytope.rank), dtype=np.float32)
-    weights = (signs / np.maximum(levels, 0.1))[:, None]
+    directions = np.random.default_rng(0).standard_normal((_LINES, polytope.rank), dtype=np.float32)
+    weights = (signs / np.maximum(levels, _LEAST_LEVEL))[:, None]
     best, hit = np.zeros((2, len(directions))), np.zeros((2, len(directions)), int)
     for start in range(0, len(row), _BATCH):
         part = slice(start, start + _BATCH)
@@ -97,47 +100,6 @@ def _often_hit(polytope: Polytope, signs: np.ndarray, row: np.ndarray, levels: n
         hit, best = np.where(fastest > best, start + faces, hit), np.maximum(best, fastest)
     faces, counts = np.unique(hit, return_counts=True)
     return faces[np.argsort(-counts, kind="stable")[:_ANCHORS]]
-
-
-def _certified_distances(
-    normals: np.ndarray, levels: np.ndarray, anchors: np.ndarray, anchor_levels: np.ndarray, enough: float
-) -> np.ndarray:
-    """Lower bounds on the distance from the origin to {normal · x > level, anchors · x ≤ their levels}.
-
-    For any λ ≥ 0 that set lies in the half-space e · x > level − λ · anchor_levels, where
-    e = normal − λ · anchors. A greedy active-set method looks for a good λ; any λ gives a valid bound.
-    """
-    best = levels.copy()
-    live = np.flatnonzero((best < enough) & (levels > 0))
-    gram, cross = anchors @ anchors.T, normals @ anchors.T
-    nearest = normals[live] * levels[live, None]  # the closest point of the current half-space
-    chosen = np.empty((len(live), 0), int)
-    for terms in range(1, _CERTIFICATE_TERMS + 1):
-        excess = nearest @ anchors.T - anchor_levels
-        chosen = np.column_stack([chosen, excess.argmax(axis=1)])
-        # The closest point on the face and on the chosen anchors: eliminate the face's multiplier.
-        c = cross[live[:, None], chosen]
-        system = gram[chosen[:, :, None], chosen[:, None, :]] - c[:, :, None] * c[:, None, :]
-        right = c * levels[live, None] - anchor_levels[chosen]
-        multipliers = np.linalg.solve(system + 1e-11 * np.eye(terms), right[..., None])[..., 0]
-        if (negative := multipliers < 0).any():  # release those anchors and solve again
-            system[negative[:, :, None] | negative[:, None, :]] = 0.0
-            solved = np.linalg.solve(system + 1e-11 * np.eye(terms), (right * ~negative)[..., None])
-            multipliers = np.maximum(solved[..., 0], 0.0)
-        own = np.maximum(levels[live] + (multipliers * c).sum(axis=1), 1e-12)
-        combination = np.zeros((len(live), len(anchors)))
-        np.add.at(combination, (np.arange(len(live))[:, None], chosen), multipliers / own[:, None])
-        residual = normals[live] - combination @ anchors
-        slack = 1e-14 * (1 + combination.sum(axis=1))  # rounding must not prove anything
-        length = np.sqrt(np.einsum("ij,ij->i", residual, residual)) + slack
-        distance = (levels[live] - combination @ anchor_levels - 100 * slack) / length
-        best[live] = np.maximum(best[live], distance)
-        going = (best[live] < enough) & (excess.max(axis=1) > 0)
-        nearest = (residual * (distance / length)[:, None])[going]
-        live, chosen = live[going], chosen[going]
-        if not len(live):
-            break
-    return best
 
 
 def is_empty(polytope: Polytope) -> bool:
@@ -152,4 +114,4 @@ def is_empty(polytope: Polytope) -> bool:
     finite = np.isfinite(levels)
     bounds = [(None, None)] * rank + [(None, 1.0)]
     ball = linprog(-np.eye(1, rank + 1, rank)[0], faces[finite], levels[finite], bounds=bounds)
-    return bool(ball.status == 0 and -ball.fun < -1e-7)
+    return bool(ball.status == 0 and ball.fun > _SURELY_EMPTY)
