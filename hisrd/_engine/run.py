@@ -138,7 +138,7 @@ class Run:
         # A handful of dominant samples says nothing of how many would count in a longer run.
         elif self._effective_share * min(n, _TRUSTED_GROWTH * self.n) >= FEW_EFFECTIVE_SAMPLES:
             hidden = min(hidden, estimator.unresolved(n))
-        gain = _LEAST_GAIN + min(_GAIN_PER_DIMENSION / estimator.dimension, _MOST_GAIN)
+        gain = _LEAST_GAIN + min(_GAIN_PER_DIMENSION / estimator.effective_dimension, _MOST_GAIN)
         rate = 0.5 + estimator.quasi_random_gain * gain * (estimator.particles == 1)
         spread = INFLATION * self._spread * (self.n / n) ** rate
         return math.hypot(

@@ -10,11 +10,11 @@ ray pass. Truncated SRD is the same with ξ̃ = 0.
 """
 
 import copy
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._numerics import tiles
+from .._numerics import sphere, tiles
 from .._numerics.normal import to_normal
 from .._numerics.rays import (
     Chords,
@@ -28,7 +28,7 @@ from .._numerics.rays import (
 )
 from .._numerics.single import normal_in
 from .._problem.standard_form import Polytope, Sensitivity
-from .protocol import MIXING_COST, Estimator, Offer, Situation, product_cost
+from .protocol import MIXING_COST, Estimator, Offer, Situation, Visibility, product_cost
 
 _SPHERES = (1, 2, 4, 8, 16)  # the K that the automatic choice tries
 
@@ -83,7 +83,7 @@ def differentiate(
 
 class Hybrid(Estimator):
     """K may pass the rank: the sphere then has coordinates that no row depends on. With `both`, each
-    sample counts the opposite ray too, which the pass finds anyway."""
+    sample counts the opposite ray too, which the pass finds anyway. Half the sphere is then enough."""
 
     rounding = 1e-9  # of the χ law's tail
 
@@ -96,21 +96,26 @@ class Hybrid(Estimator):
         self._tiles = tiles.plain(self._lead), tiles.plain(self._rest)
         if polytope.rows[:, width:].any():
             self.doubt = f"truncation to K = {K} modes adds a bias that stderr leaves out"
-        self.dimension = polytope.law.mixing + max(K, width)
+        self._polar = both and K <= sphere.LARGEST
+        self.dimension = max(polytope.law.mixing + max(K, width) - self._polar, 1)
         self.cost = product_cost(len(polytope.rows), width) + 5.0 * max(K - width, 0)
         self.cost += (40.0 if K == 1 else 120.0) + MIXING_COST * polytope.law.mixing
 
+    def _along(self, directions: np.ndarray, z: np.ndarray, shrink: np.ndarray) -> tuple[Lines, Chords]:
+        lead, rest = self._lead, self._rest
+        lines = Lines(lead, directions[: lead.shape[1]], rest, z[: rest.shape[1]], shrink)
+        return lines, intersect(lines, self.polytope.lower, self.polytope.upper, self._tiles)
+
     def trace(self, z: np.ndarray, shrink: np.ndarray) -> tuple[Lines, Chords]:
         """The lines through standard normal points z, and where they enter and leave the set."""
-        directions = unit_columns(z[: self.K])[: self._lead.shape[1]]
-        lines = Lines(self._lead, directions, self._rest, z[self.K : self.K + self._rest.shape[1]], shrink)
-        return lines, intersect(lines, self.polytope.lower, self.polytope.upper, self._tiles)
+        return self._along(unit_columns(z[: self.K]), z[self.K :], shrink)
 
     def _sample(self, uniforms: np.ndarray) -> tuple[Lines, Chords]:
         law = self.polytope.law
-        return self.trace(
-            normal_in(self._tiles[0].left.dtype, uniforms[law.mixing :]), law.shrink(uniforms[0])
-        )
+        z, shrink = normal_in(self._tiles[0].left.dtype, uniforms[law.mixing :]), law.shrink(uniforms[0])
+        if self._polar:
+            return self._along(sphere.half_sphere(z[: self.K - 1]), z[self.K - 1 :], shrink)
+        return self.trace(z, shrink)
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         _, chords = self._sample(uniforms)
@@ -122,7 +127,17 @@ class Hybrid(Estimator):
         inside, _ = masses(chords.entry, chords.exit, self.K, self.both)
         return float(inside.sum()), differentiate(lines, chords, self.K, self.both, 1.0, by_rows)
 
+    @property
+    def effective_dimension(self) -> int:
+        return self.polytope.law.mixing + self.polytope.effective_rank if self.both else self.dimension
+
+    @cached_property
+    def _visibility(self) -> Visibility:
+        return Visibility(self.polytope.risks, np.abs(self._lead[:, 0]), self.polytope.law)
+
     def unresolved(self, n: float) -> float:
+        if self.both and self.K == 1:  # all lines are parallel, so each row's part along them is exact
+            return self._visibility.unresolved(n)
         # A face that the rays run parallel to is seen no sooner than by plain Monte Carlo.
         return self.polytope.total_risk
 
@@ -136,7 +151,7 @@ class MonteCarlo(Hybrid):
     """Is the sample inside? It is if it lies on the chord of the line through it."""
 
     def __init__(self, polytope: Polytope) -> None:
-        super().__init__(polytope, 1, both=True)
+        super().__init__(polytope, 1, both=False)
         self.name = "mc"
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,6 +165,7 @@ class MonteCarlo(Hybrid):
 def offers(situation: Situation) -> list[Offer]:
     def build(smaller_K: int, K: int) -> Hybrid | None:
         turned = situation.aligned
-        return Hybrid(turned, min(K, turned.rank), both=True) if smaller_K < turned.rank else None
+        worth_trying = smaller_K < turned.rank and smaller_K <= turned.effective_rank
+        return Hybrid(turned, min(K, turned.rank), both=True) if worth_trying else None
 
     return [Offer(0, partial(build, *pair)) for pair in zip((0, *_SPHERES), _SPHERES, strict=False)]

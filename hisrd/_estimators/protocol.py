@@ -55,6 +55,11 @@ class Estimator:
         """(dimension, n) → the n contributions to the probability and to its complement."""
         raise NotImplementedError
 
+    @property
+    def effective_dimension(self) -> int:
+        """Of the coordinates that matter. It tells how much quasi-random points will gain."""
+        return self.dimension
+
     def unresolved(self, n: float) -> float:
         """A bound on the mass in features too small for n samples to be sure of seeing."""
         return self.weight_bound

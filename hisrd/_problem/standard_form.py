@@ -8,6 +8,8 @@ import numpy as np
 
 from .._numerics.laws import Law
 
+_NEARLY_ALL = 0.99
+
 
 class Sensitivity(NamedTuple):
     """Derivatives of a probability by the bounds and, if asked for, by the matrix."""
@@ -74,6 +76,12 @@ class Polytope(Faces):
     @property
     def rank(self) -> int:
         return self.rows.shape[1]
+
+    @cached_property
+    def effective_rank(self) -> int:
+        """How many coordinates hold nearly all the variance of the rows, weighted by their risks."""
+        held = np.sort(np.einsum("i,ij,ij->j", self.risks, self.rows, self.rows))[::-1].cumsum()
+        return int(np.searchsorted(held, _NEARLY_ALL * held[-1])) + 1
 
     def with_rows(self, rows: np.ndarray) -> "Polytope":
         return Polytope(np.ascontiguousarray(rows), self.lower, self.upper, self.law, self.index)

@@ -53,6 +53,6 @@ def test_tiled_pass_equals_the_formula_for_ragged_tiles(rows, n):
 
 def test_single_precision_stays_within_its_allowance():
     rng = np.random.default_rng(1)
-    double, uniforms = Hybrid(_random_polytope(rng, 300), 4, both=True), rng.random((7, 4096))
+    double, uniforms = Hybrid(_random_polytope(rng, 300), 4, both=True), rng.random((6, 4096))
     exact, rounded = (estimator(uniforms)[1].mean() for estimator in (double, double.in_single_precision()))
     assert 0 < abs(rounded - exact) < 4e-6 * min(exact, 1 - exact)
