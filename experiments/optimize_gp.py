@@ -25,17 +25,27 @@ from .statistics import with_errors
 
 COLUMNS = ("l", "sigma", "sigma_n", "J", "probability")
 _DRAWN = 10
+_FAILED = -10.0  # about the shortfall of the score where no sample is inside
 _LOG_RANGE = (-12.0, 3.0)
 _PLATEAU = regression.REFERENCE_PARAMETERS[2] + 1  # the largest log σₙ for Table 1
 
 
 def _trust_region(model: Model, chance: Any, x: np.ndarray) -> tuple[optimize.OptimizeResult, float]:
-    """The paper's solver: SciPy's interior point method, with SR1 updates of the Hessians."""
+    """The paper's solver: SciPy's interior point method, with SR1 updates of the Hessians.
+
+    It has no limit on its steps, and tries length scales at which the field is white noise and takes seconds
+    to sample. So a step past the model's radius counts as failed, and the solver shortens it.
+    """
+    accepted = x.copy()
+
+    def chance_if_near(x: np.ndarray) -> tuple[float, np.ndarray]:
+        return chance(x) if np.abs(x - accepted).max() <= model.radius else (_FAILED, np.zeros(len(x)))
+
     listed = [
         optimize.NonlinearConstraint(
             lambda x, c=c: c(x)[0], 0, np.inf, jac=lambda x, c=c: np.atleast_2d(c(x)[1]), hess=optimize.SR1()
         )
-        for c in (chance, model.side)
+        for c in (chance_if_near, model.side)
         if c
     ]
     barrier = {"initial_barrier_parameter": 1e-5, "initial_barrier_tolerance": 1e-3, "barrier_tol": 1e-5}
@@ -45,6 +55,7 @@ def _trust_region(model: Model, chance: Any, x: np.ndarray) -> tuple[optimize.Op
         found = optimize.minimize(
             model.objective, x, jac=True, hess=optimize.SR1(), method="trust-constr",
             constraints=listed, bounds=model.bounds, options=options,
+            callback=lambda x, _: np.copyto(accepted, x),
         )  # fmt: skip
     found.success = found.status != 0  # feasibility is judged by the caller, at the sample's accuracy
     return found, -float(found.v[0][0])

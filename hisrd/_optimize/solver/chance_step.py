@@ -33,7 +33,7 @@ class Model:
     iterations: int = 200
 
 
-# In place of SLSQP: (model, chance constraint, feasible start) → the optimum, and its multiplier.
+# In place of SLSQP: (model, chance constraint, start) → the optimum, and its multiplier.
 Solver = Callable[[Model, Smooth, np.ndarray], tuple[optimize.OptimizeResult, float]]
 
 
@@ -101,11 +101,14 @@ def minimize(
         iterations, settled = iterations + found.nit, found.settled
         return found.x
 
-    def solve(x: np.ndarray) -> optimize.OptimizeResult:
+    def solve(x: np.ndarray) -> tuple[optimize.OptimizeResult, float]:
+        if solver:
+            return solver(model, chance, x)
         constraints = [chance, model.side, model.guard]
-        return descend(
+        found = descend(
             model.objective, constraints, x, model.bounds, tolerance, model.radius, None, model.iterations
         )
+        return found, float(found.multipliers[0])
 
     def finished(found: optimize.OptimizeResult, multiplier: float) -> Step:
         active = chance(found.x)[0] < _ACTIVE
@@ -114,10 +117,10 @@ def minimize(
         )
 
     # Climbing ignores the objective, and would throw away a start that is nearly right.
-    if not solver and model.probability(x)[0] > FLAT and -_NEARLY < chance(x)[0] < -VIOLATION:
-        found = solve(x)
+    if model.probability(x)[0] > FLAT and -_NEARLY < chance(x)[0] < -VIOLATION:
+        found, multiplier = solve(x)
         if chance(found.x)[0] >= -MISS and meets(model.side, found.x):
-            return finished(found, float(found.multipliers[0]))
+            return finished(found, multiplier)
         iterations += found.nit
     if model.probability(x)[0] < FLAT:
         x = climb(model.margin, x, lambda x: model.probability(x)[0] > _STEEP and meets(model.side, x))
@@ -126,11 +129,7 @@ def minimize(
     if not (meets(chance, x) and meets(model.side, x)):
         return Step(x, False, settled, 0.0, iterations)
 
-    if solver:
-        found, multiplier = solver(model, chance, x)
-    else:
-        found = solve(x)
-        multiplier = float(found.multipliers[0])
+    found, multiplier = solve(x)
     if chance(found.x)[0] < -MISS or not meets(model.side, found.x):
         return Step(x, True, False, 0.0, iterations + found.nit)
     return finished(found, multiplier)
