@@ -1,7 +1,8 @@
 """Halton points whose digits are scrambled by random permutations (Owen, 2017).
 
-This is the construction of SciPy's `qmc.Halton`. That one works out 53 bits of every point, and so takes
-longer than all the rest of an estimate.
+SciPy's `qmc.Halton` works out 53 bits of every point, and so takes longer than all the rest of an estimate.
+Here only the lowest digit has a table. The others are permuted by a random affine map, which gives the same
+variance (Matoušek, 1998).
 """
 
 import math
@@ -11,7 +12,8 @@ import numpy as np
 
 from .compiling import kernel
 
-_MOST_POINTS = 2**32  # digits past those of this index are all zero, and scramble to one uniform number
+_MOST_PLACES = 32
+_MOST_POINTS = 2**_MOST_PLACES  # digits past those of this index are zero, and scramble to one uniform number
 
 
 def _primes(count: int) -> list[int]:
@@ -23,48 +25,38 @@ def _primes(count: int) -> list[int]:
 
 @kernel
 def _fill(
-    bases: np.ndarray, starts: np.ndarray, digits: np.ndarray, last: np.ndarray, first: int, out: np.ndarray
-) -> None:
-    """`digits` has each coordinate's permutations in turn, from starts[k] on. `last` stands for the rest."""
+    bases: np.ndarray, lowest_digits: np.ndarray, maps: np.ndarray, last: np.ndarray, first: int,
+    out: np.ndarray,
+) -> None:  # fmt: skip
+    """`lowest_digits` has each coordinate's permutation in turn. `maps` is (coordinate, place, 2), and
+    `last` stands for the places beyond."""
+    start = 0
     for k in range(len(bases)):
         base, row, done = bases[k], out[k], 0
         while done < len(row):
             index, lowest = divmod(first + done, base)
-            higher, scale = 0.0, 1.0 / base
-            for at in range(starts[k] + base, starts[k + 1], base):
+            higher, scale, place = 0.0, 1.0 / base, 0
+            while scale * _MOST_POINTS > 1:
                 index, digit = divmod(index, base)
                 scale /= base
-                higher += digits[at + digit] * scale
+                higher += (maps[k, place, 0] * digit + maps[k, place, 1]) % base * scale
+                place += 1
             higher += last[k] * scale
             count = min(base - lowest, len(row) - done)
-            source, target = digits[starts[k] + lowest :], row[done:]
+            source, target = lowest_digits[start + lowest :], row[done:]
             for i in range(count):
                 target[i] = source[i] / base + higher
             done += count
+        start += base
 
 
 def scrambled_halton(dimension: int, rng: np.random.Generator) -> Callable[[int, int], np.ndarray]:
     """From (start, count) to (dimension, count). The first coordinates do not depend on `dimension`."""
-    bases, tables, last = _primes(dimension), [], []
-    for base in bases:
-        places = math.ceil(math.log(_MOST_POINTS, base))
-        # The highest place sees only the first few digits.
-        needed = [min(base, _MOST_POINTS // base**place + 1) for place in range(places)]
-        tables.append(
-            np.concatenate(
-                [
-                    rng.permutation(base) if count == base else rng.choice(base, count, replace=False)
-                    for count in needed
-                ]
-            )
-        )
-        last.append(rng.random())
-    fixed = (
-        np.array(bases),
-        np.cumsum([0, *map(len, tables)]),
-        np.concatenate(tables).astype(np.int32),
-        np.array(last),
-    )
+    for_lowest, for_higher, for_last = rng.spawn(3)
+    bases = np.array(_primes(dimension))
+    lowest_digits = np.concatenate([for_lowest.permutation(base) for base in bases], dtype=np.int32)
+    maps = for_higher.integers([1, 0], bases[:, None, None], (dimension, _MOST_PLACES, 2))
+    fixed = bases, lowest_digits, maps, for_last.random(dimension)
 
     def draw(start: int, count: int) -> np.ndarray:
         out = np.empty((dimension, count))

@@ -130,8 +130,8 @@ def add_points(
     points: np.ndarray, line: np.ndarray, row: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
     """out[row[i]] += weights[i] · points[:, line[i]]"""
-    for i in range(len(line)):
-        for k in range(len(points)):
+    for k in range(len(points)):
+        for i in range(len(line)):
             out[row[i], k] += weights[i] * points[k, line[i]]
 
 
