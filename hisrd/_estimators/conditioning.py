@@ -17,6 +17,7 @@ from .protocol import MIXING_COST, SMALL, Estimator, Offer, Points, Situation, V
 from .result import log, scale_for
 from .triangle import Triangle, is_affordable, riskiest_first
 
+_LEAST_MASS = 1e-4  # of an interval, that a difference of two tails is good for
 _PANEL = 16  # coordinates between two matrix products
 _WORTH_A_TRY, _WORTH_A_TILT = 4 * SMALL, 2 * SMALL  # probabilities, as a pilot run has them
 _MOST_ROWS_PER_COORDINATE = 8  # past this the factor's rank is so low that hiSRD wins
@@ -54,7 +55,7 @@ def _sample_panel(
         fill_quantiles(level, drawn)
         for i in range(n):
             x, mass, power = drawn[i], 1.0 - missed[i], 0.0
-            if mass < 1e-4:  # the difference has lost digits
+            if mass < _LEAST_MASS:
                 x, mass, power = truncated(low[i] - shift, high[i] - shift, u[i])
             drawn[i] = x + shift
             outside[i] += (1.0 - outside[i]) * min(missed[i], 1.0)
@@ -121,7 +122,10 @@ class Conditioning(Estimator):
         return points.weights, outside
 
     def with_derivative(self, uniforms: np.ndarray, by_rows: bool) -> tuple[float, Sensitivity]:
-        """The sum of the values, and its derivative by a reverse sweep. The triangle must be `smooth`."""
+        """The sum of the values, and its derivative by a reverse sweep. The triangle must be `smooth`.
+
+        `small_box` has the same sweep in scalar loops, for batches; this one leaves large triangles to BLAS.
+        """
         t, (y, shrink, weights) = self.triangle, self._sample(uniforms)[0]
         own, shifts = t.rows.diagonal()[:, None], self._shifts[:, None]
         u, centres = uniforms[self.polytope.law.mixing :], np.tril(t.rows, -1) @ y

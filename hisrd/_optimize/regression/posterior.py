@@ -20,7 +20,22 @@ from ..._problem.standard_form import Field
 from ..solver.chance_step import FLAT, MARGIN_SHARPNESS, Model, Solver, Step, minimize, remembered, shifted
 from ..solver.sqp import Smooth, descend, meets
 
-_SCANNED, _RESTARTS = 32, 2
+_SCANNED, _SCAN_REACH, _RESTARTS = (
+    32,
+    3,
+    2,
+)  # trial starts; their reach; those solved from
+_POINTWISE_RISK = 0.25  # of 1 − p, that each point may take in the search for a start
+_NEARLY_FITS, _NEARLY_HOLDS = (
+    1.001,
+    0.01,
+)  # starts tie up to this misfit and this shortfall
+_FIT_TOLERANCE, _START_TOLERANCE, _TOLERANCE = 1e-7, 1e-3, 1e-4  # of the solver
+_START_ITERATIONS = 50
+_FAILED_COST, _FAILED_MARGIN = 1e30, -1e3  # in place of NaN
+_LEAST_VARIANCE = 1e-14  # of the prior's, at one point
+_RISK_POWER = 0.25  # a point's chance of being kept grows as this power of its risk
+_GOLDEN = (5**0.5 - 1) / 2
 _CANCELLATION = 1e-13  # of the prior's variance, as the error of a posterior covariance
 _RADIUS = 1.0  # of a step, in parameters that are usually logarithms
 
@@ -72,7 +87,7 @@ class Posterior:
             prior = build(u)
             whitened = prior.solver.solve_triangular(prior.kernel(prior.X, points))
             before = prior.kernel(points)
-            variance = jnp.maximum(before - jnp.sum(whitened**2, axis=0), 1e-14 * before + 1e-300)
+            variance = jnp.maximum(before - jnp.sum(whitened**2, axis=0), _LEAST_VARIANCE * before + 1e-300)
             return prior.condition(y, points, diag=0.0).gp.loc, jnp.sqrt(variance)
 
         def margin(u: Any) -> Any:
@@ -108,15 +123,15 @@ class Posterior:
         )
         self.marginals = jax.jit(marginals)
         self._glance = jax.jit(lambda u: (cost(u), margin(u), jnp.abs(residuals(u)).max()))
-        self.cost = _smooth(jax.jit(jax.value_and_grad(cost)), 1e30)  # the negative log-likelihood
-        self.residuals = _smooth(jax.jit(lambda u: (residuals(u), jax.jacfwd(residuals)(u))), 1e30)
-        self._margin = _smooth(jax.jit(jax.value_and_grad(margin)), -1e3)
+        self.cost = _smooth(jax.jit(jax.value_and_grad(cost)), _FAILED_COST)  # the negative log-likelihood
+        self.residuals = _smooth(jax.jit(lambda u: (residuals(u), jax.jacfwd(residuals)(u))), _FAILED_COST)
+        self._margin = _smooth(jax.jit(jax.value_and_grad(margin)), _FAILED_MARGIN)
         self._least_cost, self._size = 0.0, len(y)
 
     def fit_freely(self, starts: list[np.ndarray]) -> tuple[np.ndarray, bool]:
         """The maximum-likelihood parameters that meet the data-fit tolerance, and whether they were found."""
         self._least_cost = min(self.cost(u)[0] for u in starts)
-        if self._least_cost >= 1e30:
+        if self._least_cost >= _FAILED_COST:
             raise InputError(
                 "start", "the likelihood is not finite there; the process may need a larger diag"
             )
@@ -129,7 +144,8 @@ class Posterior:
         if meets(self._side(), best.x):
             return best.x, best.status != 1
         fits = [
-            descend(self._objective, [self._side()], u, self.bounds, 1e-7, _RADIUS) for u in (best.x, *starts)
+            descend(self._objective, [self._side()], u, self.bounds, _FIT_TOLERANCE, _RADIUS)
+            for u in (best.x, *starts)
         ]
         best = min(fits, key=lambda fit: (not meets(self._side(), fit.x), self.cost(fit.x)[0]))
         if not meets(self._side(), best.x):
@@ -155,17 +171,25 @@ class Posterior:
         That needs no samples and is never flat. The likelihood has other local optima, and the free
         optimum can lie where a wider posterior is the only way to raise the probability.
         """
-        level = np.arcsinh(special.ndtri(1 - (1 - p) / 4))
-        cloud = free + 3 * (2 * sequence("sobol", len(free), 0)(0, _SCANNED).T - 1)
+        level = np.arcsinh(special.ndtri(1 - _POINTWISE_RISK * (1 - p)))
+        cloud = free + _SCAN_REACH * (2 * sequence("sobol", len(free), 0)(0, _SCANNED).T - 1)
 
         def rank(u: np.ndarray) -> tuple[float, ...]:
             cost, margin, misfit = np.nan_to_num(np.array(self._glance(u)), nan=np.inf)
             short = level - margin if np.isfinite(margin) else np.inf
-            return max(misfit / self.fit_tolerance, 1.001), max(short, 0.01), cost
+            return max(misfit / self.fit_tolerance, _NEARLY_FITS), max(short, _NEARLY_HOLDS), cost
 
         def solved(u: np.ndarray) -> np.ndarray:
             pointwise = [shifted(self._margin, 1, level), self._side()]
-            return descend(self._objective, pointwise, u, self.bounds, 1e-3, _RADIUS, iterations=50).x
+            return descend(
+                self._objective,
+                pointwise,
+                u,
+                self.bounds,
+                _START_TOLERANCE,
+                _RADIUS,
+                iterations=_START_ITERATIONS,
+            ).x
 
         starts = [free, *sorted(np.clip(cloud, self.bounds.lb, self.bounds.ub), key=rank)[:_RESTARTS]]
         return min([*map(solved, starts), *starts], key=rank)
@@ -212,12 +236,12 @@ class Posterior:
         strategy = self.strategy
         plan = Plan(N, strategy.sampler, seed, strategy.K, strategy.both)
         # Thin the points evenly, by the golden-ratio sequence, and least where the risk is high.
-        spread = (np.arange(len(self._points)) * 0.6180339887498949 + 0.01) % 1 + 1e-3
-        at = np.sort(np.argsort(-((self._risks(x) + 1e-40) ** 0.25) / spread)[: strategy.most_points])
+        spread = (np.arange(len(self._points)) * _GOLDEN + 0.01) % 1 + 1e-3
+        at = np.sort(np.argsort(-((self._risks(x) + 1e-40) ** _RISK_POWER) / spread)[: strategy.most_points])
 
         @remembered
         def of_those(u: np.ndarray) -> tuple[float, np.ndarray]:
-            if self.cost(u)[0] >= 1e30:
+            if self.cost(u)[0] >= _FAILED_COST:
                 return 0.0, np.zeros(len(u))
             event = self._event(u, at)
             value, derivative = sampled_value(event.field, plan)
@@ -234,4 +258,4 @@ class Posterior:
             return value**power, power * value ** (power - 1) * gradient
 
         model = Model(self._objective, probability, self._margin, self._side(), self.bounds, _RADIUS)
-        return minimize(model, x, target(probability(x)[0]), strategy.solver, 1e-4)
+        return minimize(model, x, target(probability(x)[0]), strategy.solver, _TOLERANCE)
