@@ -37,7 +37,7 @@ lint: $(READY)
 	mkdir -p build/names && ln -sfn ../../experiments build/names/hisrd_experiments
 	MYPYPATH=build/names $(BIN)/mypy -p hisrd -p hisrd_cli -p hisrd_experiments -p hisrd_output -p benchmarks
 
-wheel-check: $(READY)
+wheel-check:
 	PYTHON=$(PYTHON) bash .ci/wheel-check
 
 bench: $(READY)
