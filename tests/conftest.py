@@ -12,7 +12,7 @@ from benchmarks import cases
 from hisrd_cli.main import run
 
 # The tests compile many small JAX functions, and run each but briefly.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 settings.register_profile(
     "seeded",

@@ -104,6 +104,11 @@ class Posterior:
         def cost(u: Any) -> Any:
             return -build(u).log_probability(y)
 
+        def cost_and_gradient(u: Any) -> tuple[Any, Any]:
+            """A point without a gradient has failed too, or it would pass for an optimum."""
+            value, gradient = jax.value_and_grad(cost)(u)
+            return jnp.where(jnp.isfinite(gradient).all(), value, jnp.nan), gradient
+
         def leave_one_out_terms(u: Any) -> tuple[Any, Any, Any]:
             prior = build(u)
             whitening = prior.solver.solve_triangular(jnp.eye(len(y)))
@@ -123,7 +128,7 @@ class Posterior:
         )
         self.marginals = jax.jit(marginals)
         self._glance = jax.jit(lambda u: (cost(u), margin(u), jnp.abs(residuals(u)).max()))
-        self.cost = _smooth(jax.jit(jax.value_and_grad(cost)), _FAILED_COST)  # the negative log-likelihood
+        self.cost = _smooth(jax.jit(cost_and_gradient), _FAILED_COST)  # the negative log-likelihood
         self.residuals = _smooth(jax.jit(lambda u: (residuals(u), jax.jacfwd(residuals)(u))), _FAILED_COST)
         self._margin = _smooth(jax.jit(jax.value_and_grad(margin)), _FAILED_MARGIN)
         self._least_cost, self._size = 0.0, len(y)
@@ -132,6 +137,9 @@ class Posterior:
         """The maximum-likelihood parameters that meet the data-fit tolerance, and whether they were found."""
         self._least_cost = min(self.cost(u)[0] for u in starts)
         if self._least_cost >= _FAILED_COST:
+            if np.isfinite(self._glance(starts[0])[0]):
+                cause = "the likelihood's gradient is not finite there; does the kernel take a root of 0?"
+                raise InputError("model", cause)
             raise InputError(
                 "start", "the likelihood is not finite there; the process may need a larger diag"
             )

@@ -1,7 +1,9 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from tinygp import GaussianProcess, kernels
 
 import hisrd
 from hisrd._optimize.regression.models import StandardModel
@@ -61,6 +63,22 @@ def test_the_fit_holds_for_a_posterior_computed_from_its_parameters():
     )
     assert abs(held - found.probability) < 4 * np.hypot(np.sqrt(0.09 / n), found.stderr)
     assert abs(found.probability - 0.9) < 5e-3
+
+
+def test_a_kernel_without_a_gradient_is_refused_and_not_left_at_its_start():
+    class RootOfZero(kernels.Kernel):
+        length: float
+
+        def evaluate(self, a, b):
+            return jnp.exp(-jnp.sqrt(jnp.square((a - b) / self.length)))
+
+    x = np.linspace(0, 1, 5)
+
+    def model(u):
+        return GaussianProcess(RootOfZero(jnp.exp(u[0])), x, diag=1e-4)
+
+    with pytest.raises(hisrd.InputError, match="gradient is not finite"):
+        hisrd.fit_gp(model=model, start=np.zeros(1), y=np.sin(x), points=[0.5], lower=-5)
 
 
 def test_own_model_from_a_start_far_from_feasible():
