@@ -13,9 +13,10 @@ from .._numerics.compiling import kernel
 from .._numerics.normal import fill_quantiles, tail, truncated
 from .._problem.standard_form import Polytope, Sensitivity
 from .minimax_tilt import Tilt, minimax_tilt
-from .protocol import MIXING_COST, SMALL, Estimator, Offer, Points, Situation, Visibility
+from .protocol import MIXING_COST, SMALL, Estimator, Offer, Points, Situation
 from .result import log, scale_for
 from .triangle import Triangle, is_affordable, riskiest_first
+from .visibility import Visibility
 
 _LEAST_MASS = 1e-4  # of an interval, that a difference of two tails is good for
 _PANEL = 16  # coordinates between two matrix products

@@ -28,7 +28,8 @@ from .._numerics.rays import (
 )
 from .._numerics.single import normal_in
 from .._problem.standard_form import Polytope, Sensitivity
-from .protocol import MIXING_COST, Estimator, Offer, Situation, Visibility, product_cost
+from .protocol import MIXING_COST, Estimator, Offer, Situation, product_cost
+from .visibility import ParallelLines
 
 _SPHERES = (1, 2, 4, 8, 16)  # the K that the automatic choice tries
 
@@ -132,12 +133,12 @@ class Hybrid(Estimator):
         return self.polytope.law.mixing + self.polytope.effective_rank if self.both else self.dimension
 
     @cached_property
-    def _visibility(self) -> Visibility:
-        return Visibility(self.polytope.risks, np.abs(self._lead[:, 0]), self.polytope.law)
+    def _of_parallel_lines(self) -> ParallelLines:
+        return ParallelLines(self.polytope, np.abs(self._lead[:, 0]))
 
     def unresolved(self, n: float) -> float:
-        if self.both and self.K == 1:  # all lines are parallel, so each row's part along them is exact
-            return self._visibility.unresolved(n)
+        if self.both and self.K == 1 and not self.polytope.law.mixing:
+            return self._of_parallel_lines.unresolved(n)
         # A face that the rays run parallel to is seen no sooner than by plain Monte Carlo.
         return self.polytope.total_risk
 

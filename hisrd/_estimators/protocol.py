@@ -1,6 +1,5 @@
 """What an estimator is, and how it offers itself to the automatic choice."""
 
-from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.laws import Law
 from .._problem.large import Box
 from .._problem.rotation import aligned
 from .._problem.standard_form import Polytope
@@ -122,23 +120,6 @@ class ForLargeFields(NamedTuple):
     likely: Callable[[Box], Estimator | None]
     small: Callable[[Box], Estimator | None]
     any: Callable[[Box], Estimator]
-
-
-class Visibility:
-    """For estimators that integrate each row's own part exactly: which rows can n samples resolve?
-
-    A row's visibility is the share of samples in which its mass departs from the usual. With little
-    deviation of its own it acts in a thin layer only; if rare, only in the tail of what it inherits.
-    """
-
-    def __init__(self, risks: np.ndarray, own: np.ndarray, law: Law) -> None:
-        inherited = 1.0 if law.mixing else np.maximum(1 - own**2, 0.0)
-        shares = own * risks ** (2 * inherited / (1 + inherited))
-        order = shares.argsort()
-        self._shares, self._risk_up_to = shares[order].tolist(), [0.0, *risks[order].cumsum().tolist()]
-
-    def unresolved(self, n: float) -> float:
-        return self._risk_up_to[bisect_left(self._shares, SIGHTINGS / n)]
 
 
 def product_cost(rows: int, rank: int) -> float:

@@ -11,8 +11,9 @@ from scipy.linalg import lapack
 from .._numerics.compiling import kernel
 from .._numerics.normal import tail, to_normal
 from .._problem.standard_form import Polytope
-from .protocol import MIXING_COST, Estimator, Offer, Situation, Visibility, product_cost
+from .protocol import MIXING_COST, Estimator, Offer, Situation, product_cost
 from .triangle import is_affordable
+from .visibility import Visibility
 
 _LEAST_OWN_VARIANCE = 0.01
 _SET_UP = 2  # times rows³: the work that must be left for its factorisations to pay
