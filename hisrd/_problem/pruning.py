@@ -61,6 +61,12 @@ def _smallest_within(risks: np.ndarray, budget: float) -> np.ndarray:
     return drop.reshape(risks.shape)
 
 
+def _batches(faces: np.ndarray) -> list[np.ndarray]:
+    """An even number of them, so that two threads finish together."""
+    count = 2 * math.ceil(len(faces) / (2 * _BATCH)) if len(faces) > _BATCH else 1
+    return np.array_split(faces, count)
+
+
 def _risks_beyond_anchors(polytope: Polytope, budget: float) -> np.ndarray:
     """(2, M) bounds on P(the face is violated although all anchor faces hold); inf for the anchors."""
     side, row = np.nonzero(np.isfinite([polytope.lower, polytope.upper]))
@@ -80,10 +86,8 @@ def _risks_beyond_anchors(polytope: Polytope, budget: float) -> np.ndarray:
         return certified_distances(normals, levels[faces], anchor_normals, levels[anchors], enough)
 
     if np.mean(distances(others[:: 1 + len(others) // _PROBES]) >= enough) >= _WORTH:
-        batches = np.array_split(others, 2 * math.ceil(len(others) / (2 * _BATCH)))
-        risks[side[others], row[others]] = polytope.law.tail(
-            np.concatenate(list(in_parallel(distances, batches)))
-        )
+        found = np.concatenate(list(in_parallel(distances, _batches(others))))
+        risks[side[others], row[others]] = polytope.law.tail(found)
     return risks
 
 
@@ -91,13 +95,16 @@ def _often_hit(polytope: Polytope, signs: np.ndarray, row: np.ndarray, levels: n
     """The faces through which random lines from the origin leave most often."""
     directions = np.random.default_rng(0).standard_normal((_LINES, polytope.rank), dtype=np.float32)
     weights = (signs / np.maximum(levels, _LEAST_LEVEL))[:, None]
-    best, hit = np.zeros((2, len(directions))), np.zeros((2, len(directions)), int)
-    for start in range(0, len(row), _BATCH):
-        part = slice(start, start + _BATCH)
+
+    def fastest_of(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The face of each line, forwards and backwards, and how fast it is approached."""
         speeds = directions @ (polytope.rows[row[part]] * weights[part]).astype(np.float32).T
         faces = np.array([speeds.argmax(axis=1), speeds.argmin(axis=1)])
-        fastest = speeds[np.arange(len(directions)), faces] * [[1], [-1]]
-        hit, best = np.where(fastest > best, start + faces, hit), np.maximum(best, fastest)
+        return part[faces], speeds[np.arange(_LINES), faces] * [[1], [-1]]
+
+    best, hit = np.zeros((2, _LINES)), np.zeros((2, _LINES), int)
+    for faces, fastest in in_parallel(fastest_of, _batches(np.arange(len(row)))):
+        hit, best = np.where(fastest > best, faces, hit), np.maximum(best, fastest)
     faces, counts = np.unique(hit, return_counts=True)
     return faces[np.argsort(-counts, kind="stable")[:_ANCHORS]]
 
