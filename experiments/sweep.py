@@ -20,6 +20,7 @@ from hisrd._for_paper import (
     checked_goal,
     chunks,
     masses,
+    nested_chords,
     prune,
     sequence,
     to_normal,
@@ -93,6 +94,16 @@ class Sample:
         if key not in self._known:
             self._known[key] = self._trace(*key)
         return self._known[key]
+
+    def trace_all(self, Ks: list[int]) -> None:
+        """Faster than asking for them in turn, if both kinds of rays are wanted for many K."""
+        polytope, ones = self._example.polytope, np.ones(self._z.shape[1])
+        below = [K for K in Ks if self._rank > K]
+        if below:
+            for key, chords in nested_chords(
+                polytope.rows, polytope.lower, polytope.upper, self._z, below
+            ).items():
+                self._known[key] = Rays(key[0], self._example.hybrid(*key).lines(self._z, ones), chords)
 
     def _trace(self, K: int, remainder: bool) -> Rays:
         if self._rank < K:  # the extra coordinates only slow the ray down, so one pass serves every such K

@@ -5,6 +5,7 @@ from ._engine.goal import checked_goal
 from ._estimators.hybrid import Hybrid, differentiate, masses
 from ._gradients.fixed_sample import Plan, fixed_sample_mean
 from ._numerics.laws import Gaussian
+from ._numerics.nested_rays import nested_chords
 from ._numerics.normal import to_normal
 from ._numerics.rays import Chords, Lines, intersect, unit_columns
 from ._numerics.sequences import Seed, chunks, sequence

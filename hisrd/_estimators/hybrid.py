@@ -102,20 +102,28 @@ class Hybrid(Estimator):
         self.cost = product_cost(len(polytope.rows), width) + 5.0 * max(K - width, 0)
         self.cost += (40.0 if K == 1 else 120.0) + MIXING_COST * polytope.law.mixing
 
-    def _along(self, directions: np.ndarray, z: np.ndarray, shrink: np.ndarray) -> tuple[Lines, Chords]:
+    def _along(self, directions: np.ndarray, z: np.ndarray, shrink: np.ndarray) -> Lines:
         lead, rest = self._lead, self._rest
-        lines = Lines(lead, directions[: lead.shape[1]], rest, z[: rest.shape[1]], shrink)
+        return Lines(lead, directions[: lead.shape[1]], rest, z[: rest.shape[1]], shrink)
+
+    def _with_chords(self, lines: Lines) -> tuple[Lines, Chords]:
         return lines, intersect(lines, self.polytope.lower, self.polytope.upper, self._tiles)
 
-    def trace(self, z: np.ndarray, shrink: np.ndarray) -> tuple[Lines, Chords]:
-        """The lines through standard normal points z, and where they enter and leave the set."""
+    def lines(self, z: np.ndarray, shrink: np.ndarray) -> Lines:
+        """Through standard normal points z."""
         return self._along(unit_columns(z[: self.K]), z[self.K :], shrink)
+
+    def trace(self, z: np.ndarray, shrink: np.ndarray) -> tuple[Lines, Chords]:
+        """Those lines, and where they enter and leave the set."""
+        return self._with_chords(self.lines(z, shrink))
 
     def _sample(self, uniforms: np.ndarray) -> tuple[Lines, Chords]:
         law = self.polytope.law
         z, shrink = normal_in(self._tiles[0].left.dtype, uniforms[law.mixing :]), law.shrink(uniforms[0])
         if self._polar:
-            return self._along(sphere.half_sphere(z[: self.K - 1]), z[self.K - 1 :], shrink)
+            return self._with_chords(
+                self._along(sphere.half_sphere(z[: self.K - 1]), z[self.K - 1 :], shrink)
+            )
         return self.trace(z, shrink)
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -57,7 +57,7 @@ def _crossings(slope: float, offset: float, low: float, high: float) -> tuple[An
 
 
 @kernel
-def _clip(
+def clip_to_rows(
     slopes: np.ndarray, offsets: np.ndarray, lower: np.ndarray, upper: np.ndarray, first: int,
     shrink: np.ndarray, entry: np.ndarray, exit: np.ndarray, entry_row: np.ndarray, exit_row: np.ndarray,
 ) -> None:  # fmt: skip
@@ -94,7 +94,7 @@ def _pass(
             m = min(TILE, len(lower) - first)
             product(lead, first, v, slopes[:m])
             product(rest, first, z, offsets[:m])
-            _clip(
+            clip_to_rows(
                 slopes[:m], offsets[:m], lower, upper, first, shrink[start:stop],
                 entry[start:stop], exit[start:stop], entry_row[start:stop], exit_row[start:stop],
             )  # fmt: skip

@@ -4,6 +4,7 @@ from scipy import stats
 
 from hisrd._estimators.hybrid import Hybrid, masses
 from hisrd._numerics.laws import Gaussian
+from hisrd._numerics.nested_rays import nested_chords
 from hisrd._numerics.rays import Lines, intersect
 from hisrd._problem.standard_form import Polytope
 
@@ -56,3 +57,15 @@ def test_single_precision_stays_within_its_allowance():
     double, uniforms = Hybrid(_random_polytope(rng, 300), 4, both=True), rng.random((6, 4096))
     exact, rounded = (estimator(uniforms)[1].mean() for estimator in (double, double.in_single_precision()))
     assert 0 < abs(rounded - exact) < 4e-6 * min(exact, 1 - exact)
+
+
+@pytest.mark.parametrize(("rows", "n"), [(1, 1), (257, 300)])
+def test_one_pass_for_many_spheres_equals_a_pass_for_each(rows, n):
+    rng = np.random.default_rng(2)
+    polytope, z = _random_polytope(rng, rows), rng.standard_normal((7, n)).astype(np.float32)
+    found = nested_chords(polytope.rows, polytope.lower, polytope.upper, z, [1, 2, 5])
+    assert len(found) == 6
+    for (K, remainder), chords in found.items():
+        alone = Hybrid(polytope, K, both=False, remainder=remainder).trace(z.astype(float), np.ones(n))[1]
+        np.testing.assert_allclose(masses(*chords[:2], K, True), masses(*alone[:2], K, True), atol=1e-4)
+        np.testing.assert_array_equal(chords[2:], alone[2:])
