@@ -27,7 +27,7 @@ def _closest_point(
         for j in range(n):
             system[i, j] = gram[chosen[i], chosen[j]] - cosines[chosen[i]] * cosines[chosen[j]]
         system[i, i] += _RIDGE
-    for k in range(n):  # Gauss and Jordan's elimination: a call to LAPACK would take ten times as long
+    for k in range(n):  # Gauss and Jordan's elimination, in place, since it runs for every face
         for i in range(n):
             ratio = system[i, k] / system[k, k] if i != k else 0.0
             out[i] -= ratio * out[k]

@@ -12,7 +12,7 @@ from scipy import special
 
 from .compiling import clock, kernel
 
-LARGEST = 16  # K, past which the gain is gone
+LARGEST = 16  # the K up to which the gain was measured; each coordinate needs a table
 _REACH, _INTERVALS = 7.0, 2048  # of the scores in a table, whose cubics are then good to 1e-9
 
 

@@ -20,16 +20,9 @@ from ..._problem.standard_form import Field
 from ..solver.chance_step import FLAT, MARGIN_SHARPNESS, Model, Solver, Step, minimize, remembered, shifted
 from ..solver.sqp import Smooth, descend, meets
 
-_SCANNED, _SCAN_REACH, _RESTARTS = (
-    32,
-    3,
-    2,
-)  # trial starts; their reach; those solved from
+_SCANNED, _SCAN_REACH, _RESTARTS = 32, 3, 2  # trial starts; their reach; those solved from
 _POINTWISE_RISK = 0.25  # of 1 − p, that each point may take in the search for a start
-_NEARLY_FITS, _NEARLY_HOLDS = (
-    1.001,
-    0.01,
-)  # starts tie up to this misfit and this shortfall
+_NEARLY_FITS, _NEARLY_HOLDS = 1.001, 0.01  # starts tie up to this misfit and this shortfall
 _FIT_TOLERANCE, _START_TOLERANCE, _TOLERANCE = 1e-7, 1e-3, 1e-4  # of the solver
 _START_ITERATIONS = 50
 _FAILED_COST, _FAILED_MARGIN = 1e30, -1e3  # in place of NaN
