@@ -10,37 +10,50 @@ import pytest
 import hisrd
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "652e910.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
 NOW = runpy.run_path(HERE / "interface.py")["described"]()
 
 ESTIMATE = {"probability", "complement", "stderr", "n_samples", "method", "converged", "notes"}
 SOLUTION = {"objective", "probability", "stderr", "converged", "status", "message", "iterations"}
+LOGARITHMS = {"log_probability", "log_complement", "log_stderr"}
 
 
-@pytest.mark.parametrize("name", RELEASED["functions"])
-def test_functions_keep_their_arguments_and_defaults(name):
-    old, new = RELEASED["functions"][name], NOW["functions"][name]
+def released(kind):
+    """Each thing of this kind in each release, as it was then and as it is now."""
+    return pytest.mark.parametrize(
+        ("old", "new"),
+        [
+            pytest.param(old, NOW[kind].get(name), id=f"{release} {name}")
+            for release, interface in RELEASES.items()
+            for name, old in interface[kind].items()
+        ],
+    )
+
+
+@released("functions")
+def test_functions_keep_their_arguments_and_defaults(old, new):
     assert [one for one in old if one not in new] == []
     assert [one for one in new if one not in old and one[2] == "required"] == []
 
 
-@pytest.mark.parametrize("name", RELEASED["results"])
-def test_results_keep_their_fields_in_order(name):
-    old, new = RELEASED["results"][name], NOW["results"][name]
+@released("results")
+def test_results_keep_their_fields_in_order(old, new):
     assert new[: len(old)] == old
     assert [one for one in new[len(old) :] if one[2] == "required"] == []
 
 
-def test_errors_are_caught_as_before():
-    for name, bases in RELEASED["errors"].items():
-        assert set(bases) <= set(NOW["errors"][name])
+@released("errors")
+def test_errors_are_caught_as_before(old, new):
+    assert set(old) <= set(new)
+
+
+def test_an_input_error_keeps_its_attributes():
     error = hisrd.InputError("cov", "why")
     assert (error.argument, error.cause) == ("cov", "why")
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_commands_keep_their_flags(command):
-    old, new = RELEASED["commands"][command], NOW["commands"][command]
+@released("commands")
+def test_commands_keep_their_flags(old, new):
     for flag, was in old.items():
         assert set(was["choices"]) <= set(new[flag]["choices"]), flag
         assert new[flag] | {"choices": was["choices"]} == was, flag
@@ -52,13 +65,33 @@ def test_commands_keep_their_flags(command):
     [
         (
             "probability --cov examples/cov.csv --upper 3 --gradient g.csv",
-            ESTIMATE,
+            ESTIMATE | LOGARITHMS | {"gradient_sums"},
             {"g.csv": "mean mean_stderr lower lower_stderr upper upper_stderr"},
         ),
         (
             "band --cov examples/cov.csv --tol 1e-3",
             ESTIMATE | {"critical_value", "critical_value_stderr"},
             {"hisrd-output/band.csv": "index mean sd lower upper converged"},
+        ),
+        (
+            "probabilities --table examples/problems.csv --rtol 0.01",
+            {"problems", "largest_stderr", "converged", "notes"},
+            {
+                "hisrd-output/probabilities.csv": (
+                    "line id probability complement stderr log_probability log_complement log_stderr "
+                    "n_samples method converged"
+                )
+            },
+        ),
+        (
+            "sample --cov examples/cov.csv --upper 3 --n 20",
+            {"effective_size", "method", "converged", "notes", "n"},
+            {"hisrd-output/sample.csv": "index name mean mean_stderr sd q05 median q95 converged"},
+        ),
+        (
+            "excursions --cov examples/cov.csv --level -3 --tol 0.01",
+            {"probability", "n_samples", "method", "converged", "points", "region_size", "largest_stderr"},
+            {"hisrd-output/excursions.csv": "index name marginal function stderr region converged"},
         ),
         (
             "control --solve --p 0.3 --grid 8",
@@ -76,7 +109,7 @@ def test_commands_keep_their_flags(command):
             },
         ),
     ],
-    ids=["probability", "band", "control", "optimize-gp"],
+    ids=["probability", "band", "probabilities", "sample", "excursions", "control", "optimize-gp"],
 )
 def test_commands_keep_their_json_keys_and_columns(cli, root, command, keys, tables):
     words = [root / word if word.startswith("examples/") else word for word in command.split()]
