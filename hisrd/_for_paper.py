@@ -3,7 +3,7 @@
 from ._engine.automatic import automatic
 from ._engine.goal import checked_goal
 from ._estimators.hybrid import Hybrid, differentiate, masses
-from ._gradients.fixed_sample import Plan, fixed_sample_mean
+from ._fixed_sample.lines import Plan, fixed_sample_mean
 from ._numerics.laws import Gaussian
 from ._numerics.nested_rays import nested_chords
 from ._numerics.normal import to_normal

@@ -12,9 +12,9 @@ from scipy.optimize import NonlinearConstraint
 
 from ._engine.goal import checked_seed
 from ._errors import check_choice, check_count, check_level
-from ._gradients.convex import sampled_convex
-from ._gradients.fixed_sample import Plan
-from ._gradients.on_host import nan_for_errors, on_host
+from ._fixed_sample.convex import sampled_convex
+from ._fixed_sample.lines import Plan
+from ._fixed_sample.primitive import on_host
 from ._numerics.laws import choose_law
 from ._numerics.sequences import SAMPLERS
 from ._numerics.tracing import double_precision, tracing
@@ -45,7 +45,8 @@ def sampled_probability(
     The event is described as for `probability`. First derivatives exist by `mean`, `cov`, `factor`, `sd`,
     `lower`, `upper` and `A`, and by whatever `process` and `constraint` were built from. For a singular
     `cov` they hold along changes that keep its rank. Second derivatives raise NotImplementedError. Traced
-    bounds that cross give 0, so that an optimiser can step back.
+    bounds that cross give 0. A traced argument that is not finite, or not positive semidefinite, gives NaN.
+    Either way an optimiser or a sampler can step back.
 
     There is no error bar, so check an optimum with `probability`. A small probability is sought out, except
     with `constraint`. A small complement is not.
@@ -54,7 +55,7 @@ def sampled_probability(
         N: The number of samples.
         K: The dimension of hiSRD's sphere: by default 10, or with `constraint` all coordinates but one.
             Without it, a well-conditioned problem of up to 256 rows is solved by tilted sequential
-            conditioning, which is far more accurate there.
+            conditioning, which is far more accurate there, and one of two Gaussian rows by a closed form.
         seed: Fixes the sample. A Generator is not advanced, since the sample must stay the same from call to
             call.
     """
@@ -117,11 +118,7 @@ def chance_constraint(*, function: Callable[[jax.Array], jax.Array], p: float) -
     @lru_cache(maxsize=1)  # SciPy asks for the value and the Jacobian in two calls
     def at(x: bytes) -> tuple[float, np.ndarray]:
         with double_precision(), tracing("function", function):
-            outer = nan_for_errors.set(True)
-            try:
-                value, gradient = compiled(np.frombuffer(x))
-            finally:
-                nan_for_errors.reset(outer)
+            value, gradient = compiled(np.frombuffer(x))
             if np.isnan(value):
                 with jax.disable_jit():
                     function(jnp.asarray(np.frombuffer(x)))  # raises the cause, if there is one

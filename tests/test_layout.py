@@ -18,6 +18,7 @@ FOLDERS = [
     "_engine",
     "_batch",
     "_gradients",
+    "_fixed_sample",
     "_draws",
     "_optimize",
 ]

@@ -73,14 +73,17 @@ def _starts(
     source.particles = 2 ** math.ceil(math.log2(max(most, _FEWEST_PARTICLES)))
     pairs = sequence("sobol", 2, (seed, 7))(0, RUNS).T
 
-    def run(number: int) -> tuple[float, float, np.ndarray]:
+    def run(number: int) -> tuple[float, np.ndarray, np.ndarray]:
         rng, population = np.random.default_rng((seed, 8, number)), source.population(*pairs[number])
         if population.log_estimate == -np.inf:
-            return -np.inf, 1.0, np.empty((0, rank))
+            return -np.inf, np.empty(0), np.empty((0, rank))
         chosen = rng.permutation(_systematic(population.weights, most, rng))
         kept = population._replace(values=population.values[:, chosen])
         z = source.coordinates(kept, rng.standard_normal((rank, most)))
-        return population.log_estimate, population.shrink, z.T
+        law, shrink = source.polytope.law, np.full(most, population.shrink)
+        if law.mixing and source.is_cone:
+            shrink = law.shrink(rng.random(most))
+        return population.log_estimate, shrink, z.T
 
     while True:
         goal.watch.report(f"{RUNS} runs of {source.particles:,} particles")
@@ -95,7 +98,7 @@ def _starts(
         return None
     counts = np.bincount(_systematic(shares, n, np.random.default_rng((seed, 9))), minlength=RUNS)
     batches = [
-        Batch(z[np.arange(count) % len(z)], np.full(count, shrink))
+        Batch(z[np.arange(count) % len(z)], shrink[np.arange(count) % len(z)])
         for z, shrink, count in zip(points, shrinks, counts, strict=True)
         if count
     ]

@@ -1,1 +1,1 @@
-"""Derivatives of the probability: with error bars, or on a fixed sample."""
+"""Derivatives of the probability, with error bars."""

@@ -81,12 +81,13 @@ def _size_of_term(
 ) -> float:
     """Of what one sample adds to a bound's derivative, per standard deviation.
 
-    A sum of rare terms has variance = mean × the size of a term. If no sample added anything, the value's
-    own error stands in.
+    A sum of rare terms has variance = mean × the size of a term. Where the replicates do not differ, the size
+    is that of the derivative of a face whose risk is the value's own error.
     """
     sizes, spreads = (np.abs([of[side].ravel() for side in _SIDES]) * field.sd for of in (means, errors))
-    if not sizes.any():
-        return exp(found.log_error - log_unit)
+    if not spreads.any():
+        hazard = math.sqrt(1 - 2 * min(found.log_error, 0.0)) if found.spread else 0.0
+        return hazard * exp(found.log_error - log_unit)
     return max(float(np.sum(spreads / sizes.sum() * spreads)), _LEAST_TERM * float(sizes.max()))
 
 

@@ -1,8 +1,8 @@
 """The gradient that goes with the automatic estimate.
 
-Rough and large fields move each draw onto every face. For a few variables, the derivative of sequential
-conditioning is the most accurate. Otherwise it is the paper's, on lines through plain samples or, for a rare
-event, through importance samples or particles.
+One or two Gaussian rows have a closed form. Rough and large fields move each draw onto every face. For a few
+variables, the derivative of sequential conditioning is the most accurate. Otherwise it is the paper's, on
+lines through plain samples or, for a rare event, through importance samples or particles.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,6 +26,7 @@ from .._problem.large import Box
 from .._problem.standard_form import Polytope, Sensitivity
 from .by_faces import face_replicates
 from .by_particles import box_replicates, particle_replicates
+from .closed_form import exact_derivative, has_closed_form
 from .through_points import LinesThrough
 
 _LEAST_WORK = 2.5e7  # a value can need so few samples that as many would leave the gradient rough
@@ -119,6 +120,9 @@ def _suits_faces(polytope: Polytope, found: Estimate) -> bool:
 def replicates(
     polytope: Polytope | Box, found: Estimate, by_rows: bool, goal: Goal, sampler: str, seed: int
 ) -> Replicates:
+    if isinstance(polytope, Polytope) and has_closed_form(polytope):
+        log_unit = scale_for(found.log_smaller if found.value else 0.0)
+        return Replicates(iter([(1.0, exact_derivative(polytope, log_unit))] * 2), log_unit)
     work = max(_SHARE_OF_VALUE * found.work, _LEAST_WORK)
     if isinstance(polytope, Box) and isinstance(found.estimator, SequentialMonteCarlo):
         return Replicates(

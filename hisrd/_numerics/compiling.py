@@ -5,9 +5,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numba
+
+from .source_stamp import source_stamp
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
@@ -47,12 +50,21 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile once for all shapes. Division by zero gives ±inf, on which the ray pass relies."""
+def _cached(function: Callable[..., Any]) -> Any:
+    """A dispatcher that keeps its code on disk, if it can be told when that code is out of date."""
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder for the compiled code is writable
+        index = dispatcher._cache._cache_file
+        index._source_stamp = index._source_stamp, source_stamp(Path(function.__code__.co_filename))
+    except (RuntimeError, OSError, AttributeError):
+        # No folder is writable, the source is not in files, or Numba's private index has changed.
         dispatcher = numba.njit(**_OPTIONS)(function)
+    return dispatcher
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile once for all shapes. Division by zero gives ±inf, on which the ray pass relies."""
+    dispatcher = _cached(function)
     if not hasattr(dispatcher, "compile"):  # NUMBA_DISABLE_JIT
         return dispatcher
     compile = dispatcher.compile

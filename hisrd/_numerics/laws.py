@@ -22,6 +22,7 @@ _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 @dataclass(frozen=True)
 class Gaussian:
     mixing: ClassVar[int] = 0  # uniform coordinates that `shrink` takes
+    mean_shrink: ClassVar[float] = 1.0
 
     def tail(self, x: np.ndarray) -> np.ndarray:
         return special.ndtr(-x)
@@ -62,6 +63,10 @@ class Gaussian:
 class StudentT:
     df: float
     mixing: ClassVar[int] = 1
+
+    @property
+    def mean_shrink(self) -> float:
+        return float(special.poch(self.df / 2, 0.5)) / math.sqrt(self.df / 2)
 
     def tail(self, x: np.ndarray) -> np.ndarray:
         return special.stdtr(self.df, -x)
@@ -117,6 +122,7 @@ class Laplace:
     """The symmetric multivariate Laplace law: 1 / shrink² is exponential, and the variance is 1."""
 
     mixing: ClassVar[int] = 1
+    mean_shrink: ClassVar[float] = math.sqrt(math.pi)
 
     def tail(self, x: np.ndarray) -> np.ndarray:
         half = 0.5 * np.exp(-_ROOT_2 * np.abs(x))

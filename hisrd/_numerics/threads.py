@@ -44,6 +44,7 @@ class _Blas:
         self._lock = threading.Lock()
         self._users = 0
         self._limited: list[tuple[Any, int]] = []  # with the number of threads that each had
+        self.this_thread = threading.local()  # `limits` lists those of the first kind that are in force
 
     def limit_this_thread(self) -> Any:
         return self._local.limit(limits=1) if self._local.lib_controllers else nullcontext()
@@ -61,24 +62,38 @@ class _Blas:
 
     def leave(self) -> None:
         with self._lock:
-            self._users -= 1
-            if self._users == 0:
+            self._users = max(self._users - 1, 0)  # a forked child can leave what its parent joined
+            if not self._users:
                 with self._none.limit():
                     for library, threads in self._limited:
                         library.set_num_threads(threads)
+                self._limited = []
+
+    def lift_after_fork(self) -> None:
+        """A process pool forks at its first task. Its workers outlive our call, and must not keep our
+        limit."""
+        self._lock, self._users = threading.Lock(), 0
+        self.leave()
+        for limit in reversed(getattr(self.this_thread, "limits", [])):
+            limit.__exit__(None, None, None)
 
 
 _BLAS = _Blas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_BLAS.lift_after_fork)
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """One BLAS thread. Idle BLAS threads spin, and would take the cores from `in_parallel`."""
     _BLAS.join()
+    outer = getattr(_BLAS.this_thread, "limits", [])
     try:
-        with _BLAS.limit_this_thread():
+        with (limit := _BLAS.limit_this_thread()):
+            _BLAS.this_thread.limits = [*outer, limit]
             yield
     finally:
+        _BLAS.this_thread.limits = outer
         _BLAS.leave()
 
 

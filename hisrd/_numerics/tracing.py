@@ -1,13 +1,13 @@
 """Running users' JAX functions: in float64 without a trace of it afterwards, and with clear failures."""
 
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
 import numpy as np
-from jax._src import dtypes
 
 from .._errors import InputError
 
@@ -20,7 +20,8 @@ class _PrivateConversions:
     JAX's conversion is therefore wrapped, and on those threads it is shown a view, which is another object.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, dtypes: Any) -> None:
+        self._dtypes = dtypes
         self._lock = threading.Lock()
         self._users = 0
         self._thread = threading.local()
@@ -35,7 +36,7 @@ class _PrivateConversions:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             self._users += 1
-            dtypes.canonicalize_value = self._convert
+            self._dtypes.canonicalize_value = self._convert
         outer, self._thread.inside = getattr(self._thread, "inside", False), True
         try:
             yield
@@ -44,10 +45,12 @@ class _PrivateConversions:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    dtypes.canonicalize_value = self._original
+                    self._dtypes.canonicalize_value = self._original
 
 
-_private_conversions = _PrivateConversions()
+# The hook is private to JAX. Without it all still works, except for sharing an array between precisions.
+_dtypes = sys.modules.get("jax._src.dtypes")
+_private_conversions = _PrivateConversions(_dtypes) if hasattr(_dtypes, "canonicalize_value") else nullcontext
 
 
 @contextmanager
@@ -76,28 +79,3 @@ def tracing(argument: str, function: Any) -> Iterator[None]:
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
-@jax.custom_jvp
-def not_differentiable(value: Any) -> Any:
-    """The identity, for use inside a derivative rule that has no derivative of its own."""
-    return value
-
-
-@not_differentiable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "sampled_probability has first derivatives only. For a Hessian take differences of jax.grad, with "
-        "steps of about 1 % of a standard deviation; in an optimiser use BFGS or SR1 updates."
-    )
-
-
-@jax.custom_jvp
-def first_derivative_only(value: Any) -> Any:
-    """The identity, but a second derivative through it is an error and not a silently wrong number."""
-    return value
-
-
-@first_derivative_only.defjvp
-def _once(primals: Any, tangents: Any) -> Any:
-    return not_differentiable(primals[0]), tangents[0]

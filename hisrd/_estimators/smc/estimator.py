@@ -51,8 +51,11 @@ class SequentialMonteCarlo(Estimator):
         def fitted(shrink: float, start: Sites | None) -> Sites:
             return prior.fitted(shrink * bounds[0], shrink * bounds[1], start)
 
-        is_cone = not bounds[np.isfinite(bounds)].any()  # which no scale changes
-        self._scale = ScaleProposal(polytope.law, fitted) if polytope.law.mixing and not is_cone else None
+        # In a cone with its tip at the mean, z is independent of the scale.
+        self.is_cone = not bounds[np.isfinite(bounds)].any()
+        self._scale = (
+            ScaleProposal(polytope.law, fitted) if polytope.law.mixing and not self.is_cone else None
+        )
         anchors = self._scale.anchors if self._scale else {0.0: fitted(1.0, None)}
         self.sites = anchors.get(0.0)  # under the Gaussian law, the only ones
         self._proposals = {
@@ -81,7 +84,10 @@ class SequentialMonteCarlo(Estimator):
         return self.polytope.rank if isinstance(self.polytope, Polytope) else len(self.polytope.index)
 
     def population(self, at_scale: float, seed: float, whole: bool = True) -> Population:
-        log_shrink, log_weight = self._scale.draw(at_scale) if self._scale else (0.0, 0.0)
+        # Derivatives by the bounds of a cone are proportional to the scale, so there its mean stands for it.
+        log_shrink, log_weight = math.log(self.polytope.law.mean_shrink), 0.0
+        if self._scale:
+            log_shrink, log_weight = self._scale.draw(at_scale)
         proposal = self._proposals[min(self._proposals, key=lambda at: abs(at - log_shrink))]
         shrink, rng = math.exp(log_shrink), np.random.default_rng(int(seed * 2**53))
         found = proposal.run(

@@ -6,7 +6,7 @@ from scipy import special
 from ..._engine.goal import checked_goal
 from ..._engine.run import Run
 from ..._estimators.hybrid import Hybrid
-from ..._gradients.fixed_sample import Plan, fixed_sample_mean
+from ..._fixed_sample.lines import Plan, fixed_sample_mean
 from ..._numerics.laws import Gaussian
 from ..._numerics.normal import to_normal
 from ..._numerics.sequences import sequence

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, special
 
 from ..._errors import InputError
-from ..._gradients.fixed_sample import Plan, sampled_value
+from ..._fixed_sample.lines import Plan, sampled_value
 from ..._numerics.laws import Gaussian
 from ..._numerics.sequences import sequence
 from ..._problem.covariance import factorize
@@ -45,15 +45,22 @@ class Strategy:
 
 
 def _smooth(compiled: Callable[..., Any], fallback: float) -> Smooth:
-    """A failed Cholesky factorisation gives NaN; the line search needs a number to back away from."""
+    """A failed Cholesky factorisation gives NaN, and the line search needs a number to back away from.
+
+    A point without a derivative has failed too, or it would pass for an optimum.
+    """
 
     def function(x: np.ndarray) -> tuple[Any, np.ndarray]:
         value, derivative = map(np.array, compiled(x))
-        return np.where(np.isfinite(value), value, fallback)[()], np.where(
-            np.isfinite(derivative), derivative, 0.0
-        )
+        if np.isfinite(value).all() and np.isfinite(derivative).all():
+            return value[()], derivative
+        return np.full(value.shape, fallback)[()], np.zeros(derivative.shape)
 
     return remembered(function)
+
+
+def _no_derivative(of: str) -> InputError:
+    return InputError("model", f"the gradient of {of} is not finite; does the kernel take a root of 0?")
 
 
 class Posterior:
@@ -97,11 +104,6 @@ class Posterior:
         def cost(u: Any) -> Any:
             return -build(u).log_probability(y)
 
-        def cost_and_gradient(u: Any) -> tuple[Any, Any]:
-            """A point without a gradient has failed too, or it would pass for an optimum."""
-            value, gradient = jax.value_and_grad(cost)(u)
-            return jnp.where(jnp.isfinite(gradient).all(), value, jnp.nan), gradient
-
         def leave_one_out_terms(u: Any) -> tuple[Any, Any, Any]:
             prior = build(u)
             whitening = prior.solver.solve_triangular(jnp.eye(len(y)))
@@ -121,7 +123,7 @@ class Posterior:
         )
         self.marginals = jax.jit(marginals)
         self._glance = jax.jit(lambda u: (cost(u), margin(u), jnp.abs(residuals(u)).max()))
-        self.cost = _smooth(jax.jit(cost_and_gradient), _FAILED_COST)  # the negative log-likelihood
+        self.cost = _smooth(jax.jit(jax.value_and_grad(cost)), _FAILED_COST)  # the negative log-likelihood
         self.residuals = _smooth(jax.jit(lambda u: (residuals(u), jax.jacfwd(residuals)(u))), _FAILED_COST)
         self._margin = _smooth(jax.jit(jax.value_and_grad(margin)), _FAILED_MARGIN)
         self._least_cost, self._size = 0.0, len(y)
@@ -131,8 +133,7 @@ class Posterior:
         self._least_cost = min(self.cost(u)[0] for u in starts)
         if self._least_cost >= _FAILED_COST:
             if np.isfinite(self._glance(starts[0])[0]):
-                cause = "the likelihood's gradient is not finite there; does the kernel take a root of 0?"
-                raise InputError("model", cause)
+                raise _no_derivative("the likelihood")
             raise InputError(
                 "start", "the likelihood is not finite there; the process may need a larger diag"
             )
@@ -144,6 +145,8 @@ class Posterior:
         self._least_cost = self.cost(best.x)[0]
         if meets(self._side(), best.x):
             return best.x, best.status != 1
+        if self.residuals(best.x)[0].max() >= _FAILED_COST:
+            raise _no_derivative("the residuals")
         fits = [
             descend(self._objective, [self._side()], u, self.bounds, _FIT_TOLERANCE, _RADIUS)
             for u in (best.x, *starts)
@@ -172,6 +175,10 @@ class Posterior:
         That needs no samples and is never flat. The likelihood has other local optima, and the free
         optimum can lie where a wider posterior is the only way to raise the probability.
         """
+        if self._side() and self.residuals(free)[0].max() >= _FAILED_COST:
+            raise _no_derivative("the residuals")
+        if self._margin(free)[0] == _FAILED_MARGIN:
+            raise _no_derivative("the posterior at the points")
         level = np.arcsinh(special.ndtri(1 - _POINTWISE_RISK * (1 - p)))
         cloud = free + _SCAN_REACH * (2 * sequence("sobol", len(free), 0)(0, _SCANNED).T - 1)
 
@@ -247,7 +254,10 @@ class Posterior:
             event = self._event(u, at)
             value, derivative = sampled_value(event.field, plan)
             by = tuple(event.gradients(derivative, ("mean", "cov")).values())
-            return value, np.array(self._moments_adjoint(u, self._points[at], by))
+            gradient = np.array(self._moments_adjoint(u, self._points[at], by))
+            if not np.isfinite(gradient).all():
+                raise _no_derivative("the posterior at the points")
+            return value, gradient
 
         # The points that were left out add failures in about the same proportion at every design.
         power, sampled = 1.0, of_those(x)[0]

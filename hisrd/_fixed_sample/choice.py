@@ -12,6 +12,9 @@ from .._engine.watch import Watch
 from .._estimators.hybrid import differentiate
 from .._estimators.result import IMPOSSIBLE, INSIDE, exp, log
 from .._estimators.smc.by_factor import ByFactor
+from .._gradients.closed_form import as_rectangle, exact_derivative, has_closed_form
+from .._gradients.schemes import replicates
+from .._numerics.bivariate_logs import log_rectangle
 from .._numerics.block_tridiagonal import NotPositive
 from .._numerics.laws import log_interval
 from .._numerics.normal import to_normal
@@ -19,9 +22,8 @@ from .._numerics.rays import Lines, intersect
 from .._numerics.sequences import sequence
 from .._numerics.threads import serial_blas
 from .._problem.standard_form import Field, Polytope, Sensitivity
-from .fixed_sample import CanonicalFrame, Plan, sampled_value
-from .schemes import replicates
-from .tilted_sample import MOST_VARIABLES, tilted_logs
+from .lines import CanonicalFrame, Plan, sampled_value
+from .tilted import MOST_VARIABLES, tilted_logs
 
 _SMALL = 0.02  # a probability below which plain lines give too few digits
 _ENOUGH, _ENOUGH_SHARE = 100, 0.25  # effective samples; or this share of a short sample
@@ -104,6 +106,10 @@ def _by_the_engine(given: Field, plan: Plan) -> LogValue:
 def sampled_log_value(given: Field, plan: Plan) -> LogValue:
     """The log of the estimate, and the derivative of that by the field's bounds and factor."""
     polytope = given.polytope()
+    if has_closed_form(polytope) and not (plan.K or given.impossible):
+        log_value = log_rectangle(*as_rectangle(polytope))
+        exact = exact_derivative(polytope, log_value if log_value > -math.inf else math.inf)
+        return log_value, given.pull_back(polytope.index, exact)
     with serial_blas():
         if len(polytope.rows) and not given.impossible and (found := _by_tilting(polytope, plan)):
             return found[0], given.pull_back(polytope.index, found[1])

@@ -11,9 +11,15 @@ from .._estimators.convex import Constraint, excesses, find_chords
 from .._numerics.laws import Law
 from .._numerics.normal import to_normal
 from .._numerics.sequences import sequence
-from .._numerics.tracing import first_derivative_only, is_traced, tracing
-from .._problem.event import check_one_spread, checked_problem, labels_of
-from .fixed_sample import Plan
+from .._numerics.tracing import is_traced, tracing
+from .batch import check_constants
+from .first_order import first_derivative_only
+from .lines import Plan
+from .primitive import unlabelled
+
+# A traced correlation matrix may be asymmetric or indefinite by this share of its largest eigenvalue. That is
+# what six digits leave, which is also what a constant matrix is allowed.
+_ROUNDING = 5e-6
 
 
 @jax.custom_jvp
@@ -37,17 +43,30 @@ def _symmetric_root_derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return vectors * roots @ vectors.T, vectors @ change @ vectors.T
 
 
+def _is_sound(arrays: dict[str, Any], correlation: Any) -> Any:
+    """Whether the values would pass the checks that constants get."""
+    sound = jnp.all(arrays.get("sd", 0.0) >= 0)
+    for name, array in arrays.items():
+        sound &= (~jnp.isnan(array) if name in ("lower", "upper") else jnp.isfinite(array)).all()
+    if correlation is None:
+        return sound
+    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(correlation))
+    flaw = jnp.maximum(-values[0], jnp.abs(correlation - correlation.T).max())
+    return sound & (flaw <= _ROUNDING * values[-1])
+
+
 def sampled_convex(given: dict[str, Any], constraint: Constraint, law: Law, plan: Plan) -> jax.Array:
     """The fixed-sample form, in the caller's precision. It is NaN if a line shows the set is not convex."""
-    check_one_spread(given["cov"], given["factor"], given["sd"])
-    given = labels_of(**given).values
-    if not is_traced(given):
-        checked_problem(law, **given)
+    given = unlabelled(given)
+    shapes = {name: jnp.asarray(value).shape for name, value in given.items() if is_traced(value)}
+    check_constants({name: value for name, value in given.items() if name not in shapes}, shapes, law)
     arrays = {name: jnp.asarray(value, float) for name, value in given.items() if value is not None}
+    correlation = None
     if "cov" in arrays:
         cov = jnp.diag(arrays["cov"]) if arrays["cov"].ndim == 1 else jnp.atleast_2d(arrays["cov"])
         sd = jnp.sqrt(jnp.where(cov.diagonal() > 0, cov.diagonal(), 1.0))
-        factor = (sd * jnp.ravel(arrays.get("sd", 1.0)))[:, None] * _symmetric_root(cov / sd / sd[:, None])
+        correlation = cov / sd / sd[:, None]
+        factor = (sd * jnp.ravel(arrays.get("sd", 1.0)))[:, None] * _symmetric_root(correlation)
     else:
         factor = arrays["factor"].reshape(len(arrays["factor"]), -1)
     d, rank = factor.shape
@@ -67,4 +86,5 @@ def sampled_convex(given: dict[str, Any], constraint: Constraint, law: Law, plan
         return jnp.sign(r) * special.gammainc(K / 2, size**2 / 2) / 2
 
     value = jnp.mean(signed_mass(exit) - signed_mass(entry))
-    return first_derivative_only(value) * jnp.where(convex.all(), 1.0, jnp.nan)
+    sound = convex.all() & _is_sound(arrays, correlation if "cov" in shapes else None)
+    return first_derivative_only(value * jnp.where(sound, 1.0, jnp.nan))

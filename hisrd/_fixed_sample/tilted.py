@@ -14,12 +14,12 @@ from .._numerics.saddle import add_through_shifts, saddle
 from .._numerics.sequences import chunks, sequence
 from .._numerics.small_box import Adjoint, Tilted, add_reverse_sweep, empty_path, sweep
 from .._numerics.threads import in_parallel
-from .fixed_sample import Plan
+from .lines import Plan
 
 MOST_VARIABLES = 256
 # A variable's deviation given the earlier ones, relative to its own. The gradient's noise grows as it falls.
 _LEAST_OWN, _LEAST_OWN_OF_FEW, _FEW = 0.05, 0.01, 10
-_ASYMMETRY = 1e-6  # relative: what single precision can leave
+ASYMMETRY = 1e-6  # relative: what single precision can leave
 _LANES = 256  # samples in one sweep
 _TASK_WORK = 2**17  # samples × variables in one task
 
@@ -34,6 +34,13 @@ class Logs(NamedTuple):
     by_upper: np.ndarray
     by_cov: np.ndarray
 
+    @classmethod
+    def unsolved(cls, count: int, d: int, differentiate: bool) -> "Logs":
+        by_cov = np.zeros((count, d, d) if differentiate else (count, 0, 0))
+        return cls(
+            np.full(count, -np.inf), np.zeros(count), np.zeros((count, d)), np.zeros((count, d)), by_cov
+        )
+
 
 @kernel
 def _cholesky(cov: np.ndarray, root: np.ndarray) -> bool:
@@ -43,7 +50,7 @@ def _cholesky(cov: np.ndarray, root: np.ndarray) -> bool:
             left = 0.5 * (cov[k, j] + cov[j, k])
             for i in range(j):
                 left -= root[k, i] * root[j, i]
-            if not abs(cov[k, j] - cov[j, k]) <= _ASYMMETRY * math.sqrt(cov[k, k]) * math.sqrt(cov[j, j]):
+            if not abs(cov[k, j] - cov[j, k]) <= ASYMMETRY * math.sqrt(cov[k, k]) * math.sqrt(cov[j, j]):
                 return False
             if j == k and not left > least**2 * cov[k, k]:
                 return False
@@ -137,8 +144,7 @@ def tilted_logs(
     points = sequence(plan.sampler, law.mixing + d, plan.seed)(0, sweeps * lanes)
     uniforms = np.ascontiguousarray(points[law.mixing :].reshape(d, sweeps, lanes).swapaxes(0, 1))
     shrink = law.shrink(points[0]).reshape(sweeps, lanes)
-    by_cov = np.zeros((count, d, d) if differentiate else (count, 0, 0))
-    out = Logs(np.full(count, -np.inf), np.zeros(count), np.zeros((count, d)), np.zeros((count, d)), by_cov)
+    out = Logs.unsolved(count, d, differentiate)
 
     def solve(chunk: tuple[int, int]) -> None:
         some = slice(chunk[0], sum(chunk))

@@ -1,6 +1,7 @@
 """From the arguments of a fixed-sample call, with leading axes from `vmap`, to log values and gradients."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,21 @@ import numpy as np
 from .._errors import InputError
 from .._numerics.laws import Law
 from .._problem.event import checked_problem
-from .fixed_sample import Plan
-from .small_sample import enough_samples, sampled_log_value
-from .tilted_sample import MOST_VARIABLES, tilted_logs
+from .choice import enough_samples, sampled_log_value
+from .exact import exact_logs
+from .lines import Plan
+from .tilted import MOST_VARIABLES, tilted_logs
 
 _VECTORS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
+# Values that no check objects to. Matrices of ones are of rank 1, and so are factored at once.
+_HARMLESS = {"mean": 1e100, "lower": -np.inf, "upper": np.inf, "entry_error": 0.0}
 _NUMBERS_AT_ONCE = 2**21
+
+
+def check_constants(constants: dict[str, Any], shapes: dict[str, tuple[int, ...]], law: Law) -> None:
+    """Raise any error that does not come from the values of the traced arguments, which have these shapes."""
+    harmless = {name: np.full(shape, _HARMLESS.get(name, 1.0)) for name, shape in shapes.items()}
+    checked_problem(law, **constants, **harmless)
 
 
 def _is_plain(value: Any) -> bool:
@@ -32,39 +42,57 @@ def _uncrossed(given: dict[str, Any]) -> dict[str, Any]:
     return given | {"lower": np.minimum(lower, upper).squeeze()}
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class SampledBatch:
-    """`shapes` has those of the traced arguments, for one problem."""
+    """One call. `shapes` has those of the traced arguments, for one problem.
+
+    A fault in a constant or in a shape is the program's, and raises an error. A fault in a traced value gives
+    NaN, so that a sampler or a line search can step back from it.
+    """
 
     constants: dict[str, Any]
     shapes: dict[str, tuple[int, ...]]
     law: Law
     plan: Plan
+    logarithm: bool
+    _checked: bool = False
 
-    def evaluate(
-        self, arrays: dict[str, np.ndarray], names: tuple[str, ...], nan_for_errors: bool
-    ) -> list[np.ndarray]:
-        """The log values, and then their gradients by `names`."""
-        batch = np.broadcast_shapes(
-            *(a.shape[: a.ndim - len(self.shapes[name])] for name, a in arrays.items())
-        )
-        count = math.prod(batch)
+    def check_constants(self) -> None:
+        if not self._checked:
+            check_constants(self.constants, self.shapes, self.law)
+            self._checked = True
+
+    def result_shapes(self, arrays: Sequence[Any], names: tuple[str, ...]) -> list[tuple[int, ...]]:
+        """The shapes of the values, and then of their gradients by `names`."""
+        pairs = zip(arrays, self.shapes.values(), strict=True)
+        leading = np.broadcast_shapes(*(array.shape[: array.ndim - len(own)] for array, own in pairs))
+        return [leading, *(leading + self.shapes[name] for name in names)]
+
+    def evaluate(self, arrays: list[np.ndarray], names: tuple[str, ...], dtype: Any) -> list[np.ndarray]:
+        """The values, and then their gradients by `names`."""
+        shapes = self.result_shapes(arrays, names)
+        count = math.prod(shapes[0])
         flat = {
-            name: np.broadcast_to(a, batch + self.shapes[name]).reshape(count, *self.shapes[name])
-            for name, a in arrays.items()
+            name: np.broadcast_to(array, shapes[0] + own).reshape(count, *own)
+            for array, (name, own) in zip(arrays, self.shapes.items(), strict=True)
         }
         found = [np.full((count, *shape), np.nan) for shape in [(), *(self.shapes[name] for name in names)]]
         self._fill_plain_boxes(flat, names, found)
         for at in np.flatnonzero(np.isnan(found[0])).tolist():
             try:
                 one = self._alone({name: array[at] for name, array in flat.items()}, names)
-            except InputError as error:
-                if not nan_for_errors:
-                    raise InputError(error.argument, f"problem {at}: " * (count > 1) + error.cause) from None
+            except InputError:
+                if not arrays:
+                    raise
+                self.check_constants()
                 one = [np.nan] * len(found)
             for whole, part in zip(found, one, strict=True):
                 whole[at] = part
-        return [array.reshape(batch + array.shape[1:]) for array in found]
+        if not self.logarithm:
+            values = np.exp(found[0])
+            found = [values, *((gradient.T * values).T for gradient in found[1:])]
+        with np.errstate(over="ignore"):  # a logarithm can be past the range of single precision
+            return [array.reshape(shape).astype(dtype) for array, shape in zip(found, shapes, strict=True)]
 
     def _alone(self, arrays: dict[str, np.ndarray], names: tuple[str, ...]) -> list[Any]:
         arguments = self.constants | arrays
@@ -118,7 +146,10 @@ class SampledBatch:
             with np.errstate(invalid="ignore"):  # bad input is left to the general checks
                 cov = part["cov"] if "cov" in part else part["factor"] @ part["factor"].swapaxes(1, 2)
                 lower, upper = part["lower"] - part["mean"], part["upper"] - part["mean"]
-            logs = tilted_logs(cov, lower, upper, self.law, self.plan, bool(names))
+            if lower.shape[1] <= 2 and not self.law.mixing:
+                logs = exact_logs(cov, lower, upper, bool(names))
+            else:
+                logs = tilted_logs(cov, lower, upper, self.law, self.plan, bool(names))
             solved = (logs.effective >= enough_samples(self.plan)) & np.isfinite(part["mean"]).all(axis=1)
             found[0][some] = np.where(solved, logs.value, np.nan)
             by = {
