@@ -27,7 +27,7 @@ test: $(READY)
 test-lowest:
 	uv venv --quiet --clear --python $(PYTHON) build/lowest
 	uv pip install --quiet --python build/lowest --compile-bytecode --resolution lowest-direct --editable ".[cluster]"
-	uv pip install --quiet --python build/lowest hypothesis pytest pytest-xdist scikit-fem
+	uv pip install --quiet --python build/lowest hypothesis pytest pytest-xdist scikit-fem xarray
 	OMP_NUM_THREADS=1 build/lowest/bin/pytest -q -n 2 --dist worksteal $(ARGS)
 
 # mypy must meet experiments/ under the name by which it is imported.

@@ -24,7 +24,7 @@ from ._numerics.laws import choose_law
 from ._numerics.sequences import SAMPLERS
 from ._problem.any_field import checked_field, field_arguments
 from ._problem.arrays import check_some_bound, numbers
-from ._problem.labels import Names, in_order_of
+from ._problem.labels import Labels, Names
 from ._problem.large_problem import LargeProblem
 from ._problem.problem import Problem
 from ._problem.standard_form import Field
@@ -70,6 +70,7 @@ class Result:
         default_factory=dict, repr=False, compare=False
     )
     _spreads: dict[tuple[str, str], Spread] = field(default_factory=dict, repr=False, compare=False)
+    _labels: Labels | None = field(default=None, repr=False, compare=False)
 
     def gradient_sum(self, by: str, weights: Any = 1.0, of: str = "probability") -> tuple[float, float]:
         """The sum of weights × the gradient's entries, and its standard error.
@@ -88,9 +89,8 @@ class Result:
             raise InputError("by", f"the result has no gradient by {by!r}; ask for it with `gradient`")
         if (_GRADIENTS[of], by) not in self._spreads:
             raise InputError("by", f"the error of a sum is limited to gradients of {MOST_KEPT:,} entries")
-        rows = self.row_names if by in ("lower", "upper", "A") else self.names
-        columns = self.names if by in ("cov", "A") else None
-        weights = numbers("weights", in_order_of("weights", weights, (rows, columns)))
+        assert self._labels
+        weights = numbers("weights", self._labels.like(by, "weights", weights))
         if weights.ndim and weights.shape != gradients[by].shape:
             raise InputError(
                 "weights", f"has shape {weights.shape}, but the gradient has {gradients[by].shape}"
@@ -148,7 +148,8 @@ def probability(
         points: Where the kernel's field is taken: a (d, inputs) array, or a tuple of one to three evenly
             spaced axes. On such a grid, entry (i, j) lies at (points[0][i], points[1][j]); the mean and
             bounds may have the grid's shape, and the arrays of the result do.
-        length_scale: The kernel's, as a number or one for each input. Default 1.
+        length_scale: The kernel's, as a number or one for each input. Default 1. Along dates it can be a
+            timedelta, and a number counts days.
         sigma: The kernel's standard deviation. Default 1.
         nugget: The standard deviation of independent noise that is added to the kernel's field. Default 0.
         lower, upper: Numbers or vectors; entries may be infinite. Default: no bound.
@@ -225,7 +226,7 @@ def probability(
         else problem.notes() + large_notes(found, faces)
     )
     result = _reported(found, goal, problem, notes)
-    return goal.watch.finished(replace(result, **derivatives))
+    return goal.watch.finished(replace(result, **derivatives, _labels=problem.labels.without_values()))
 
 
 def _reported(found: Estimate, goal: Goal, problem: Problem | LargeProblem, notes: tuple[str, ...]) -> Result:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._numerics.sequences import chunks
-from .._problem.arrays import bounds, check_size, matrix, vector
+from .._problem.arrays import bounds, check_size, matrix, real_array, vector
 from .._problem.covariance import Factorization, factorize
 from .._problem.labels import Labels
 from .standardise import Problems, unclear
@@ -40,26 +40,15 @@ def _labels(given: dict[str, Any]) -> Labels:
     return Labels(given, axes | {"cov": ("variable", "variable")})
 
 
-def _array(name: str, value: Any) -> np.ndarray:
-    """Not yet in double precision, which would be a copy."""
-    try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else np.ma.filled(value, np.nan))
-        if array.dtype.kind == "c":
-            raise TypeError("it is complex")
-        return array if array.dtype.kind in "fiub" else array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise InputError(name, f"is not an array of real numbers ({error})") from None
-
-
 class Batch:
     def __init__(self, given: dict[str, Any]) -> None:
         self.labels = _labels(given)
         values = self.labels.values
         arrays = {
-            name: _array(name, default if values[name] is None else values[name])
+            name: real_array(name, default if values[name] is None else values[name])
             for name, default in _DEFAULTS.items()
         }
-        cov = _array("cov", values["cov"])
+        cov = real_array("cov", values["cov"])
         if cov.ndim < 2:
             check_size("cov", (cov.size, cov.size))
             cov = np.diag(np.atleast_1d(cov))

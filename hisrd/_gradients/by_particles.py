@@ -66,7 +66,6 @@ def particle_replicates(
         lines = LinesThrough(polytope, seed)
         if not (estimator := sequential_monte_carlo(lines.turned)):
             return None
-        lines = None if _has_wide_conditionals(estimator) else lines
         if isinstance(found.estimator, SequentialMonteCarlo):
             estimator.particles = found.estimator.particles
     assert estimator
@@ -95,13 +94,14 @@ def _replicates(
     def one_run(at_scale: float, run_seed: float) -> tuple[float, Sensitivity]:
         population = source.population(at_scale, run_seed, whole=True)
         weight, n = exp(population.log_estimate - source.log_guess), len(population.weights)
-        if lines is None:
+        if lines is None or _has_wide_conditionals(source):
             assert isinstance(source.prior, ByPrecision)
-            return weight, _along_each_row(source.polytope, source.prior, population, by_rows).times(weight)
-        filler = np.random.default_rng((int(run_seed * 2**53), 1)).standard_normal((lines.turned.rank, n))
-        z, shrink = source.coordinates(population, filler), np.full(n, population.shrink)
-        points = Points(z, shrink, weight * population.weights / n)
-        return weight, lines.turned_back(lines.derivative(points, INSIDE, by_rows))
+            found = _along_each_row(source.polytope, source.prior, population, by_rows).times(weight)
+        else:
+            filler = np.random.default_rng((int(run_seed * 2**53), 1)).standard_normal((lines.turned.rank, n))
+            z, shrink = source.coordinates(population, filler), np.full(n, population.shrink)
+            found = lines.derivative(Points(z, shrink, weight * population.weights / n), INSIDE, by_rows)
+        return weight, lines.turned_back(found) if lines else found
 
     def replicate(number: int) -> tuple[float, Sensitivity]:
         pairs = sequence("sobol", 2, (seed, 2, number))(0, runs).T.tolist()

@@ -13,8 +13,16 @@ import numpy as np
 
 from .._errors import InputError
 from .._numerics.laws import Law
-from .arrays import MAX_COVARIANCE_DIMENSION, matrix, vector
+from .arrays import MAX_COVARIANCE_DIMENSION, vector
 from .axes import Grid
+from .coordinates import (
+    Units,
+    checked_length_scales,
+    checked_points,
+    note_on_units,
+    notes_on_names,
+    notes_on_scale,
+)
 from .event import checked_bounds, checked_problem, labels_of
 from .fields.grid import MAX_TORUS, GridField, NoEmbedding
 from .fields.kernels import Kernel
@@ -127,38 +135,50 @@ def _by_precision(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
 
 
 def _by_kernel(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
-    if (points := given.get("points")) is None:
+    if given.get("points") is None:
         raise InputError("points", "is needed with `kernel`: an array of points, or a tuple of a grid's axes")
-    holds_axes = isinstance(points, tuple) and (not points or np.ndim(points[0]) > 0)
-    grid = Grid(points) if holds_axes else None
-    if grid:
-        shaped = ("mean",) if given.get("A") is not None else ("mean", "lower", "upper", "level")
-        flat = {
-            name: grid.flat(name, given[name], name != "mean")
-            for name in shaped
-            if given.get(name) is not None
-        }
-        given = given | flat | {"points": None}
     labels = labels_of(**given)
+    grid = labels.grid
     with labels.in_errors():
-        points = grid.coordinates() if grid else matrix("points", labels.values["points"])
+        if grid:
+            points, units = grid.coordinates(), [axis.unit for axis in grid.axes]
+        else:
+            points, units = checked_points("points", labels.values["points"])
         if not grid and len(points) > MAX_COVARIANCE_DIMENSION:
             raise InputError(
                 "points",
                 f"{len(points):,} scattered points are past the limit of {MAX_COVARIANCE_DIMENSION:,}. "
                 "If they lie on a grid, give its axes, and mask the rest with infinite bounds",
             )
-        kernel = Kernel(given["kernel"], points.shape[1], *(given.get(name) for name in _OF_KERNEL[1:]))
-        labels.notes += kernel.notes + (grid.notes if grid else ())
+        kernel = _checked_kernel(labels, points, units)
         with _blaming("kernel", kernel.hint):
             if grid and not call.needs_matrix(grid.size):
                 limits = call.limits(labels, grid.size)
-                stationary = kernel.is_stationary(points)
+                stationary = kernel.is_stationary(points, grid.shape)
+                labels.notes += kernel.notes
                 if stationary and (factor := thin_factor(kernel, points)) is not None:
                     return replace(call.dense(labels, factor=factor), shape=grid.shape)
                 if field := _on_grid(kernel, grid, stationary):
                     return _large(field, limits, labels, grid.shape)
             return replace(call.dense(labels, cov=kernel.matrix(points)), shape=grid.shape if grid else None)
+
+
+def _checked_kernel(labels: Labels, points: np.ndarray, units: Units) -> Kernel:
+    """With notes on whatever suggests that the length scale and the points are in different units."""
+    given, grid = labels.values, labels.grid
+    lengths, assumed_units = checked_length_scales(given.get("length_scale"), units)
+    kernel = Kernel(given["kernel"], lengths, given.get("sigma"), given.get("nugget"))
+    labels.add_note(kernel.hint and f"kernel: {kernel.hint}")
+    for unit in sorted(assumed_units):
+        labels.add_note(note_on_units(unit), warn=unit != "D")
+    if isinstance(given["kernel"], str):  # any other has a scale of its own
+        labels.add_note("length_scale: not given, so it is 1" * (given.get("length_scale") is None))
+        steps = np.abs([axis.step for axis in grid.axes]) / lengths if grid else None
+        labels.notes += notes_on_scale(points / lengths, None if steps is None else float(steps.min()))
+    labels.notes += notes_on_names(
+        [axis.dimension for axis in grid.axes] if grid else labels.names("input") or ()
+    )
+    return kernel
 
 
 def _on_grid(kernel: Kernel, grid: Grid, stationary: bool) -> Implicit | None:
@@ -170,7 +190,9 @@ def _on_grid(kernel: Kernel, grid: Grid, stationary: bool) -> Implicit | None:
                 "kernel", f"must be stationary on a grid of more than {MAX_COVARIANCE_DIMENSION:,} points"
             )
         return GridField(
-            lambda lags: kernel.at_lags([step * along for step, along in zip(grid.steps, lags, strict=True)]),
+            lambda lags: kernel.at_lags(
+                [axis.step * along for axis, along in zip(grid.axes, lags, strict=True)]
+            ),
             grid.shape,
             min(_LARGEST_PADDING * grid.size, MAX_TORUS) if may_be_dense else MAX_TORUS,
         )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._errors import InputError
+from .times import as_times, counted
 
 MAX_COVARIANCE_DIMENSION = 12_000
 MAX_ENTRIES = MAX_COVARIANCE_DIMENSION**2  # of any matrix: 1.15 GB
@@ -26,16 +27,25 @@ def check_size(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
+def real_array(name: str, value: Any) -> np.ndarray:
+    """In its own precision, so that a large array is not copied."""
+    try:
+        array = np.asarray(value.toarray() if sparse.issparse(value) else np.ma.filled(value, np.nan))
+        if array.dtype.kind == "c":
+            raise TypeError("it is complex")
+        if (times := as_times(array)) is not None:
+            if np.datetime_data(times.dtype)[0] != "D":
+                raise TypeError("it holds times; give numbers in the unit that the covariance has")
+            return counted(name, times, "D")
+        return array if array.dtype.kind in "fiub" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(name, f"is not an array of real numbers ({error})") from None
+
+
 def numbers(name: str, value: Any, infinite: bool = False) -> np.ndarray:
     if getattr(value, "size", 0) > MAX_ENTRIES or sparse.issparse(value):
         check_size(name, value.shape)
-    try:
-        given = value.toarray() if sparse.issparse(value) else np.ma.filled(value, np.nan)
-        if np.iscomplexobj(given):
-            raise TypeError("it is complex")
-        array = np.asarray(given, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(name, f"is not an array of real numbers ({error})") from None
+    array = real_array(name, value).astype(np.float64, copy=False)
     if not array.size:
         raise InputError(name, "is empty")
     bad = np.isnan(array) if infinite else ~np.isfinite(array)

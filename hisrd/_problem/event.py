@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import InputError
 from .._numerics.laws import Law
 from .arrays import bounds, check_size, matrix, vector
+from .axes import Grid, holds_axes
 from .covariance import Factorization, factorize
 from .labels import Labels
 from .problem import Problem
@@ -22,14 +23,17 @@ def labels_of(**given: Any) -> Labels:
         "cov": ("variable", "variable"),
         "factor": ("variable", None),
         "precision": ("variable", "variable"),
-        "points": ("variable", None),
+        "points": ("variable", "input"),
         "sd": ("variable",),
         "mean": ("variable",),
         "A": (rows, "variable"),
         "lower": (rows,),
         "upper": (rows,),
         "level": (rows,),
+        "length_scale": ("input",),
     }
+    if holds_axes(given.get("points")):
+        return Labels(given | {"points": None}, axes, Grid(given["points"]))
     return Labels(given, axes)
 
 
@@ -55,7 +59,9 @@ def checked_problem(
     except InputError as error:
         if process is None or error.argument != "cov":
             raise
-        raise InputError("process", f"its covariance is {error.cause}; build it in float64") from None
+        from .process import likely_cause
+
+        raise InputError("process", f"its covariance is {error.cause}; {likely_cause(process)}") from None
 
 
 def process_arguments(process: Any, given: dict[str, Any]) -> dict[str, Any]:

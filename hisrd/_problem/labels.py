@@ -1,153 +1,206 @@
-"""Match labelled arguments by name, and put their names into errors."""
+"""Match labelled arguments by name, to each other and to a grid, and put their names into errors."""
 
+import copy
+import itertools
+import math
 import re
 import sys
-import unicodedata
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError, InputWarning
+from .axes import Axis, Grid
+from .names import Index, Names, matching_order, partial_match
 
-Names = tuple[Any, ...]
-# For each argument, what its rows and its columns run over. Arguments that share a word are matched.
-Axes = Mapping[str, tuple[str | None, ...]]
+__all__ = ["Labels", "Names"]
 
-_SHOWN = 4  # names in a message
-
-
-def _exact(name: Any) -> str:
-    """As text, since a file has "1" where Python has 1 or 1.0."""
-    text = str(name).strip().removesuffix(" 00:00:00")
-    numeric = re.fullmatch(r"[-+]?\d{1,15}(\.\d*)?([eE][-+]?\d+)?", text)
-    return f"{float(text):.15g}" if numeric else text
-
-
-def _loose(name: Any) -> str:
-    """Without case, and without what R changes in a header: it writes "a b" as a.b and 1 as X1."""
-    text = re.sub(r"^X(?=\d)", "", unicodedata.normalize("NFKC", str(name)).strip())
-    return re.sub(r"(?<=.)[\W_]", ".", _exact(text).casefold())
-
-
-def _is_default(names: Names) -> bool:
-    """The row numbers of pandas, or as text those of R."""
-    texts = [str(name) for name in names]
-    starts = (0, 1) if isinstance(names[0], str) else (0,)
-    return any(texts == [str(start + i) for i in range(len(names))] for start in starts)
-
-
-def _listed(names: list[Any]) -> str:
-    return ", ".join(repr(str(name)) for name in names[:_SHOWN]) + ", …" * (len(names) > _SHOWN)
+# What the rows and the columns of one argument run over. Arguments that share a word are matched.
+Words = tuple[str | None, ...]
+_PARTS = ("the rows of ", "the columns of ", "the third axis of ")
 
 
 class _Labelled(NamedTuple):
-    owner: str  # as a message calls it
-    names: Names
-
-    def keys(self, key: Callable[[Any], str]) -> list[str]:
-        return [key(name) for name in self.names]
+    values: np.ndarray
+    names: list[Names]  # along each axis
+    dimensions: list[Hashable]
 
 
-def _order(argument: str, new: _Labelled, old: _Labelled) -> list[int] | None:
-    """Where each of the old names stands among the new ones; None unless they are the same names."""
-    for key in (_exact, _loose):
-        have, want = new.keys(key), old.keys(key)
-        if have == want:
-            return list(range(len(have)))
-        if sorted(have) == sorted(want):
-            places = {name: at for at, name in enumerate(have)}
-            if len(places) < len(have):
-                twice = [name for at, name in enumerate(new.names) if places[have[at]] != at]
-                raise InputError(
-                    argument, f"has the names of {old.owner} in another order, and repeats {_listed(twice)}"
-                )
-            return [places[name] for name in want]
+def _labelled(value: Any) -> _Labelled | None:
+    """None for a value without labels. It never imports pandas."""
+    if isinstance(value, Mapping):
+        entries = np.empty(len(value), object)  # they can be anything, JAX's traced values among it
+        for at, entry in enumerate(value.values()):
+            entries[at] = entry
+        return _Labelled(entries, [tuple(value)], [None])
+    if hasattr(value, "dims") and hasattr(value, "get_index") and value.ndim:  # xarray
+        indexes = [value.get_index(dimension) for dimension in value.dims]
+        return _Labelled(value.to_numpy(), [tuple(index.tolist()) for index in indexes], list(value.dims))
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(value, pandas.Series | pandas.DataFrame):
+        names = [tuple(index.tolist()) for index in value.axes]
+        return _Labelled(value.to_numpy(), names, [index.name for index in value.axes])
     return None
 
 
-def _partial_match(argument: str, new: _Labelled, old: _Labelled) -> str:
-    """A warning if some names are shared and sit in the same places. If they sit elsewhere, an error."""
-    have, want = new.keys(_loose), old.keys(_loose)
-    shared = set(have) & set(want)
-    if not shared or _is_default(new.names) or _is_default(old.names):
-        return ""
-    differences = []
-    for one, keys in ((new, have), (old, want)):
-        if own := [name for name, key in zip(one.names, keys, strict=True) if key not in shared]:
-            differences.append(f"{_listed(own)} only in {one.owner}")
-    difference = "; ".join(differences) or "some are repeated"
-    if len(have) != len(want) or any(a != b and {a, b} & shared for a, b in zip(have, want, strict=True)):
-        raise InputError(argument, f"its names match only in part ({difference}); give both the same names")
-    return f"{argument}: its names match only in part ({difference}), so it was taken by position"
-
-
-def _as_pandas(value: Any) -> Any:
-    """A Series or a DataFrame, or None for a value without labels. Never imports pandas needlessly."""
-    if isinstance(value, Mapping):
-        import pandas as pd
-
-        return pd.Series(dict(value), dtype=object)
-    if hasattr(value, "dims") and hasattr(value, "to_pandas") and value.ndim in (1, 2):  # xarray
-        return value.to_pandas()
-    pandas = sys.modules.get("pandas")
-    return value if pandas and isinstance(value, pandas.Series | pandas.DataFrame) else None
+def _unstacked(value: Any, axes: int) -> _Labelled | None:
+    """A Series that has a level of its index for each axis of a grid, as a raster."""
+    index = getattr(value, "index", None)
+    if getattr(index, "nlevels", 0) != axes or index is None or value.ndim != 1:
+        return None
+    codes, levels = zip(*(index.get_level_values(level).factorize() for level in range(axes)), strict=True)
+    if not index.is_unique or math.prod(map(len, levels)) != len(index):
+        return None
+    raster = value.to_numpy()[np.lexsort(codes[::-1])].reshape([len(level) for level in levels])
+    return _Labelled(raster, [tuple(level.tolist()) for level in levels], list(index.names))
 
 
 class Labels:
-    """`values` holds the arguments without labels, each axis in the order of the first to name it."""
+    """`values` holds the arguments without labels, each axis in the order of the first to name it.
 
-    def __init__(self, given: Mapping[str, Any], axes: Axes) -> None:
-        self.values = dict(given)
-        self.notes: tuple[str, ...] = ()
-        self._axes = dict(axes)
-        self._seen: dict[str, list[_Labelled]] = {}
-        for argument in axes:
-            if (labelled := _as_pandas(given.get(argument))) is not None:
-                self.values[argument] = self._aligned(argument, labelled)
+    With a grid, the arguments that run over the variables may have its shape. They are put in the order of
+    its coordinates if their labels are those, and they come out flat.
+    """
 
-    def names(self, axis: str | None) -> Names | None:
-        seen = self._seen.get(axis or "", [])
-        return next((one.names for one in seen if not _is_default(one.names)), None)
+    def __init__(self, given: Mapping[str, Any], axes: Mapping[str, Words], grid: Grid | None = None) -> None:
+        self.values, self.grid = dict(given), grid
+        self.notes: tuple[str, ...] = grid.notes if grid else ()
+        self._words = dict(axes)
+        self._seen: dict[str, list[Index]] = {}
+        self._grid_axes: dict[str, Axis] = {}
+        if grid:
+            words = [f"axis {k}" for k in range(len(grid.axes))] if len(grid.axes) > 1 else ["variable"]
+            self._grid_axes = dict(zip(words, grid.axes, strict=True))
+        self._dimensions = {word: axis.dimension for word, axis in self._grid_axes.items()}
+        for argument, words_of_argument in axes.items():
+            if given.get(argument) is not None:
+                self.values[argument] = self._aligned(argument, given[argument], words_of_argument)
 
-    def _aligned(self, argument: str, labelled: Any) -> np.ndarray:
-        axes = self._axes[argument]
-        if labelled.ndim == 2 and len(axes) == 1 and 1 in labelled.shape:
-            labelled = labelled.iloc[:, 0] if labelled.shape[1] == 1 else labelled.iloc[0]
-        if labelled.ndim == 1:  # one row of A, and otherwise one column
-            axes = self._axes[argument] = axes[1:] if argument == "A" else axes[:1]
-        values = labelled.to_numpy()
-        if len(axes) != values.ndim or not values.size:
+    def names(self, word: str | None) -> Names | None:
+        return next((one.names for one in self._seen.get(word or "", []) if not one.is_default), None)
+
+    def without_values(self) -> "Labels":
+        """A copy that holds no arrays, for a result to keep."""
+        light = copy.copy(self)
+        light.values, light._words, light._dimensions = {}, dict(self._words), dict(self._dimensions)
+        light._seen = {word: list(indexes) for word, indexes in self._seen.items()}
+        return light
+
+    def like(self, other: str, argument: str, value: Any) -> Any:
+        """A further value that runs over what the argument `other` does, in its order and its grid's
+        shape."""
+        words = self._words[other]
+        found = self.without_values()._aligned(argument, value, words)
+        on_grid = self.grid and words == ("variable",) and np.size(found) == self.grid.size
+        return np.reshape(found, self.grid.shape) if self.grid and on_grid else found
+
+    def _aligned(self, argument: str, value: Any, words: Words) -> Any:
+        labelled, on_grid = _labelled(value), self.grid if words == ("variable",) else None
+        if on_grid and labelled and len(on_grid.axes) > 1:
+            labelled = _unstacked(value, len(on_grid.axes)) or labelled
+            is_raster = labelled.values.ndim == len(on_grid.axes) and (
+                1 not in labelled.values.shape or sorted(labelled.values.shape) == sorted(on_grid.shape)
+            )
+            words = tuple(self._grid_axes) if is_raster else words
+        if words == ("input",) and labelled and self.grid and None not in self._dimensions.values():
+            inputs = tuple(self._dimensions[word] for word in self._grid_axes)
+            self._seen["input"] = [Index("the axes of `points`", inputs)]
+        if labelled:
+            value = self._by_labels(argument, labelled, words)
+        if on_grid:
+            value, note = on_grid.flat(argument, value)
+            self.add_note(note)
+        return value
+
+    def _by_labels(self, argument: str, labelled: _Labelled, words: Words) -> np.ndarray:
+        values, names, dimensions = labelled
+        if values.ndim == 2 and len(words) == 1 and 1 in values.shape:
+            along = 0 if values.shape[1] == 1 else 1
+            values, names, dimensions = values.ravel(), [names[along]], [dimensions[along]]
+        if values.ndim == 1:  # a vector is one row of A, and one column of anything else
+            words = self._words[argument] = words[-1:] if argument == "A" else words[:1]
+        if len(words) != values.ndim or not values.size:
             return values
-        for dimension, (axis, index) in enumerate(zip(axes, labelled.axes, strict=True)):
-            part = ("the rows of ", "the columns of ")[dimension] if values.ndim == 2 else ""
-            new = _Labelled(f"{part}`{argument}`", tuple(index.tolist()))
-            if axis and (order := self._matched(argument, axis, new)):
-                values = values.take(order, dimension)
+        parts = _PARTS if values.ndim > 1 else ("",)
+        indexes = [Index(f"{parts[k]}`{argument}`", names[k], dimensions[k]) for k in range(values.ndim)]
+        turn = self._turn(argument, indexes, words)
+        values = values.transpose(turn)
+        for position, (word, k) in enumerate(zip(words, turn, strict=True)):
+            if word and (order := self._order(argument, word, indexes[k])) and order != sorted(order):
+                values = values.take(order, position)
+            if word and self._dimensions.get(word) is None:
+                self._dimensions[word] = indexes[k].dimension
         return values
 
-    def _matched(self, argument: str, axis: str, new: _Labelled) -> list[int] | None:
-        """The order in which to take its entries, if that is not the given one."""
-        seen = self._seen.setdefault(axis, [])
-        for old in seen:
-            if (order := _order(argument, new, old)) is None:
-                continue
-            if order == sorted(order):
-                return None
-            note = f"{argument}: matched by name, and put in the order of {old.owner}"
-            self._note(note, warn=_is_default(new.names) or _is_default(old.names))
+    def _turn(self, argument: str, indexes: list[Index], words: Words) -> tuple[int, ...]:
+        """The order in which to take the axes: by their names, or else by their labels."""
+        straight, *others = itertools.permutations(range(len(words)))
+        if not others or len(set(words)) < len(words) or not all(map(self._is_known, words)):
+            return straight
+        wanted, have = [self._dimensions.get(str(word)) for word in words], [one.dimension for one in indexes]
+        if None not in wanted and len(set(wanted)) == len(wanted) and set(have) == set(wanted):
+            turn = tuple(map(have.index, wanted))
+        else:
+            fits = [[self._fits(argument, str(word), index) for index in indexes] for word in words]
+            counts = {
+                turn: sum(row[k] for row, k in zip(fits, turn, strict=True)) for turn in (straight, *others)
+            }
+            turn = max(counts, key=counts.__getitem__)
+            if turn != straight and counts[turn] < len(words):
+                self.add_note(
+                    f"{argument}: some of its labels look transposed, but it was taken as it is", True
+                )
+                return straight
+        if turn != straight:
+            self.add_note(self._matched_note(argument, str(words[0]), indexes[turn[0]], "transposed"))
+        return turn
+
+    def _is_known(self, word: str | None) -> bool:
+        return word in self._grid_axes or word in self._seen
+
+    def _fits(self, argument: str, word: str, index: Index) -> bool:
+        if self._order_on_grid(word, index):
+            return True
+        earlier = () if index.is_default else self._seen.get(word, ())
+        return any(matching_order(argument, index, old) for old in earlier)
+
+    def _order_on_grid(self, word: str, index: Index) -> list[int] | None:
+        return self._grid_axes[word].order_of(index.names) if word in self._grid_axes else None
+
+    def _matched_note(self, argument: str, word: str, index: Index, change: str) -> str:
+        if self._order_on_grid(word, index):
+            return f"{argument}: matched to the grid by its coordinates"
+        return f"{argument}: matched by name, and {change}"
+
+    def _order(self, argument: str, word: str, new: Index) -> list[int] | None:
+        """The order in which to take the entries along one axis; None if they go by position."""
+        if order := self._order_on_grid(word, new):
+            if order != sorted(order):
+                self.add_note(self._matched_note(argument, word, new, "reordered"), warn=new.is_default)
             return order
-        for warning in filter(None, (_partial_match(argument, new, old) for old in seen)):
-            self._note(warning, warn=True)
+        seen = self._seen.setdefault(word, [])
+        for old in seen:
+            if order := matching_order(argument, new, old):
+                if order != sorted(order):
+                    note = self._matched_note(argument, word, new, f"put in the order of {old.owner}")
+                    self.add_note(note, warn=new.is_default or old.is_default)
+                return order
+        for old in seen:
+            self.add_note(partial_match(argument, new, old), warn=True)
+        if word in self._grid_axes and not new.is_default and self._grid_axes[word].runs_against(new.names):
+            note = f"{argument}: its labels run against the grid's axis without being its coordinates"
+            self.add_note(f"{note}, so it was taken by position", warn=True)
         seen.append(new)
         return None
 
-    def _note(self, text: str, warn: bool) -> None:
-        self.notes += (text,)
-        if warn:
-            warnings.warn(text, InputWarning, stacklevel=2)
+    def add_note(self, text: str, warn: bool = False) -> None:
+        if text and text not in self.notes:
+            self.notes += (text,)
+            if warn:
+                warnings.warn(text, InputWarning, stacklevel=2)
 
     @contextmanager
     def in_errors(self, last_axis: bool = False) -> Iterator[None]:
@@ -158,7 +211,7 @@ class Labels:
         try:
             yield
         except InputError as error:
-            axes = self._axes.get(error.argument, (None,))
+            axes = self._words.get(error.argument, (None,))
 
             def named(place: re.Match[str]) -> str:
                 names = self.names(axes[-1] if place[1] == "column" or last_axis else axes[0]) or ()
@@ -167,16 +220,3 @@ class Labels:
 
             cause = re.sub(r"\b(row|column|entry) (\d+)", named, error.cause)
             raise InputError(error.argument, cause) from None
-
-
-def in_order_of(argument: str, value: Any, names: tuple[Names | None, Names | None]) -> Any:
-    """A value without its labels, with its rows and columns in the order of these names, if it has them."""
-    if _as_pandas(value) is None:
-        return value
-    import pandas as pd
-
-    known = {
-        axis: pd.Series(0, list(one)) for axis, one in zip(("rows", "columns"), names, strict=True) if one
-    }
-    axes = {"rows": ("rows",), "columns": ("columns",), argument: ("rows", "columns")}
-    return Labels(known | {argument: value}, axes).values[argument]

@@ -1,6 +1,6 @@
-"""The mean and covariance of a tinygp process, and the values of a tinygp kernel."""
+"""The mean and covariance of a tinygp process."""
 
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ from tinygp import GaussianProcess, kernels, noise, solvers
 
 from .._errors import InputError
 from .._numerics.tracing import double_precision, is_traced
+from .fields.tinygp_kernel import L1_ADVICE, uses_l1_distance, widened
 
 _CANCELLATION = 16  # rounding errors, of the size of the prior's variance, in an entry of a posterior
 
@@ -29,48 +30,25 @@ def moments_of(process: Any) -> Moments:
     if is_traced(process):
         return _moments(process, precision)
     with double_precision(), jax.ensure_compile_time_eval():
-        found = Moments(*map(np.asarray, _moments(jax.tree.map(_widened, process), precision)))
+        found = Moments(*map(np.asarray, _moments(jax.tree.map(widened, process), precision)))
     if not (np.isfinite(found.mean).all() and np.isfinite(found.cov).all()):
-        raise InputError("process", "is not finite; it may need a larger diag, or float64")
+        raise InputError("process", f"is not finite; {likely_cause(process)}")
     return found
 
 
-def kernel_function(kernel: Any, inputs: int) -> tuple[Callable[[np.ndarray, np.ndarray], np.ndarray], str]:
-    """A tinygp kernel as a function of two NumPy arrays of points, in float64; and any cause for care."""
-    if not isinstance(kernel, kernels.Kernel):
-        raise InputError("kernel", f"must be a name or a tinygp kernel, not {type(kernel).__name__}")
-
-    def between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        points = (first[:, 0], second[:, 0]) if inputs == 1 else (first, second)
-        try:
-            with double_precision(), jax.ensure_compile_time_eval():
-                return np.asarray(jax.tree.map(_widened, kernel)(*map(jnp.asarray, points)))
-        except (TypeError, ValueError) as error:
-            cause = str(error).splitlines()[0]
-            raise InputError(
-                "kernel", f"cannot be evaluated at points with {inputs} inputs ({cause})"
-            ) from None
-
-    def is_l1(node: Any) -> bool:
-        return isinstance(node, kernels.L1Distance)
-
-    by_l1 = inputs > 1 and any(map(is_l1, jax.tree.leaves(kernel, is_leaf=is_l1)))
-    return (
-        between,
-        "it uses tinygp's default L1 distance; for the usual one give distance=L2Distance()" * by_l1,
-    )
+def likely_cause(process: Any) -> str:
+    """Advice for a process whose covariance is not one."""
+    process = getattr(process, "gp", process)
+    several_inputs = any(math.prod(np.shape(leaf)[1:]) > 1 for leaf in jax.tree.leaves(process.X))
+    if several_inputs and uses_l1_distance(process.kernel):
+        return L1_ADVICE
+    return "it may need a larger diag" + ", or float64" * (_precision(process) == np.float32)
 
 
 def _precision(process: GaussianProcess) -> np.dtype:
     """In which tinygp computed it. The mean alone does not tell: it can be a whole number."""
     arrays = [leaf for leaf in jax.tree.leaves(process.solver) if isinstance(leaf, jax.Array)]
     return np.dtype(np.float64 if any(array.dtype == np.float64 for array in arrays) else np.float32)
-
-
-def _widened(leaf: Any) -> Any:
-    """A posterior from a single-precision Cholesky factor, computed in double precision, is the exact one
-    for a noise that differs by rounding. So it is semidefinite, which tinygp's own need not be."""
-    return jnp.asarray(leaf, np.float64) if getattr(leaf, "dtype", None) == np.float32 else leaf
 
 
 def _moments(process: GaussianProcess, precision: np.dtype) -> Moments:

@@ -17,7 +17,7 @@ from hisrd_output import plots, style
 from hisrd_output.numbers import with_error
 
 from ..reading import Source, read_vector
-from .job import DEFAULT_OUT, Job, say, scalars
+from .job import DEFAULT_OUT, Job, scalars
 
 
 def _nodal(pde: Poisson, name: str, source: Source) -> np.ndarray:
@@ -59,7 +59,9 @@ def solve(p: list[float] | None, out: Path | None, as_json: bool, **given: Any) 
         }
         solutions = {
             level: hisrd.solve_control(
-                **arguments, p=level, progress=partial(lambda at, text: say(f"p = {at}: {text}"), level)
+                **arguments,
+                p=level,
+                progress=partial(lambda at, text: job.progress(f"p = {at}: {text}"), level),
             )
             for level in levels
         }

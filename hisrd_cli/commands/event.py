@@ -11,13 +11,24 @@ import pandas as pd
 from hisrd import InputError
 from hisrd._for_commands import Interrupted, checked_goal, labels_of
 
-from ..reading import FileFault, Source, read_covariance, read_matrix, read_precision, read_vector
+from ..reading import (
+    FileFault,
+    Source,
+    is_binary,
+    read_covariance,
+    read_matrix,
+    read_points,
+    read_precision,
+    read_vector,
+    same_file,
+)
 from ..status import refuse
 from .job import Job
-from .places import coordinates, read_axis, read_points
+from .places import coordinates, read_axis
 from .waiting import progress_line
 
 _SPREADS = ("cov", "factor", "precision", "kernel")
+_VECTORS = ("sd", "mean", "lower", "upper", "level")
 
 
 class Event(NamedTuple):
@@ -42,13 +53,28 @@ def _inputs(points: Any) -> int:
     return len(points) if isinstance(points, tuple) else int(points.shape[1])
 
 
+def _read_by_others(points: Source, options: dict[str, Any]) -> list[str]:
+    """The columns of the table of points that other options take. Their faults are reported in their turn."""
+    columns = []
+    for name in ("cov", *_VECTORS):
+        if options.get(name) is not None and same_file(options[name], points.name):
+            with suppress(FileFault):
+                read_vector(other := Source(options[name]), name, None)
+                is_binary(points, "points")  # this chooses the sheet of a workbook
+                columns += other.columns if other.sheet == points.sheet else []
+    return columns
+
+
 def _points(job: Job, options: dict[str, Any]) -> Any:
     if options["axis"]:
         refuse({"points": options["points"]}, "does not go with --axis")
         return tuple(read_axis(job, given) for given in options["axis"])
     if options["points"] is None and options["kernel"]:
         raise InputError("kernel", "needs --points FILE, or --axis for each axis of a grid")
-    return None if options["points"] is None else read_points(job, options["points"])
+    if options["points"] is None:
+        return None
+    source = job.open(options["points"])
+    return read_points(source, _read_by_others(source, options))
 
 
 def _spread(job: Job, options: dict[str, Any], points: Any) -> tuple[dict[str, Any], int]:
@@ -93,7 +119,7 @@ def read_event(job: Job, options: dict[str, Any], points_for_plots: bool = True)
     if options["A"] is not None:
         arrays["A"] = read_matrix(job.open(options["A"]), "A")
         rows = (len(np.atleast_2d(arrays["A"])),)
-    for name in (name for name in ("sd", "mean", "lower", "upper", "level") if options.get(name) is not None):
+    for name in (name for name in _VECTORS if options.get(name) is not None):
         if name in arrays and not options[name].startswith(options["cov"]):
             raise InputError(name, f"is also a column of {options['cov']}; leave out one of the two")
         own = shape if name in ("sd", "mean") else rows
@@ -113,7 +139,7 @@ def _with_lone_numbers(arrays: dict[str, Any]) -> dict[str, Any]:
 def computed(job: Job, verb: Callable[..., Any], **arguments: Any) -> Any:
     """With progress on stderr. After Ctrl-C, the result so far."""
     try:
-        with progress_line() as progress:
+        with progress_line(job.say_what_was_read) as progress:
             return verb(**arguments, progress=progress)
     except Interrupted as stop:
         job.interrupted = True

@@ -13,7 +13,7 @@ from hisrd_output import field_plots, style
 from ..reading import read_vector
 from ..status import refuse
 from .event import computed, read_event
-from .job import Job, say, scalars
+from .job import Job, scalars
 from .observations import blaming_the_data, constraint_points, parameter_table, read_observations
 from .places import flat_table, labelled
 
@@ -38,7 +38,7 @@ def excursions(out: Path, as_json: bool, **options: Any) -> None:
             seen = read_observations(job.open(fitting["data"]), fitting["x"], fitting["y"])
             where = constraint_points(job, seen, fitting["points"], fitting["domain"], fitting["grid"])
             level = job.number_or("level", partial(read_vector, role="level", length=len(where)))
-            say("fitting a Gaussian process")
+            job.progress("fitting a Gaussian process")
             with blaming_the_data(fitting["data"]):
                 kernel = fitting["kernel"] or "squared-exponential"
                 field, parameters, settled = free_posterior(seen.x, seen.y, where, kernel, fitting["noise"])

@@ -39,6 +39,7 @@ class Job:
     def __init__(self, command: str, options: Mapping[str, Any], out: Path | None = None) -> None:
         self._command, self._options, self._began = command, dict(options), time.perf_counter()
         self._sources: list[Source] = []
+        self._reported = 0  # of the sources
         self._warnings: list[str] = []
         self.out, self.interrupted = out, False
         if out is not None:
@@ -47,6 +48,19 @@ class Job:
     def open(self, name: str) -> Source:
         self._sources.append(Source(name))
         return self._sources[-1]
+
+    def say_what_was_read(self) -> None:
+        """A line for each file, once, and before any other. An error in the input stays a single line."""
+        summaries: dict[Path, list[str]] = {}
+        for source in self._sources[self._reported :]:
+            summaries.setdefault(source.path, []).append(source.summary)
+        self._reported = len(self._sources)
+        for path, parts in summaries.items():
+            say(f"read {path}: {'; '.join(parts)}")
+
+    def progress(self, text: str) -> None:
+        self.say_what_was_read()
+        say(text)
 
     def number_or(self, option: str, read: Callable[[Source], Any]) -> Any:
         """The option's value if it is a number or a vector, and otherwise what `read` finds in the file."""
@@ -113,12 +127,15 @@ class Job:
         files = records.with_records(texts, about) | dict(plots)
         self.check_spares_inputs("out", *(self.out / name for name in files))
         publish(self.out, files)
-        say(f"wrote {', '.join(name for name in files if not name.endswith('.json'))} in {self.out}")
+        self.progress(
+            f"wrote {', '.join(name for name in files if not name.endswith('.json'))} in {self.out}"
+        )
 
     def finish(
         self, result: Any, text: str, notes: Sequence[str], faults: Sequence[str], as_json: bool
     ) -> None:
         """`faults` say why the result is not to be relied on."""
+        self.say_what_was_read()
         warned = list(dict.fromkeys(map(with_flags, [*self._warnings, *faults])))
         for note in (note for note in notes if note not in warned):
             say(f"note: {note}")

@@ -11,7 +11,7 @@ import pandas as pd
 from hisrd import InputError
 from hisrd._for_commands import MAX_COVARIANCE_DIMENSION
 
-from ..reading import NoSuchColumn, Sheet, Source, dates, read_matrix
+from ..reading import NoSuchColumn, Sheet, Source, dates, is_binary, listed, named_columns, read_matrix
 from ..status import Located, refuse
 from .job import Job
 
@@ -40,7 +40,6 @@ def _complete_rows(
 
     `near` has a typical value of each column, which gives two-digit years their century.
     """
-    source.check_key_was_used()
     columns = [
         sheet.column(name, dates=at < inputs, near=None if near is None else near[at])
         for at, name in enumerate(names)
@@ -71,15 +70,26 @@ def read_observations(source: Source, x: list[str] | None, y: str | None) -> Obs
         sheet = Sheet(source, [*x, y])
     if len(x) > len(_DEFAULT_GRID) or len({*x, y}) <= len(x):
         raise InputError("x", "name one to three columns, each once and none of them --y")
+    source.check_key_was_used()
     values, dated, left_out = _complete_rows(source, sheet, [*x, y], len(x))
+    source.took("data", values.shape)
+    source.summary += f", --x {listed(x)}, --y {listed([y])}"
     return Observations(x, y, dated, values[:, :-1], values[:, -1], left_out)
 
 
 def _points_from(source: Source, seen: Observations) -> np.ndarray:
-    """By the inputs' names, or from a bare matrix with a column for each."""
+    """By the names after the colon or those of the inputs, or from a bare matrix with a column for each."""
     try:
-        sheet = Sheet(source, seen.inputs, "points")
-        points, dated, _ = _complete_rows(source, sheet, seen.inputs, len(seen.inputs), seen.x.mean(axis=0))
+        if not is_binary(source, "points") and source.key:
+            sheet, names = named_columns(source)
+        else:
+            sheet, names = Sheet(source, seen.inputs, "points"), seen.inputs
+        if len(names) != len(seen.inputs):
+            raise source.fault(f"needs a column for each of {len(seen.inputs)} inputs")
+        if sorted(map(str.casefold, names)) == sorted(map(str.casefold, seen.inputs)):
+            names = seen.inputs
+        points, dated, _ = _complete_rows(source, sheet, names, len(names), seen.x.mean(axis=0))
+        source.took("points", points.shape, names)
     except NoSuchColumn as error:
         if error.has_header:
             raise

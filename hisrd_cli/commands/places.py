@@ -1,5 +1,6 @@
 """Where the entries of a vector lie: their names, and the coordinates from --points or --axis."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,22 @@ import pandas as pd
 from hisrd import InputError
 from hisrd._for_commands import Labels, check_points
 
-from ..reading import names_a_file, read_matrix, read_vector
+from ..reading import MAX_COORDINATES, FileFault, names_a_file, read_points, read_vector
 from .job import Job, inert
-
-_MOST_COORDINATES = 3
 
 
 def read_axis(job: Job, given: str) -> Any:
     """START:STOP:COUNT, with both ends included; or a file of the coordinates."""
     if names_a_file(given):
-        return np.atleast_1d(read_vector(job.open(given), "axis", None))
+        source = job.open(given)
+        try:
+            return np.atleast_1d(read_vector(source, "axis", None))
+        except FileFault as first:
+            with suppress(FileFault):
+                if (dates := np.asarray(read_points(source))).dtype.kind == "M" and dates.shape[1] == 1:
+                    source.took("axis", (len(dates),), source.columns)
+                    return dates[:, 0]
+            raise first from None
     try:
         start, stop, count = map(float, given.replace("−", "-").split(":"))
     except ValueError:
@@ -28,26 +35,15 @@ def read_axis(job: Job, given: str) -> Any:
     return np.linspace(start, stop, int(count))
 
 
-def read_points(job: Job, file: str) -> Any:
-    """A row for each point. A single line holds points with one coordinate."""
-    source = job.open(file)
-    given = read_matrix(source, "points")
-    if np.ndim(given) < 2 or (len(given) == 1 and np.size(given) > _MOST_COORDINATES):
-        given = np.reshape(np.asarray(given), (-1, 1))
-    if np.ndim(given) > 2 or not np.isfinite(np.asarray(given)).all():
-        raise source.fault("must hold a row of finite coordinates for each point")
-    return given
-
-
 def coordinates(points: Any, names: Any, count: int) -> pd.DataFrame | None:
     """Up to three columns, with the rows in the order of `names` if the points have those names too."""
     if points is None:
         return None
     if isinstance(points, tuple):
-        points = np.column_stack([mesh.ravel() for mesh in np.meshgrid(*points, indexing="ij")])
+        points = pd.DataFrame(dict(enumerate(mesh.ravel() for mesh in np.meshgrid(*points, indexing="ij"))))
     if len(points) == 1 < count:
         points = np.reshape(np.asarray(points), (-1, 1))
-    if len(points) != count or points.shape[1] > _MOST_COORDINATES:
+    if len(points) != count or points.shape[1] > MAX_COORDINATES:
         raise InputError(
             "points", f"has shape {points.shape}, but needs {count} rows, and one to three columns"
         )
@@ -55,7 +51,9 @@ def coordinates(points: Any, names: Any, count: int) -> pd.DataFrame | None:
     values = Labels({"cov": names and pd.Series(0, names), "points": points}, axes).values["points"]
     headings = list(getattr(points, "columns", ()))
     named = headings and all(isinstance(heading, str) for heading in headings)
-    return pd.DataFrame(values, columns=headings if named else ["x", "y", "z"][: values.shape[1]])
+    return pd.DataFrame(
+        values, columns=headings if named else ["x", "y", "z"][: values.shape[1]]
+    ).infer_objects()
 
 
 def labelled(columns: dict[str, Any], names: Any, places: pd.DataFrame | None) -> pd.DataFrame:

@@ -11,7 +11,7 @@ _SECONDS_BETWEEN_LINES = {True: 0.25, False: 5.0}  # on a terminal, and in a log
 
 
 @contextmanager
-def progress_line() -> Iterator[Callable[[str], None]]:
+def progress_line(before_a_line: Callable[[], None]) -> Iterator[Callable[[str], None]]:
     """Yields a function that takes the news. A thread shows it, so even a factorisation has a line."""
     terminal, began, done = sys.stderr.isatty(), time.monotonic(), threading.Event()
     news = ["setting up"]
@@ -19,6 +19,7 @@ def progress_line() -> Iterator[Callable[[str], None]]:
     def show() -> None:
         width, wait = 0, _QUIET_SECONDS
         while not done.wait(wait):
+            before_a_line()
             line = f"{time.monotonic() - began:.0f} s: {news[0]}"
             print(f"\r{line:{width}}" if terminal else f"{line}\n", end="", file=sys.stderr, flush=True)
             width, wait = max(width, len(line)), _SECONDS_BETWEEN_LINES[terminal]

@@ -33,7 +33,10 @@ FieldKernel = Annotated[
 ]
 Points = Annotated[
     str | None,
-    option("A row of coordinates for each entry: for --kernel, or for a curve or a map.", metavar="FILE"),
+    option(
+        "A row of coordinates for each entry, for --kernel or a plot; FILE:A,B chooses columns.",
+        metavar="FILE",
+    ),
 ]
 Axis = Annotated[
     list[str] | None,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .binary import is_binary, read_binary
 from .declared import declared_format
-from .layout import ROW_NAME_HEADERS, counts
+from .layout import counts
 from .sheet import NoSuchColumn, Sheet
 from .source import FileFault, Source
 from .table import Table, read_table
@@ -28,7 +28,7 @@ def _role_of(header: str) -> str | None:
     return next((role for role, spellings in _SYNONYMS.items() if plain in spellings), None)
 
 
-def _read(source: Source, role: str, vector: bool = False, square: bool = False) -> Table:
+def any_table(source: Source, role: str, vector: bool = False, square: bool = False) -> Table:
     if is_binary(source, role):
         return Table(read_binary(source, role))
     if reader := declared_format(source):
@@ -36,9 +36,21 @@ def _read(source: Source, role: str, vector: bool = False, square: bool = False)
     return read_table(source, vector, square)
 
 
+def recorded(source: Source, role: str, value: Any) -> Any:
+    """The value, once the source knows what was taken from it."""
+    columns = list(getattr(value, "columns", source.columns))
+    rows = list(value.index) if isinstance(value, pd.Series | pd.DataFrame) else []
+    columns, rows = ([name for name in names if isinstance(name, str)] for names in (columns, rows))
+    source.took(role, np.shape(value), columns, () if rows == columns else rows)
+    return value
+
+
 def read_matrix(source: Source, role: str) -> Any:
     """An array, or a DataFrame if it has names."""
-    table = _read(source, role)
+    return recorded(source, role, as_matrix(source, any_table(source, role)))
+
+
+def as_matrix(source: Source, table: Table) -> Any:
     source.check_key_was_used()
     if table.starts_with_positions and table.has_fractions_only:
         source.note("took the first line for column numbers")
@@ -58,14 +70,14 @@ def read_matrix(source: Source, role: str) -> Any:
 def read_precision(source: Source) -> Any:
     """Sparse if the file is, and otherwise as a covariance would be."""
     source.keeps_sparse = True
-    table = _read(source, "precision", square=True)
+    table = any_table(source, "precision", square=True)
     source.check_key_was_used()
     if table.starts_with_positions and len(table.values) == table.values.shape[1] + 1:
         source.note("took the first line for column numbers")
-        return table.values[1:]
+        return recorded(source, "precision", table.values[1:])
     if table.from_text and table.values.shape[1] == 3 != len(table.values):
         raise source.fault("is not square. If it lists rows, columns and entries, save it as Matrix Market")
-    return table.labelled(symmetric=True)
+    return recorded(source, "precision", table.labelled(symmetric=True))
 
 
 def _first_column_could_be_names(values: np.ndarray) -> bool:
@@ -78,9 +90,15 @@ def _first_column_could_be_names(values: np.ndarray) -> bool:
 
 def read_covariance(source: Source) -> dict[str, Any]:
     """`cov`, and `sd` and `mean` if the table has columns or rows of those names beside the matrix."""
+    found = _covariance(source)
+    recorded(source, "cov", found["cov"])
+    return found
+
+
+def _covariance(source: Source) -> dict[str, Any]:
     if not is_binary(source, "cov") and source.key and not declared_format(source):
         return {"cov": read_vector(source, "cov", None)}
-    table = _read(source, "cov", square=True)
+    table = any_table(source, "cov", square=True)
     source.check_key_was_used()
     if table.values.ndim == 1 or (
         table.values.ndim == 2 and min(table.values.shape) == 1 < table.values.size
@@ -122,6 +140,7 @@ def _only_line(source: Source, table: Table, role: str) -> Any:
     if table.values.ndim == 2 and table.values.shape[1] > 1:
         table = table.transposed()
     heading = table.columns[0] if table.columns else ""
+    source.columns = [heading] if heading else []
     if {role, _role_of(heading)} == {"cov", "sd"}:
         holds, needs = ("standard deviations", "variances")[:: 1 if role == "cov" else -1]
         raise source.fault(f"is headed {heading!r}, so it holds {holds}, but {needs} are needed")
@@ -160,15 +179,17 @@ def _from_sheet(source: Source, role: str) -> Table:
         raise source.fault(
             f"line {sheet.line_numbers[row]}, column {name!r} is empty; for no bound write Inf"
         )
-    headed = [header for header in sheet.header if header.casefold() in ROW_NAME_HEADERS]
-    label = next(iter(headed), sheet.header[0])
-    return Table(values[:, None], None if _role_of(label) or label == name else sheet.text(label), [name])
+    return Table(values[:, None], sheet.row_names(), [name])
 
 
 def read_vector(source: Source, role: str, length: int | None) -> Any:
     """A row, a column or one number; a Series if it has names. The caller checks its length."""
+    return recorded(source, role, _vector(source, role, length))
+
+
+def _vector(source: Source, role: str, length: int | None) -> Any:
     try:
-        table = _read(source, role, vector=True)
+        table = any_table(source, role, vector=True)
     except FileFault as first:
         try:
             return _only_line(source, _from_sheet(source, role), role)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hisrd._for_commands import MAX_ENTRIES
+
 from .source import Source
 from .text import decoded
 
@@ -19,6 +21,27 @@ def declared_format(source: Source) -> Callable[[Source, str], np.ndarray] | Non
     if re.match(r"\W*%+\s*MatrixMarket", top, re.IGNORECASE):
         return _matrix_market
     return _octave if _OCTAVE_VARIABLE.search(top) else None
+
+
+def _check_count(source: Source, lines: list[str]) -> None:
+    """SciPy fills a symmetric array that is cut short with zeros. `lines` has the header, the size and the
+    rest."""
+    kind, size = lines[0].split(), [float(n) for n in lines[1].split()] if len(lines) > 1 else []
+    if len(size) != (3 if "coordinate" in kind else 2):
+        raise source.fault("is not valid Matrix Market (its line of sizes is missing or incomplete)")
+    if "coordinate" in kind:
+        entries = size[2]
+    elif "general" in kind:
+        entries = size[0] * size[1]
+    else:
+        entries = size[0] * (size[0] + (-1 if "skew-symmetric" in kind else 1)) / 2
+    each = 2 * ("coordinate" in kind) + (0 if "pattern" in kind else 2 if "complex" in kind else 1)
+    if len(lines) - 2 != entries:
+        raise source.fault(
+            f"is not valid Matrix Market: it declares {entries:,.0f} entries, but has {len(lines) - 2:,}"
+        )
+    if odd := next((line for line in lines[2:] if line.count(" ") + 1 != each), ""):
+        raise source.fault(f"is not valid Matrix Market: the entry {odd[:40]!r} needs {each} numbers")
 
 
 def _matrix_market(source: Source, role: str) -> np.ndarray:
@@ -36,11 +59,11 @@ def _matrix_market(source: Source, role: str) -> np.ndarray:
                     raise source.fault(f"line {number} is not plain numbers: {line[:40]!r}")
                 kept.append(line.replace("+", ""))
                 if len(kept) == 2:
-                    source.check_size(
-                        tuple(int(float(size)) for size in line.split()[:2]), "coordinate" in kept[0]
-                    )
+                    shape = tuple(int(min(abs(float(size)), MAX_ENTRIES + 1)) for size in line.split()[:2])
+                    source.check_size(shape, "coordinate" in kept[0])
     if "integer" in kept[0] or "double" in kept[0]:
         kept[0] = re.sub("integer|double", "real", kept[0])
+    _check_count(source, kept)
     try:
         matrix = formats.mmread(io.BytesIO("\n".join([*kept, ""]).encode()), spmatrix=False)
     except (ValueError, OverflowError) as error:

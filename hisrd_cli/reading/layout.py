@@ -10,10 +10,13 @@ import numpy as np
 from .numbers import decimal_mark, is_missing, is_number, to_number
 from .source import Source
 from .text import SEPARATORS, SPACES, Line, cells, unquoted, width
+from .units import holds_units
 
 _LOOKED_AT = 40  # cells of a row that decide what kind of row it is
 # A first column with one of these headers holds names, even if they are numbers.
 ROW_NAME_HEADERS = ("id", "index", "row", "name", "label", "variable", "site", "station", "node", "year")
+# A line with one of these is the header, and not a title or a row of units.
+_HEADERS_OF_ROLES = ("mean", "sd", "variance", "lower", "upper", "level")
 
 
 class Layout(NamedTuple):
@@ -23,7 +26,8 @@ class Layout(NamedTuple):
     first: int  # the first column of numbers
     end: int  # one past the last
     named: bool  # whether the column before the first holds names
-    header: list[str]  # its last line, for the columns first to end; empty if that line is a title
+    header: list[str]  # for the columns first to end; empty if there is only a title
+    corner: str  # the header of the names
     top: np.ndarray  # the first rows of numbers, as text
 
 
@@ -41,12 +45,28 @@ def _splits_well(source: Source, line: Line, separator: str) -> bool:
     return any(map(is_number, row))
 
 
+def _tabs_only_align(sample: Sequence[Line], last: Sequence[Line]) -> bool:
+    """Whether runs of tabs are there to line the columns up, and do not enclose empty cells."""
+
+    def filled(line: Line) -> tuple[bool, ...]:
+        return tuple(bool(cell.strip()) for cell in unquoted(line.text).split("\t"))
+
+    patterns = set(map(filled, last))
+    if not any("\t\t" in line.text.strip() for line in last):
+        return False
+    if len({width(line.text, SPACES) for line in last}) > 1:
+        return False
+    same_columns = len(patterns) > 1 and len(set(map(len, patterns))) == 1
+    return not same_columns and max(sum(filled(line)) for line in sample) == max(map(sum, patterns))
+
+
 def find_separator(source: Source, sample: Sequence[Line]) -> str:
+    if source.sheet:
+        return "\t"
     last = sample[len(sample) // 2 :][-7:]
     for separator in SEPARATORS[:-1]:
         fitting = [line for line in last if _splits_well(source, line, separator)]
-        aligned = separator == "\t" and any("\t\t" in line.text.strip() for line in last)
-        if aligned and len({width(line.text, SPACES) for line in last}) == 1:
+        if separator == "\t" and _tabs_only_align(sample, last):
             continue
         if 2 * len(fitting) >= len(last):
             return separator
@@ -139,13 +159,19 @@ def find_layout(source: Source, sample: Sequence[Line], separator: str, sure_of_
     if skipped + 1 < len(rows) and _numbered_header(rows[skipped:], first, end):
         source.note(f"took line {sample[skipped].number} and the first column for names")
         skipped, named = skipped + 1, True
-    header = rows[skipped - 1] if skipped else np.full(end, "")
+    header_line = skipped - 1
+    if skipped > 1 and _used(rows[skipped - 2]) in (end - named, end):
+        wanted = [*source.key.split(","), *_HEADERS_OF_ROLES, *(rows[skipped:, first] if named else ())]
+        if holds_units(rows[header_line], rows[header_line - 1], wanted):
+            source.note(f"took line {sample[header_line].number} for units, and left it out")
+            header_line -= 1
+    header = rows[header_line] if skipped else np.full(end, "")
     short = skipped and _used(header) == end - 1 and bool(header[first].strip())  # R leaves the corner out
     if skipped and end - first > 1 and _used(header) >= end - 1 and not named:
         corner, index = header[first].strip().lower(), list(rows[skipped:, first])
         quoted = all(line.text.lstrip().startswith('"') for line in sample[skipped:])
         if short:  # as a title can be too, so look closer
-            indented = separator == SPACES and sample[skipped - 1].text.startswith(" ")
+            indented = separator == SPACES and sample[header_line].text.startswith(" ")
             named = quoted and not sample[-1].text.endswith('"')
             if counts(index) and not (named or indented or sure_of_shape):
                 raise source.fault("its first column could be row numbers; head it with id, or name it")
@@ -163,5 +189,6 @@ def find_layout(source: Source, sample: Sequence[Line], separator: str, sure_of_
         end=end,
         named=bool(named),
         header=[cell.strip() for cell in header[first - shift : end - shift]] * (_used(header) <= end),
+        corner=header[first - 1].strip() if named and not shift else "",
         top=top,
     )

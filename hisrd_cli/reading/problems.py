@@ -52,6 +52,7 @@ def _meaning(header: str) -> tuple[str, str] | None:
 class _Columns:
     def __init__(self, source: Source) -> None:
         self.source, self.sheet = source, Sheet(source, [first_heading(source)], "table")
+        source.check_key_was_used()
         self.unused: dict[tuple[str, str], str] = {}
         for header in self.sheet.header:
             if (meaning := _meaning(header)) in self.unused:
@@ -167,5 +168,7 @@ def read_problems(source: Source, shared: Sequence[str] | int | None) -> Problem
     others = [header for header in dict.fromkeys(columns.sheet.header) if header and not _meaning(header)]
     if others:
         source.note(f"copied to the answers, and not used: {', '.join(map(repr, others[:30]))}")
+    used = [header for header in columns.sheet.header if _meaning(header)]
+    source.took("table", (len(columns.sheet.line_numbers), len(used)), used)
     carried = {header: columns.sheet.text(header) for header in others}
     return ProblemTable(arrays, variables, carried, columns.sheet.line_numbers)

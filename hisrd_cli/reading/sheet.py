@@ -9,10 +9,11 @@ import numpy as np
 from .binary import is_binary
 from .dates import is_date, to_days
 from .declared import declared_format
-from .layout import find_separator
+from .layout import ROW_NAME_HEADERS, find_separator
 from .numbers import decimal_mark, is_missing, is_number, to_number
 from .source import FileFault, Source
 from .text import SEPARATORS, SPACES, Line, cells, lines, tidy, unquoted, width
+from .units import holds_units
 
 _MOST_ROWS, _HEADER_WITHIN = 300_000, 100
 
@@ -33,13 +34,25 @@ def _matches(header: Sequence[str], name: str) -> list[int]:
     return exact or [at for at, cell in enumerate(header) if cell.casefold() == tidy(name).casefold()]
 
 
-def first_heading(source: Source) -> str:
-    """The first name in the last line above the numbers, for a table whose columns are not known."""
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def _check_is_text(source: Source, role: str) -> None:
+    if is_binary(source, role) or declared_format(source):
+        raise NoSuchColumn(source.name, "has no column names; use a text table, such as CSV")
+
+
+def first_heading(source: Source, role: str = "table") -> str:
+    """The first name in the header, for a table whose columns are not known."""
+    _check_is_text(source, role)
     sample = list(islice(lines(source), _HEADER_WITHIN))
     rows = cells(source, sample, find_separator(source, sample)) if sample else ()
-    headings = list(takewhile(lambda row: not any(map(is_number, row)), rows))
+    headings = list(takewhile(lambda row: not any(map(_is_value, row)), rows))
     if not headings:
         raise source.fault("has no header")
+    if len(headings) > 1 and holds_units(headings[-1], headings[-2], ()):
+        headings.pop()
     return next(cell for cell in headings[-1] if cell.strip())
 
 
@@ -47,16 +60,18 @@ class Sheet:
     """The header is the first line that has all of `names`; whatever stands above it is a title."""
 
     def __init__(self, source: Source, names: Sequence[str], role: str = "data") -> None:
-        if is_binary(source, role) or declared_format(source):
-            raise NoSuchColumn(source.name, "has no column names; use a text table, such as CSV")
+        _check_is_text(source, role)
         self._source = source
         start, self._separator, self.header = self._find_header(names)
         body = list(islice((line for line in lines(source) if line.number > start.number), _MOST_ROWS + 1))
         body = [line for line in body if line.text != start.text]  # repeated where files were joined
         if not 0 < len(body) <= _MOST_ROWS:
             raise source.fault(f"is past the limit of {_MOST_ROWS:,} rows" if body else "has no rows")
-        self.line_numbers = np.array([line.number for line in body])
         self._cells = cells(source, [*body, start], self._separator)[:-1]
+        if self._starts_with_units():
+            source.note(f"took line {body[0].number} for units, and left it out")
+            body, self._cells = body[1:], self._cells[1:]
+        self.line_numbers = np.array([line.number for line in body])
         self._align(body, len(self.header))
 
     def _find_header(self, names: Sequence[str]) -> tuple[Line, str, list[str]]:
@@ -70,7 +85,9 @@ class Sheet:
             line for line in top if tidy(names[0]).casefold() in tidy(line.text).casefold().replace('""', '"')
         ):
             present = [separator for separator in (likely, *SEPARATORS) if separator in unquoted(line.text)]
-            for separator in [*present, ";"]:  # a single column can have decimal commas
+            for separator in (
+                [likely] if source.sheet else [*present, ";"]
+            ):  # a single column can have decimal commas
                 header = [tidy(cell) for cell in cells(source, [line], separator)[0]]
                 if all(_matches(header, name) for name in names) and (
                     separator != SPACES or likely == SPACES
@@ -81,6 +98,12 @@ class Sheet:
         absent = next((name for name in names if not _matches(header, name)), names[0])
         there = f"its columns are {', '.join(map(repr, header[:30]))}" if header else "it has no header"
         raise NoSuchColumn(source.name, f"has no column {absent!r}; {there}", has_header=bool(header))
+
+    def _starts_with_units(self) -> bool:
+        """Whether the first row has no value at all, but a word where the next row has a value."""
+        if len(self._cells) < 2 or any(map(_is_value, self._cells[0])):
+            return False
+        return any(not is_missing(top) and _is_value(below) for top, below in self._cells[:2].T)
 
     def _align(self, body: list[Line], named: int) -> None:
         """Refuse rows whose cells cannot be told to their columns."""
@@ -110,6 +133,24 @@ class Sheet:
         if others:
             raise self._source.fault(f"has {len(others) + 1} columns named {name!r}")
         return [cell.strip() for cell in self._cells[:, at]]
+
+    def holds_values(self, name: str) -> bool:
+        """Whether most of what the column has are numbers or dates."""
+        present = [cell for cell in self.text(name)[:_HEADER_WITHIN] if not is_missing(cell)]
+        return 2 * sum(map(_is_value, present)) > len(present)
+
+    def row_names(self) -> list[str] | None:
+        """From a column that is headed like names, or else from the first if that has no numbers or no
+        header."""
+        headed = [at for at, header in enumerate(self.header) if header.casefold() in ROW_NAME_HEADERS]
+        filled = (at for at, column in enumerate(self._cells.T) if any(cell.strip() for cell in column))
+        at = next(iter(headed), next(filled, 0))
+        names = [tidy(cell) for cell in self._cells[:, at]]
+        return (
+            names
+            if all(names) and (headed or not self.header[at] or not any(map(is_number, names)))
+            else None
+        )
 
     def column(self, name: str, dates: bool = False, near: float | None = None) -> Column:
         """Two-digit years are put in the century of the day `near`, if that is given."""

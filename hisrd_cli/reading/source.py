@@ -4,9 +4,11 @@ import bz2
 import gzip
 import io
 import lzma
+import math
 import os
+import re
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,7 +19,10 @@ from ..status import Located
 
 _MOST_BYTES = 32 * MAX_ENTRIES  # the largest matrix, as text with every digit
 MOST_IN_MEMORY = 2**30  # of a pipe, or of a file once unpacked
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+# How each kind of packed file starts. The digit of bzip2 is its level.
+_COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2, rb"\xfd7zXZ": lzma}
+# The line that says what was read lists at most this many names.
+_MAX_LISTED = 4
 
 
 class FileFault(Located):
@@ -33,6 +38,15 @@ def _split(given: str) -> tuple[str, str]:
     return given, ""
 
 
+def listed(names: Sequence[str], most: int = _MAX_LISTED) -> str:
+    return " ".join(repr(str(name)) for name in names[:most]) + " …" * (len(names) > most)
+
+
+def same_file(first: str, second: str) -> bool:
+    paths = [_split(given)[0] for given in (first, second)]
+    return all(map(os.path.isfile, paths)) and os.path.samefile(*paths)
+
+
 def names_a_file(given: str) -> bool:
     return os.path.exists(_split(given)[0])
 
@@ -44,6 +58,9 @@ class Source:
         path, self.key = _split(given)
         self.name, self.path = given, Path(path)
         self.notes: list[str] = []
+        self.sheet = ""  # of a workbook, once one is chosen
+        self.columns: list[str] = []  # that were taken
+        self.summary = ""  # of what was read, for the user to check
         self.keeps_sparse = False  # a matrix that the file stores so
         self._content: bytes | None = None
         try:
@@ -61,7 +78,7 @@ class Source:
             raise self.fault("is empty")
 
     def _unpack(self) -> None:
-        for module in (module for magic, module in _COMPRESSED.items() if self.start.startswith(magic)):
+        for module in (module for magic, module in _COMPRESSED.items() if re.match(magic, self.start)):
             try:
                 with self.open() as packed, module.open(packed) as handle:
                     content = handle.read(MOST_IN_MEMORY + 1)
@@ -102,8 +119,20 @@ class Source:
         return FileFault(self.name, cause)
 
     def note(self, text: str) -> None:
-        if (note := f"{self.name}: {text}") not in self.notes:
+        if (note := f"{self.path}: {text}") not in self.notes:
             self.notes.append(note)
+
+    def took(
+        self, role: str, shape: tuple[int, ...], columns: Sequence[str] = (), rows: Sequence[str] = ()
+    ) -> None:
+        """Record what the option `role` got from this file."""
+        size = " × ".join(f"{n:,}" for n in shape) if len(shape) > 1 else f"{math.prod(shape):,}"
+        size += "" if len(shape) > 1 else " number" + "s" * (size != "1")
+        parts = [f"{size} for --{role.replace('_', '-')}"]
+        parts += [f"sheet {self.sheet!r}"] if self.sheet else []
+        parts += [f"column{'s' * (len(columns) > 1)} {listed(columns)}"] if columns else []
+        parts += [f"rows {listed(rows, 1)}"] if rows else []
+        self.columns, self.summary = list(columns), ", ".join(parts)
 
     def as_wanted(self, matrix: Any) -> Any:
         """Of a sparse matrix."""

@@ -26,6 +26,7 @@ class Table(NamedTuple):
     # pandas names columns 0, 1, 2, … and, without its index, nothing marks those as names.
     starts_with_positions: bool = False
     has_fractions_only: bool = False  # below the first line, as pandas writes floats
+    corner: str = ""  # the header of the rows' names
 
     def transposed(self) -> "Table":
         return Table(self.values.T, self.columns, self.rows, self.from_text)
@@ -126,9 +127,10 @@ def _without_r_positions(names: list[str] | None) -> list[str] | None:
 
 
 def read_table(source: Source, vector: bool, square: bool) -> Table:
-    undo_printing(source)
+    if not source.sheet:
+        undo_printing(source)
     sample = _sample(source)
-    single = _one_column_of_decimal_commas(source, sample, vector)
+    single = not source.sheet and _one_column_of_decimal_commas(source, sample, vector)
     separator = ";" if single else find_separator(source, sample)
     if square and not single:
         complete_triangle(source, sample, separator)
@@ -161,4 +163,5 @@ def read_table(source: Source, vector: bool, square: bool) -> Table:
         from_text=True,
         starts_with_positions=positions and rows > 1 and not column_names,
         has_fractions_only=fractions,
+        corner=layout.corner,
     )

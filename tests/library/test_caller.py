@@ -183,3 +183,35 @@ def test_compiling_needs_no_disk_and_does_not_use_up_max_time(tmp_path):
         [sys.executable, "-c", _WITHOUT_A_CACHE], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+
+
+_FORKING = """
+import multiprocessing, numpy as np, hisrd
+from concurrent.futures import ProcessPoolExecutor
+from threadpoolctl import threadpool_info
+
+with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+    hisrd.probability(cov=np.eye(9) + np.tri(9) @ np.tri(9).T, upper=4, tol=1e-3, executor=pool)
+    print({one["num_threads"] for one in pool.submit(threadpool_info).result() if one["user_api"] == "blas"})
+"""
+
+
+@pytest.mark.skipif(os.cpu_count() < 2 or not hasattr(os, "fork"), reason="it needs two cores, and fork")
+def test_a_pool_that_forks_during_a_call_keeps_its_blas_threads():
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    assert subprocess.check_output([sys.executable, "-c", _FORKING], env=environment, text=True) == "{2}\n"
+
+
+def test_compiled_code_does_not_outlive_a_change_in_another_file(tmp_path):
+    package, header = tmp_path / "package", "from hisrd._numerics.compiling import kernel\n"
+    package.mkdir()
+    (package / "__init__.py").touch()
+    (package / "helper.py").write_text(header + "from .constant import C\ninner = kernel(lambda: C)")
+    (package / "main.py").write_text(header + "from . import helper\nouter = kernel(lambda: helper.inner())")
+    script = "from package.main import outer; print(outer(), len(outer.stats.cache_hits))"
+
+    def run(constant):
+        (package / "constant.py").write_text(f"C = {constant}")
+        return subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path, text=True).split()
+
+    assert [run(1), run(1), run(2)] == [["1", "0"], ["1", "1"], ["2", "0"]]

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._errors import InputError, check_choice, check_positive
 from ..._numerics.tracing import double_precision
-from ..._problem.arrays import MAX_COVARIANCE_DIMENSION, bounds, matrix, vector
+from ..._problem.arrays import MAX_COVARIANCE_DIMENSION, bounds, vector
+from ..._problem.coordinates import checked_points
 from ..._problem.labels import Labels
 from .models import KERNELS, OwnModel, StandardModel
 from .posterior import Posterior, Strategy
@@ -45,9 +46,10 @@ def checked_data(
     labels = Labels(given, _AXES)
     given = labels.values
     with labels.in_errors():
-        y, points = vector("y", given["y"], int(np.size(given["y"]))), matrix("points", given["points"])
+        y = vector("y", given["y"], int(np.size(given["y"])))
+        sites, units = checked_points("x", given["x"]) if model is None else (np.empty(0), None)
+        points, _ = checked_points("points", given["points"], units)
         low, high = bounds(given.get("lower"), given.get("upper"), len(points))
-        sites = matrix("x", given["x"]) if model is None else np.empty(0)
     for name, count, least, most in (
         ("y", len(y), 3, _MAX_OBSERVATIONS),
         ("points", len(points), 1, MAX_COVARIANCE_DIMENSION),

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from ..._errors import InputError, check_positive
 from ..._numerics.sequences import chunks
-from ..arrays import vector
+from ..arrays import MAX_COVARIANCE_DIMENSION, MAX_ENTRIES, vector
 
 # Of the distance in length scales, as tinygp has them. The rational quadratic has α = 1.
 PROFILES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -20,7 +20,6 @@ PROFILES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "exponential": lambda r: np.exp(-r),
 }
 _ENTRIES_AT_ONCE = 2**20
-_PROBES = 64  # points whose covariances must not change under a shift
 _INSIGNIFICANT = 1e-150  # a correlation whose products would be denormal, and slow
 
 Between = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -40,20 +39,17 @@ def _named(name: str) -> Between:
 class Kernel:
     """sigma² · kernel(points / length_scale), plus nugget² on the diagonal."""
 
-    def __init__(self, kernel: Any, inputs: int, length_scale: Any, sigma: Any, nugget: Any) -> None:
+    def __init__(self, kernel: Any, lengths: np.ndarray, sigma: Any, nugget: Any) -> None:
         self.notes: tuple[str, ...] = ()
         self.hint = ""  # for the error, if it turns out not to be positive definite
+        self._lengths, self._tinygp = lengths, None
         if isinstance(kernel, str):
             self._between = _named(kernel)
-            self.notes += ("length_scale: not given, so it is 1",) * (length_scale is None)
         else:
-            from ..process import kernel_function
+            from .tinygp_kernel import TinygpKernel
 
-            self._between, self.hint = kernel_function(kernel, inputs)
-            self.notes += (f"kernel: {self.hint}",) * bool(self.hint)
-        self._lengths = vector("length_scale", 1.0 if length_scale is None else length_scale, inputs)
-        if self._lengths.min() <= 0:
-            raise InputError("length_scale", f"must be positive, not {self._lengths.min():g}")
+            self._tinygp = TinygpKernel(kernel, len(lengths))
+            self._between, self.hint = self._tinygp.between, self._tinygp.hint
         sigma, nugget = (
             float(vector(name, default if value is None else value, 1)[0])
             for name, value, default in (("sigma", sigma, 1.0), ("nugget", nugget, 0.0))
@@ -93,9 +89,21 @@ class Kernel:
         found.reshape(shape)[np.ix_(*(along == 0 for along in lags))] += self._noise
         return found.reshape(shape)
 
-    def is_stationary(self, points: np.ndarray) -> bool:
-        """Whether, among some of these points, the covariance depends on the lag alone."""
-        some = points[np.random.default_rng(0).integers(len(points), size=_PROBES)]
-        lags, origin = (some - some[:, None]).reshape(-1, some.shape[1]), np.zeros((1, some.shape[1]))
-        direct, shifted = self._signal(some, some).ravel(), self._signal(origin, lags)[0]
-        return bool(np.abs(direct - shifted).max() <= 1e-7 * np.abs(direct).max())
+    def is_stationary(self, points: np.ndarray, shape: tuple[int, ...]) -> bool:
+        """Whether, on this grid, the covariance depends on the lag alone.
+
+        If the kernel's structure does not tell, each point is paired with the one so many places on in the
+        flat grid. All such shifts give all pairs. A grid too large for that gets as many as can be afforded.
+        """
+        if self._tinygp is None or self._tinygp.has_stationary_parts_only:
+            return True
+        scaled, shifts = points / self._lengths, np.arange(len(points) // 2 + 1)
+        if len(points) > MAX_COVARIANCE_DIMENSION:
+            neighbours = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+            others = np.random.default_rng(0).choice(shifts, MAX_ENTRIES // 2 // len(points), replace=False)
+            shifts = np.concatenate([[0], neighbours, others])
+            self.notes += (
+                f"kernel: its form does not show that it is stationary, so that was checked between each "
+                f"point and {2 * len(others):,} others",
+            )
+        return self._tinygp.depends_on_lag_alone(scaled, shifts)

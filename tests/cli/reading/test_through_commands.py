@@ -95,6 +95,7 @@ SAME_CORRELATIONS = {
     "JSON": json.dumps(C.tolist(), indent=1),
     "MATLAB": "R = [1 .5 .3 .2; .5 1 .4 .1; .3 .4 1 .6; .2 .1 .6 1];",
     "bzip2": bz2.compress(SHUFFLED.to_csv().encode()),
+    "bzip2 at level 1": bz2.compress(SHUFFLED.to_csv().encode(), 1),
     "xz": lzma.compress(SHUFFLED.to_csv().encode()),
     "packed npy": gzip.compress(saved(np.save, C)),
     "dense Matrix Market": saved(formats.mmwrite, C),
@@ -151,6 +152,9 @@ def test_other_forms_of_one_vector(cli, content):
         ("--cov", "%%MatrixMarket matrix coordinate real general\n1 1 1\n1 1 2,5\n", "line 3"),
         ("--cov", "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 2\n", "not valid"),
         ("--cov", "%%MatrixMarket matrix coordinate real general\n99999 99999 1\n1 1 2\n", "past the limit"),
+        ("--cov", "%%MatrixMarket matrix array real symmetric\n3 3\n4\n1\n0\n5\n", "6 entries, but has 4"),
+        ("--cov", "%%MatrixMarket matrix coordinate real general\n1 1 1\n1 1\n", "needs 3 numbers"),
+        ("--cov", workbook(a=pd.DataFrame({"x": ["=1+1"]})), "cell C4 of sheet 'a' is a formula"),
         ("--cov", gzip.compress(b"1,0\n0,1\n" * 99)[:30], "damaged"),
         ("--cov", workbook(a=CORRELATIONS, b=CORRELATIONS), "choose one as given:NAME"),
         ("--factor", "# name: p\n# type: permutation matrix\n# size: 2\n# orient: c\n2\n1\n", "-v7"),
@@ -195,7 +199,7 @@ def test_names_that_match_in_place_give_a_warning(cli):
     write("weight,2\nheight,5\nage,8\nBMI2,11\n")
     done = cli("probability --json --cov cov_labelled.csv --mean mean.csv --upper given")
     assert_gives(done, 0.92385)
-    assert done.err.startswith("warning: --upper: its names match only in part") and done.err.count("\n") == 1
+    assert done.err.splitlines()[-1].startswith("warning: --upper: its names match only in part")
 
 
 def test_names_reach_gradient_files_and_the_band(cli):
@@ -227,3 +231,37 @@ def test_two_digit_years_stay_in_one_series(cli):
 def test_messages_name_flags(cli, root):
     done = cli("probability --upper 1 --tol 1e-9 --max-samples 1e3 --cov", root / "examples" / "cov.csv")
     assert "raise --max-samples or --max-time" in done.err and "`" not in done.err
+
+
+WAVES = "--kernel matern32 --length-scale 0.5 --sigma 0.3 --upper 2.6"
+SITES = "--kernel exponential --length-scale 15"
+
+
+@pytest.mark.parametrize(
+    ("options", "value", "said"),
+    [
+        (f"{WAVES} --points waves.csv --mean waves.csv:height", 0.8459, "24 × 1 for --points, column 'time'"),
+        (f"{WAVES} --points waves.csv --mean waves.csv", 0.8459, "24 numbers for --mean, column 'height'"),
+        (f"{SITES} --upper 2 --points sites_with_height.csv:x_km,y_km", 0.8231, "columns 'x_km' 'y_km',"),
+        (f"{SITES} --upper 2 --points sites_with_height.csv", 0.7651, "'height_m' for coordinates"),
+        (f"{SITES} --upper 2 --points sites_lat_lon.csv", 0.9649, "25 times the extent"),
+        (
+            f"{SITES} --upper sites_lat_lon.csv:limit --points sites_lat_lon.csv",
+            0.9649,
+            "latitude and longitude",
+        ),
+    ],
+)
+def test_points_and_what_is_said_of_them(cli, options, value, said):
+    """The values are those of plain Monte Carlo, to 3e-4."""
+    done = cli(f"probability --json {options}")
+    assert abs(done.json["probability"] - value) < 4 * np.hypot(3e-4, done.json["stderr"])
+    assert said in done.err and sum(line.startswith("read ") for line in done.err.splitlines()) == 1
+
+
+@pytest.mark.parametrize("places", ["--points waves.csv", "--points waves.csv:time", "--axis times.csv"])
+def test_dates_stay_dates_in_the_output(cli, places):
+    pd.read_csv("waves.csv").time.to_csv("times.csv", index=False)
+    done = cli(f"band --kernel matern32 --length-scale 0.5 --tol 0.01 --mean waves.csv {places}")
+    assert done.status == 0, done.err
+    assert pd.read_csv("hisrd-output/band.csv").iloc[1, 1] == "2026-03-01 06:00:00"

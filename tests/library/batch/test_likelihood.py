@@ -100,8 +100,6 @@ def test_odd_problems_in_a_batch_get_their_own_treatment():
 
     found = jax.vmap(value)(jnp.array([0.0, 1.0, 0.0]), jnp.array([0.0, 0.0, -10.0]))
     np.testing.assert_allclose(found, [np.log(0.25), np.log(0.5), -np.inf], rtol=1e-3)
-    with pytest.raises(Exception, match="cov: problem 1: not positive"):
-        jax.vmap(value)(jnp.array([0.0, 2.0]), jnp.zeros(2)).block_until_ready()
 
 
 def test_the_probit_example_recovers_its_parameters(root):

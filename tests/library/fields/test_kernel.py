@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from tinygp import kernels, transforms
+from tinygp import GaussianProcess, kernels, transforms
 
 import hisrd
 from benchmarks.cases import equicorrelated
@@ -28,8 +28,8 @@ L2 = {"distance": kernels.L2Distance()}
 )
 def test_the_names_mean_what_they_do_in_tinygp(name, theirs):
     points, before = np.random.default_rng(0).random((7, 2)), jax.config.jax_enable_x64
-    expected = 9 * Kernel(theirs, 2, None, None, None).matrix(points) + 4 * np.eye(7)
-    np.testing.assert_allclose(Kernel(name, 2, 0.5, 3, 2).matrix(points), expected, rtol=1e-12)
+    expected = 9 * Kernel(theirs, np.ones(2), None, None).matrix(points) + 4 * np.eye(7)
+    np.testing.assert_allclose(Kernel(name, np.full(2, 0.5), 3, 2).matrix(points), expected, rtol=1e-12)
     assert jax.config.jax_enable_x64 == before
 
 
@@ -48,7 +48,7 @@ def test_the_embedding_has_the_kernels_covariance_and_its_draws_have_that_law(ke
     given = {"kernel": kernel, "points": axes, "length_scale": length, "sigma": 2, "nugget": nugget}
     field, rng = checked_field(Gaussian(), given).field.correlation, np.random.default_rng(0)
     some = rng.choice(field.size, 12, replace=False)
-    cov = Kernel(kernel, len(axes), length, 2, nugget).matrix(Grid(axes).coordinates()[some])
+    cov = Kernel(kernel, np.ones(len(axes)) * (length or 1), 2, nugget).matrix(Grid(axes).coordinates()[some])
     np.testing.assert_allclose(field.block(some) * field.sd[0] ** 2, cov, atol=1e-10)
     np.testing.assert_allclose(
         field.times(np.eye(1, field.size, some[0])[0])[some], cov[0] / cov[0, 0], atol=1e-10
@@ -152,6 +152,9 @@ LARGE = {"kernel": "matern32", "points": (np.arange(120), np.arange(110)), "leng
         ({"kernel": "gaussian"}, "kernel: must be a tinygp kernel or one of"),
         ({"kernel": kernels.DotProduct()}, "kernel: must be stationary"),
         ({"length_scale": [1, 2, 3]}, "length_scale: has shape"),
+        ({"kernel": transforms.Subspace(2, kernels.Exp())}, "takes the axis 2, but there are 2 inputs"),
+        ({"length_scale": np.timedelta64(5, "D")}, "is a time, but input 1 is a number"),
+        ({"mean": pd.Timedelta(hours=1)}, "mean: .*holds times"),
         ({"length_scale": 0}, "length_scale: must be positive"),
         ({"nugget": -1}, "nugget: is a standard deviation"),
         ({"points": (np.arange(9) ** 2, np.arange(9))}, "axis 1 is not evenly spaced"),
@@ -175,3 +178,63 @@ def test_an_embedding_that_cannot_be_mended_is_refused(monkeypatch):
     monkeypatch.setattr("hisrd._problem.any_field.MAX_TORUS", 2**17)
     with pytest.raises(hisrd.InputError, match="no positive circulant embedding"):
         hisrd.probability(**LARGE | {"length_scale": 300.0}, upper=4)
+
+
+def posterior_kernel(site):
+    with jax.enable_x64(True):
+        prior = GaussianProcess(kernels.ExpSquared(3.0), np.array([site]), diag=1e-2)
+        return prior.condition(np.zeros(1)).gp.kernel
+
+
+def test_a_kernel_that_differs_in_one_place_is_not_taken_for_stationary():
+    x, kernel = np.arange(1600.0), posterior_kernel(700.0)
+    upper = np.where(x == 701, 0.5, np.inf)
+    found = hisrd.probability(kernel=kernel, points=(x,), upper=upper)
+    assert found.probability == pytest.approx(stats.norm.cdf(0.5 / np.sqrt(1 - np.exp(-1 / 9) / 1.01)))
+    with pytest.raises(hisrd.InputError, match="must be stationary"):
+        hisrd.probability(kernel=kernel, points=(np.arange(20_000.0),), upper=4)
+
+
+def test_an_indefinite_l1_process_is_told_of_the_distance():
+    with jax.enable_x64(True):
+        process = GaussianProcess(kernels.Matern32(), Grid((np.arange(9),) * 2).coordinates())
+    with pytest.raises(hisrd.InputError, match=r"process: .*L2Distance\(\)"):
+        hisrd.probability(process=process, upper=3)
+
+
+DAYS = pd.date_range("2024-01-01", periods=5)
+
+
+@pytest.mark.parametrize(
+    ("given", "note"),
+    [
+        ({"points": X[:, None], "length_scale": 50}, "25 times the extent"),
+        ({"points": 1000 * np.arange(5), "length_scale": 2}, "500 times as far apart"),
+        ({"points": (1000 * np.arange(5),), "length_scale": 2}, "500 times as far apart"),
+        ({"points": pd.DataFrame(np.eye(2), columns=["Lat", "lon_deg"]), "length_scale": 1}, "latitude"),
+        ({"points": (DAYS,), "length_scale": 2}, "taken in days"),
+    ],
+)
+def test_what_suggests_a_mistake_of_units_is_noted(given, note):
+    (found,) = hisrd.probability(kernel="exponential", **given, upper=2, tol=1e-2, seed=0).notes
+    assert note in found
+
+
+def test_a_plain_length_scale_is_in_the_unit_that_numpy_dates_were_given():
+    months, given = np.arange("2024-01", "2024-05", dtype="datetime64[M]"), {"kernel": "matern32", "upper": 1}
+    with pytest.warns(UserWarning, match="taken in months"):
+        dated = hisrd.probability(**given, points=(months,), length_scale=2, seed=0)
+    plain = hisrd.probability(**given, points=(np.arange(4),), length_scale=2, seed=0)
+    assert dated.probability == pytest.approx(plain.probability)
+
+
+def test_labels_that_run_against_the_axis_give_a_warning():
+    upper = pd.Series([1.0, 2, 3], [250.0, 150, 50])
+    with pytest.warns(UserWarning, match="run against the grid's axis"):
+        hisrd.probability(kernel="matern32", points=(np.arange(3),), length_scale=1, upper=upper)
+
+
+def test_labelled_weights_of_a_gradient_follow_the_grid():
+    axes, weights = (X[:3], Y[:3]), np.arange(9.0).reshape(3, 3)
+    found = hisrd.probability(**FIELD, points=axes, upper=weights, tol=1e-2, gradient=True, seed=0)
+    assert found.gradient_sum("upper", pd.DataFrame(weights, *axes).T) == found.gradient_sum("upper", weights)

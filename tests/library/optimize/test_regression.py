@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
-from tinygp import GaussianProcess, kernels
+from tinygp import GaussianProcess, kernels, transforms
 
 import hisrd
 from hisrd._optimize.regression.models import StandardModel
@@ -77,8 +77,19 @@ def test_a_kernel_without_a_gradient_is_refused_and_not_left_at_its_start():
     def model(u):
         return GaussianProcess(RootOfZero(jnp.exp(u[0])), x, diag=1e-4)
 
-    with pytest.raises(hisrd.InputError, match="gradient is not finite"):
+    with pytest.raises(hisrd.InputError, match="gradient of the likelihood is not finite"):
         hisrd.fit_gp(model=model, start=np.zeros(1), y=np.sin(x), points=[0.5], lower=-5)
+
+
+def test_a_posterior_without_a_gradient_at_one_point_is_refused_too():
+    x = np.linspace(0.2, 1, 5)
+
+    def model(u):
+        warped = transforms.Transform(lambda x: jnp.sqrt(jnp.exp(u[0]) * x), kernels.ExpSquared())
+        return GaussianProcess(warped, x, diag=1e-2)
+
+    with pytest.raises(hisrd.InputError, match="gradient of the posterior at the points is not finite"):
+        hisrd.fit_gp(model=model, start=np.zeros(1), y=np.sin(5 * x), points=[0.0, 0.5], lower=1)
 
 
 def test_own_model_from_a_start_far_from_feasible():

@@ -104,3 +104,31 @@ def test_fit_gp_matches_inputs_and_observations_by_name():
 def test_solve_control_matches_nodes_by_name():
     found = hisrd.solve_control(A=EYE, B=0.1 * EYE, C=-EYE, target=UPPER, alpha=1e-6, p=0.5, upper=9, seed=0)
     np.testing.assert_allclose(found.mean_state, [1, 2, 3], rtol=1e-4)
+
+
+def test_fit_gp_counts_sites_and_points_in_the_same_unit():
+    days = np.arange("2024-01-01", "2024-01-21", dtype="datetime64[D]")
+    y = np.sin(np.arange(20) / 3)
+    found = hisrd.fit_gp(
+        x=days, y=y, points=pd.DatetimeIndex(days).as_unit("ns"), lower=-9, noise=0.01, seed=0
+    )
+    np.testing.assert_allclose(found.mean, y, atol=0.03)
+    with pytest.raises(hisrd.InputError, match="points: must have times"):
+        hisrd.fit_gp(x=days, y=y, points=np.arange(20), lower=-9)
+
+
+def test_a_transposed_table_of_problems_is_turned_back():
+    mean = pd.DataFrame(np.arange(9.0).reshape(3, 3), list("pqr"), NAMES)
+    found = hisrd.probabilities(cov=COV, mean=mean, upper=(mean + UPPER).T, seed=0)
+    np.testing.assert_allclose(found.probability, BY_NAME, atol=4 * found.stderr.max())
+
+
+@pytest.mark.parametrize("names", [["1.1", "1.10"], ["1", "01"], ["a", "A"], ["1e2", "100"]])
+def test_names_that_differ_only_in_their_spelling_stay_apart(names):
+    cov, upper = pd.DataFrame(np.diag([1, 100.0]), names, names), pd.Series([1, 10.0], names)
+    assert hisrd.probability(cov=cov, upper=upper[::-1]).probability == pytest.approx(stats.norm.cdf(1) ** 2)
+
+
+def test_names_that_another_spelling_confuses_are_refused():
+    with pytest.raises(hisrd.InputError, match="confuses"):
+        hisrd.probability(cov={"1.1": 1, "1.10": 100}, upper=pd.Series([10, 1], [1.10, 1.1]))
