@@ -11,7 +11,19 @@ import hisrd
 from hisrd._numerics.threads import thread_count
 from hisrd_output.provenance import versions
 
-from . import accuracy, batches, calibration, costs, draws, large, random_calibration, refinement, rough, tiny
+from . import (
+    accuracy,
+    batches,
+    calibration,
+    costs,
+    draws,
+    large,
+    random_calibration,
+    refinement,
+    rough,
+    stray_steps,
+    tiny,
+)
 
 DOCS = Path(__file__).parents[1] / "docs"
 TABLES: dict[str, Callable[[], str]] = {
@@ -20,6 +32,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "costs": costs.table,
     "calibration": calibration.table,
     "random-calibration": random_calibration.table,
+    "volume-calibration": lambda: random_calibration.table(
+        random_calibration.volume_trial, random_calibration.VOLUMES
+    ),
     "field-calibration": lambda: random_calibration.table(
         random_calibration.field_trial, random_calibration.FIELDS
     ),
@@ -31,6 +46,7 @@ TABLES: dict[str, Callable[[], str]] = {
     "growth": large.growth,
     "batches": batches.table,
     "tiny": tiny.table,
+    "stray-steps": stray_steps.table,
     "draws": draws.table,
     "excursions": draws.excursions,
     "refinement": refinement.table,
@@ -44,6 +60,7 @@ SPEED = (
     "large",
     "growth",
     "tiny",
+    "stray-steps",
     "draws",
     "excursions",
     "costs",

@@ -10,10 +10,13 @@ from tabulate import tabulate
 
 import hisrd
 
-from .random_cases import MOST_VARIABLES, Known, random_problem
+from .random_cases import MOST_VARIABLES, Known, random_problem, random_volume
 from .random_fields import MOST_POINTS, random_field
 
-PROBLEMS, FIELDS, IN_BATCHES = 1000, 200, 1000
+PROBLEMS = 1000
+VOLUMES = 100
+FIELDS = 200
+IN_BATCHES = 1000
 _MANY = 500  # variables, from which 5 % is asked for and not 2 %
 _PATIENCE = 60.0  # seconds
 
@@ -33,6 +36,12 @@ def trial(number: int, most_variables: int = MOST_VARIABLES) -> Trial:
         **known.arguments, rtol=0.02 if d < _MANY else 0.05, max_time=_PATIENCE, seed=number
     )
     return _judged(number, result.method.partition("(")[0], known, result)
+
+
+def volume_trial(number: int) -> Trial:
+    kind, known = random_volume(number)
+    result = hisrd.probability(**known.arguments, rtol=0.02, max_time=_PATIENCE, seed=number)
+    return _judged(number, f"{kind}, {result.method.partition('(')[0]}", known, result)
 
 
 def field_trial(number: int, most_points: int = MOST_POINTS) -> Trial:

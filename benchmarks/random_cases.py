@@ -114,6 +114,47 @@ def polygons(rng: np.random.Generator, count: int, faces: int, distance: float, 
     return Known({"factor": factor, "upper": np.concatenate(levels)}, total)
 
 
+def _log_cdf_from_transform(log_transform: Callable[[np.ndarray], np.ndarray], level: float) -> float:
+    """log P(Y ≤ level) for a positive Y, from log E exp(−s Y).
+
+    Bromwich's integral is taken along a hyperbola through its saddle point, where nothing cancels.
+    """
+
+    def log_integrand(s: np.ndarray) -> np.ndarray:
+        return s * level + log_transform(s) - np.log(s)
+
+    trials = np.geomspace(1, 1e6, 2001) / level
+    saddle = trials[log_integrand(trials + 0j).real.argmin()]
+    u, step = np.linspace(0, 8, 8001, retstep=True)
+    s = saddle * (1 + 0.3 * (1 - np.cosh(u)) + 1j * np.sinh(u))
+    logs = log_integrand(s)
+    terms = (np.exp(logs - logs[0]) * saddle * (1j * np.cosh(u) - 0.3 * np.sinh(u))).imag
+    return float(logs[0].real + math.log((terms.sum() - terms[0] / 2) * step / np.pi))
+
+
+def simplex(sd: np.ndarray, size: float) -> Known:
+    """Independent centred variables are positive, and add up to at most `size`."""
+
+    def log_transform(s: np.ndarray) -> np.ndarray:
+        return np.log(special.erfcx(s[:, None] * sd / math.sqrt(2)) / 2).sum(axis=1)
+
+    A = np.vstack([np.eye(len(sd)), np.ones(len(sd))])
+    return Known(
+        {"cov": sd**2, "A": A, "lower": 0.0, "upper": size}, _log_cdf_from_transform(log_transform, size)
+    )
+
+
+def ball(mean: np.ndarray, sd: np.ndarray, radius: float) -> Known:
+    """Independent variables lie within `radius` of the origin."""
+
+    def log_transform(s: np.ndarray) -> np.ndarray:
+        widened = 1 + 2 * s[:, None] * sd**2
+        return (-0.5 * np.log(widened) - s[:, None] * mean**2 / widened).sum(axis=1)
+
+    given = {"mean": mean, "cov": sd**2, "constraint": lambda x: x @ x - radius**2}
+    return Known(given, _log_cdf_from_transform(log_transform, radius**2))
+
+
 def random_bounds(rng: np.random.Generator, d: int) -> tuple[np.ndarray, np.ndarray]:
     level, ragged = rng.uniform(-1.5, 1.5), rng.choice([0.0, 0.1, 0.4]) * rng.uniform(-1, 1, d)
     infinite = np.full(d, np.inf)
@@ -183,6 +224,18 @@ def _random_cone(rng: np.random.Generator, d: int) -> Known:
     n = min(d + 1, 410)  # exchangeable variables are in order
     given = {"cov": np.eye(n) + rng.uniform(0, 2), "A": np.diff(np.eye(n), axis=0), "lower": 0.0}
     return Known(given | law, -math.lgamma(n + 1))
+
+
+def random_volume(number: int) -> tuple[str, Known]:
+    """A simplex of up to 150 variables, or a small ball under a long and thin Gaussian of up to 12."""
+    rng = np.random.default_rng((21, number))
+    if number % 2:
+        d = round(2 * 6 ** rng.random())
+        sd = 10 ** rng.uniform(0, rng.uniform(0, 3), d)
+        mean = rng.choice([0.0, 1.0, 3.0]) * sd * rng.standard_normal(d)
+        return "ball", ball(mean, sd, sd.min() * 10 ** rng.uniform(-2, -0.3))
+    d = round(3 * 50 ** rng.random())
+    return "simplex", simplex(10 ** rng.uniform(0, rng.choice([0.0, 1.0]), d), 10 ** rng.uniform(-1, 0.7))
 
 
 KINDS = {

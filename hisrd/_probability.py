@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ._engine.automatic import best_of
+from ._engine.bound import note_on
 from ._engine.estimate import cross_checked, run_to_goal, shortfall
 from ._engine.goal import Goal, checked_goal, checked_seed
 from ._engine.large import estimate_of, large_notes
@@ -238,7 +239,7 @@ def _reported(found: Estimate, goal: Goal, problem: Problem | LargeProblem, note
         n_samples=found.n,
         method=found.method,
         converged=not fault,
-        notes=notes + goal.watch.warned(fault, stacklevel=4),
+        notes=notes + note_on(found) + goal.watch.warned(fault, stacklevel=4),
         names=problem.names,
         row_names=problem.row_names,
         log_probability=found.log_of(INSIDE),

@@ -1,8 +1,9 @@
 """The automatic estimate: drop faces, look for an exact answer, race the estimators, run the winner."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from itertools import chain
 
 from .._estimators import WITHOUT_SAMPLES
 from .._estimators.protocol import SMALL, Estimator
@@ -11,8 +12,9 @@ from .._numerics.threads import serial_blas
 from .._problem.pruning import is_empty, prune_by_logarithms
 from .._problem.rotation import narrowed
 from .._problem.standard_form import Faces, Field, Polytope
+from .bound import cheap_bound
 from .estimate import FIRST_POINTS, MOST_GROWTH, cross_checked, run_to_goal
-from .goal import REPLICATES, Goal
+from .goal import EXTRA_WORK, REPLICATES, Goal
 from .precision import faster_twin
 from .race import best_estimate, race, resized
 from .run import Run
@@ -21,6 +23,11 @@ _BIAS_SHARE = 0.02  # of the target error, for the faces that are dropped
 _BIAS_LEEWAY = 5  # by which that share may be passed before the faces are chosen again
 _GUESS_BELOW_CHANCE, _GUESS_BELOW_PILOT, _GUESS_BELOW_LAST = 0.1, 0.3, 0.1  # of the smaller side
 _FIRST_LOOK_SHARE = 0.4  # of the budgets, that the fewest samples of particles may take
+# A run whose error bar is still in doubt after this many times its pilot's work hands over. By then a pilot
+# with a handful of effective samples has grown to the hundred that are needed.
+_PATIENCE = 32
+# A failed run is not made again unless the budget is this many times what it has had.
+_WORTH_ANOTHER_RUN = 4
 
 
 def log_bias_budget(goal: Goal, log_smaller: float) -> float:
@@ -40,32 +47,63 @@ def _without_samples(polytope: Polytope, goal: Goal) -> Estimate | None:
 
 
 def run_winner(
-    polytope: Faces, winner: Run, best: Estimate, log_bias: float, goal: Goal, sampler: str, seed: int
+    faces: Faces,
+    winner: Run,
+    best: Estimate,
+    log_bias: float,
+    goal: Goal,
+    sampler: str,
+    seed: int,
+    patience: float = math.inf,
 ) -> Estimate:
+    """Fresh samples of the winner's estimator, starting with about half of what its pilot forecasts."""
     forecast = winner.points_for(goal.log_target(best.log_smaller))
     first = max(min(winner.points, FIRST_POINTS), min(forecast // 2, MOST_GROWTH * winner.points))
     estimator = resized(winner.estimator, winner.relative_variance, goal, _FIRST_LOOK_SHARE)
     first = max(first * winner.estimator.particles // estimator.particles, 1)
-    estimator = faster_twin(estimator, winner, polytope, goal, forecast * REPLICATES * estimator.cost)
-    if goal.late and estimator.particles > 1:  # even the fewest samples would take long
+    estimator = faster_twin(estimator, winner, faces, goal, forecast * REPLICATES * estimator.cost)
+    no_room = goal.late or (winner.work > goal.max_work / 2 and not winner.estimate().doubt)
+    if no_room and estimator.particles > 1:  # even the fewest samples would take long
         return winner.estimate().with_bias(log_bias)
-    return run_to_goal(estimator, goal, sampler, seed, log_bias, 2 ** (first.bit_length() - 1), winner)
+    first = 2 ** (first.bit_length() - 1)
+    return run_to_goal(estimator, goal, sampler, seed, log_bias, first, winner, patience)
+
+
+def _until_one_succeeds(
+    rankings: Iterator[list[Run]], run: Callable[[list[Run], float], Estimate], goal: Goal
+) -> Estimate:
+    """Run the winner. If its error bar stays in doubt, hand over to the best of the rest, and so on.
+
+    `run` takes the pilots, the best first, and a patience. If all fail, the most promising has the budget.
+    """
+    failed = []
+    for pilots in rankings:
+        found = run(pilots, max(EXTRA_WORK, _PATIENCE * pilots[0].work))
+        if not found.doubt or goal.late:
+            return found
+        failed.append((found, pilots))
+    found, pilots = min(failed, key=lambda attempt: attempt[0].relative_error)
+    return found if found.work * _WORTH_ANOTHER_RUN > goal.max_work else run(pilots, math.inf)
 
 
 def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[Estimate, Polytope]:
     """The estimate, and the faces that mattered for it."""
     if not len(polytope.rows):
         return CERTAIN, polytope
+    bound = cheap_bound(polytope, goal)
+    goal, settled = bound.narrowing(goal), bound.side == INSIDE and bound.meets(goal)
     # The riskiest row bounds the complement from below; nothing so cheap bounds the probability.
     guess = min(
         float(polytope.log_side_risks.max()), log(_GUESS_BELOW_CHANCE * float(polytope.chances.min()))
     )
+    guess = -math.inf if settled else guess
     while True:
         kept, log_bias = prune_by_logarithms(polytope, log_bias_budget(goal, guess))
         narrow = narrowed(kept) if len(kept.rows) else kept
         if (exact := _without_samples(narrow, goal)) is IMPOSSIBLE:
             return IMPOSSIBLE, kept
-        pilots = [] if exact else race(narrow, goal, sampler, seed)
+        rankings = race(narrow, goal, sampler, seed)
+        pilots = [] if exact else next(rankings)
         best = exact or best_estimate(pilots)
         if _is_harmless(log_bias, goal, best.log_smaller) or guess == -math.inf or goal.watch.interrupted:
             break
@@ -74,10 +112,15 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
         return exact.with_bias(log_bias), kept
     if best.doubt and best.side == INSIDE and is_empty(narrow):
         return IMPOSSIBLE, kept
-    winner = pilots[0]
-    del pilots  # the losers can hold copies of the rows
-    found = run_winner(narrow, winner, best, log_bias, goal, sampler, seed)
-    return cross_checked(found, polytope, best), kept
+    if settled and best.doubt:
+        return bound.or_better(best, goal), kept
+
+    def run(pilots: list[Run], patience: float) -> Estimate:
+        best = best_estimate(pilots)
+        found = run_winner(narrow, pilots[0], best, log_bias, goal, sampler, seed, patience)
+        return cross_checked(found, polytope, best)
+
+    return bound.or_better(_until_one_succeeds(chain([pilots], rankings), run, goal), goal), kept
 
 
 def estimate(given: Field, goal: Goal, sampler: str, seed: int) -> tuple[Estimate, Polytope]:
@@ -101,5 +144,10 @@ def best_of(
     pilots = list(map(piloted, estimators))
     if if_small and best_estimate(pilots).inside < SMALL and not goal.late:
         pilots.append(piloted(if_small()))
-    winner = min(pilots, key=Run.log_error)
-    return run_to_goal(winner.estimator, goal, sampler, seed, pilot=winner)
+    pilots.sort(key=lambda pilot: (not pilot.estimate().value, pilot.log_error()))
+
+    def run(pilots: list[Run], patience: float) -> Estimate:
+        return run_to_goal(pilots[0].estimator, goal, sampler, seed, pilot=pilots[0], patience=patience)
+
+    hopeful = (pilots[at:] for at, pilot in enumerate(pilots) if not at or pilot.estimate().value)
+    return _until_one_succeeds(hopeful, run, goal)

@@ -9,12 +9,11 @@ import numpy as np
 from .._estimators.protocol import Estimator
 from .._estimators.result import OUTSIDE, Estimate, exp, log
 from .._problem.standard_form import Faces
-from .goal import DIGITS, REPLICATES, Goal
+from .goal import DIGITS, EXTRA_WORK, REPLICATES, Goal
 from .run import Run
 from .samples import Samples
 from .workers import Workers
 
-EXTRA_WORK = 4e8  # spent on digits that the tolerance does not ask for
 FIRST_POINTS = 64  # per replicate
 MOST_GROWTH, _LEAST_GROWTH, _EXTRA_GROWTH = 8, 1.25, 4  # of the sample between two looks at the error
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16 * REPLICATES, 2.0**35  # whatever the budget of work
@@ -29,18 +28,22 @@ def run_to_goal(
     log_bias: float = -math.inf,
     first: int = FIRST_POINTS,
     pilot: Run | None = None,
+    patience: float = math.inf,
 ) -> Estimate:
     """Extend fresh samples until the error, with the bias added, meets the goal or a budget ends.
 
-    The pilot stands in if Ctrl-C comes before the first samples.
+    The pilot stands in if Ctrl-C comes before the first samples. A run whose error bar is still in doubt
+    after `patience` of work gives up.
     """
     samples = Samples(estimator, sampler, (seed, 0))
     with nullcontext() if goal.executor is None else Workers(goal.executor, samples) as workers:
         run = Run(estimator, sampler, (seed, 0), pilot=False, workers=workers)
-        return _extended(run, goal, log_bias, first, pilot)
+        return _extended(run, goal, log_bias, first, pilot, patience)
 
 
-def _extended(run: Run, goal: Goal, log_bias: float, first: int, pilot: Run | None) -> Estimate:
+def _extended(
+    run: Run, goal: Goal, log_bias: float, first: int, pilot: Run | None, patience: float
+) -> Estimate:
     estimator = run.estimator
     fewest = _FEWEST_SAMPLES if estimator.particles == 1 else REPLICATES
     limit = min(
@@ -58,6 +61,8 @@ def _extended(run: Run, goal: Goal, log_bias: float, first: int, pilot: Run | No
         if not run.points:
             continue
         found = run.estimate()
+        if found.doubt and run.work >= patience:
+            break
         target = goal.log_target(found.log_smaller)
         target += log(1 - exp(log_bias - target)) if target > -math.inf else 0.0
         if found.log_error > target:

@@ -13,6 +13,8 @@ from .watch import Watch
 
 REPLICATES = 16  # independent scrambles; their spread is the error bar
 DIGITS = 0.01  # the relative error worth having even where `tol` does not ask for it
+# This much work, about a fifth of a second, may go to digits that the tolerance does not ask for.
+EXTRA_WORK = 4e8
 _DEFAULT_TOL = 1e-4
 _DEFAULT_WORK = 2.4e11  # about two minutes on two cores
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 from .._estimators import FOR_LARGE_FIELDS
 from .._estimators.protocol import Estimator
-from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, from_logarithm, log
+from .._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, from_logarithm, log
 from .._numerics.threads import serial_blas
 from .._problem.arrays import MAX_COVARIANCE_DIMENSION
 from .._problem.large import FEW_POINTS, Box, LargeField
 from .._problem.pruning import without_least_risks
 from .._problem.standard_form import Field, Polytope
 from .automatic import automatic, estimate, log_bias_budget, run_winner
+from .bound import cheap_bound
 from .estimate import cross_checked, run_to_goal
 from .goal import REPLICATES, Goal
 from .race import pilot_of, sample_limits
@@ -65,8 +66,13 @@ def estimate_of(
         return estimate(given, goal, sampler, seed)
     if given.impossible:
         return IMPOSSIBLE, given.box()
+    box = given.box()
+    if not len(box.index):
+        return CERTAIN, box.polytope()
+    bound = cheap_bound(box, goal)
     with serial_blas():
-        return _automatic(given.box(), goal, sampler, seed)
+        found, faces = _automatic(box, bound.narrowing(goal), sampler, seed)
+    return bound.or_better(found, goal), faces
 
 
 def large_notes(found: Estimate, faces: Polytope | Box) -> tuple[str, ...]:
@@ -74,7 +80,7 @@ def large_notes(found: Estimate, faces: Polytope | Box) -> tuple[str, ...]:
         isinstance(faces, Polytope)
         or found.side != INSIDE
         or found.relative_error < 0.5
-        or found.method == "smc"
+        or found.method in ("smc", "bound")
     ):
         return ()
     return (

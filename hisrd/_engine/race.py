@@ -1,10 +1,12 @@
 """Choose the estimator that will reach the goal soonest, from pilot samples that are then dropped."""
 
 import math
+from collections.abc import Iterator
 from functools import cache
+from itertools import count
 
 from .._estimators import OFFERS
-from .._estimators.protocol import Estimator, Situation
+from .._estimators.protocol import Estimator, Offer, Situation
 from .._estimators.result import Estimate, exp, log
 from .._numerics.compiling import clock
 from .._numerics.sequences import Seed
@@ -22,13 +24,17 @@ _OFFER_WORK, _OFFER_PILOTS = 1.2e7, 3  # trying one more offer costs this much, 
 _RIVALS, _CLOSE = 4, 5  # how many may run on, and within what factor of the best forecast
 _SURE = 2  # standard errors
 _GROWTH = 4  # of a rival's sample in each round
+# The budget of work counts only samples. However small it is, a set-up may take this much, half a second or
+# so.
+_FREE_SET_UP = 6e8
 _RACE_TIME = 0.3  # the share of a time budget that choosing may take
 _FAST_WORK_PER_SECOND = 4e9
 _RACE_WORK = 0.15  # the share of the final run's work that choosing may take
 
 
 def best_estimate(pilots: list[Run]) -> Estimate:
-    return min(pilots, key=Run.log_error).estimate()
+    """A pilot that has seen nothing has a bound for its error, but no value."""
+    return min(pilots, key=lambda pilot: (not pilot.has_seen_both_sides, pilot.log_error())).estimate()
 
 
 def sample_limits(goal: Goal, share: float) -> tuple[float, float]:
@@ -49,6 +55,7 @@ class _Race:
         self.pilots: list[Run] = []
         self._goal, self._spent = goal.within(_RACE_TIME), 0.0
         self._budget = min(goal.max_work, max(goal.deadline - clock.now(), 1e-3) * _FAST_WORK_PER_SECOND)
+        self._numbers = count()  # for the pilots' seeds
         self._forecast, self._aim = cache(self._work_for), cache(self._aim_for)
 
     def _work_for(self, pilot: Run, _points: int, aim: float) -> float:
@@ -60,6 +67,8 @@ class _Race:
 
     def work(self, pilot: Run) -> float:
         """For the error that is aimed at, or for the least that any pilot can reach within the budgets."""
+        if not pilot.has_seen_both_sides and any(one.has_seen_both_sides for one in self.pilots):
+            return math.inf
         aim = self._aim(tuple((one, one.points) for one in self.pilots))
         return self._forecast(pilot, pilot.points, aim + self._handicap(pilot))
 
@@ -102,22 +111,30 @@ class _Race:
             if estimator is pilot.estimator:
                 return pilot
 
-    def try_offers(self, polytope: Polytope, sampler: str, seed: int) -> None:
-        situation, number, last_place = Situation(polytope), 0, math.inf
-        offers = [offer for offers in OFFERS for offer in offers(situation)]
-        for offer in sorted(offers, key=lambda offer: offer.place):
+    def _update(self, situation: Situation) -> None:
+        if self.pilots:
+            best = best_estimate(self.pilots)
+            situation.inside, situation.outside = best.inside, best.outside
+        hopeful = [pilot for pilot in self.pilots if pilot.has_seen_both_sides]
+        situation.work_left = min([*map(self.work, hopeful), situation.max_set_up])
+
+    def try_offers(self, situation: Situation, offers: list[Offer], sampler: str, seed: int) -> None:
+        """Pilot the offers in turn, until more would not pay. Those that are taken up leave the list."""
+        last_place = math.inf
+        self._update(situation)
+        for offer in list(offers):
             if offer.place > last_place or not (estimator := offer.build()):
                 continue
+            offers.remove(offer)
             if (
                 resized(estimator, 0.0, self._goal, _PILOT_SHARE).particles * REPLICATES
                 > self._goal.max_samples
             ):
                 continue
-            pilot, number = self.pilot(estimator, sampler, (seed, 1, number)), number + 1
+            pilot = self.pilot(estimator, sampler, (seed, 1, next(self._numbers)))
             self.pilots = [*(one for one in self.pilots if one.estimator is not estimator.supersedes), pilot]
-            best, own = best_estimate(self.pilots), pilot.estimate()
-            situation.inside, situation.outside = best.inside, best.outside
-            situation.work_left = min(map(self.work, self.pilots))
+            self._update(situation)
+            own = pilot.estimate()
             if own.value and own.inside < estimator.unrivalled_below:
                 last_place = offer.place
             enough = self._goal.late or situation.work_left < _OFFER_WORK + _OFFER_PILOTS * pilot.work
@@ -142,11 +159,20 @@ class _Race:
         return rivals + [pilot for pilot in self.pilots if pilot not in rivals]
 
 
-def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> list[Run]:
-    """The pilots, the best first."""
-    contest = _Race(goal)
-    contest.try_offers(polytope, sampler, seed)
-    return contest.run_off(polytope)
+def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> Iterator[list[Run]]:
+    """The pilots, the best first. Asked again, it drops that winner and takes up the offers that are left."""
+    contest, situation = _Race(goal), Situation(polytope, goal.max_work + _FREE_SET_UP)
+    offers = sorted(
+        (offer for of_one in OFFERS for offer in of_one(situation)), key=lambda offer: offer.place
+    )
+    contest.try_offers(situation, offers, sampler, seed)
+    while True:
+        pilots = contest.run_off(polytope)
+        yield pilots
+        contest.pilots = pilots[1:]
+        contest.try_offers(situation, offers, sampler, seed)
+        if not any(pilot.has_seen_both_sides for pilot in contest.pilots):
+            return
 
 
 def pilot_of(estimator: Estimator, goal: Goal, sampler: str, seed: int) -> Run:

@@ -115,6 +115,10 @@ class Run:
         self._effective_share = (total / float(self._norms[side])) ** 2 / self.n if total > 0 else 0.0
 
     @property
+    def has_seen_both_sides(self) -> bool:
+        return self._value > 0
+
+    @property
     def relative_variance(self) -> float:
         """Of one sample."""
         return 1 / self._effective_share - 1 if self._effective_share else math.inf

@@ -47,6 +47,11 @@ class Watch:
             self._next_report = time.monotonic() + _SECONDS_BETWEEN_REPORTS
             self._progress(self.prefix + (text() if callable(text) else text))
 
+    def announce(self, stage: str) -> None:
+        """It is reported at once, and heads the reports that follow."""
+        self.prefix = f"{stage}: "
+        self._progress(stage)
+
     @contextmanager
     def interruptible(self) -> Iterator[None]:
         """The first Ctrl-C in here ends the block, and the call winds down as at its deadline."""

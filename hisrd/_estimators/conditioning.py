@@ -14,11 +14,15 @@ from .._numerics.normal import fill_quantiles, tail, truncated
 from .._problem.standard_form import Polytope, Sensitivity
 from .minimax_tilt import Tilt, minimax_tilt
 from .protocol import MIXING_COST, SMALL, Estimator, Offer, Points, Situation
-from .result import log, scale_for
+from .result import exp, log, scale_for
 from .triangle import Triangle, is_affordable, riskiest_first
 from .visibility import Visibility
 
 _LEAST_MASS = 1e-4  # of an interval, that a difference of two tails is good for
+# Far out, rounding can carry a weight past its bound. This keeps its square a float.
+_MAX_EXPONENT = 300.0
+# The search for the tilt takes up to this many nanoseconds, times rank³. It was measured where it fails.
+_TILT_COST = 30
 _PANEL = 16  # coordinates between two matrix products
 _WORTH_A_TRY, _WORTH_A_TILT = 4 * SMALL, 2 * SMALL  # probabilities, as a pilot run has them
 _MOST_ROWS_PER_COORDINATE = 8  # past this the factor's rank is so low that hiSRD wins
@@ -76,7 +80,9 @@ class Conditioning(Estimator):
         self.dimension = polytope.law.mixing + size
         self.cost = 25.0 * size + 1.5 * M + 0.05 * size * (M - size / 2) + MIXING_COST * polytope.law.mixing
         self._shifts = tilt.shifts if tilt else np.zeros(size)
-        self.weight_bound = tilt.weight_bound if tilt else 1.0
+        log_bound = tilt.log_weight_bound if tilt else 0.0
+        self.log_scale = scale_for(log_bound)
+        self.weight_bound = math.exp(log_bound - self.log_scale)
         self.followed_up_below = 0.0 if tilt else SMALL
 
         own = np.zeros(M)
@@ -107,7 +113,7 @@ class Conditioning(Estimator):
                 t.rows, self._lower, self._upper, t.starts, self._shifts, first, stop, earlier,
                 uniforms[law.mixing :], shrink, y, inside, exponent, outside,
             )  # fmt: skip
-        inside *= np.exp(np.where(inside > 0, exponent, 0.0))
+        inside *= np.exp(np.where(inside > 0, np.minimum(exponent - self.log_scale, _MAX_EXPONENT), 0.0))
         return Points(y, shrink, inside), 1 - inside if self._tilt else outside
 
     def in_its_basis(self, uniforms: np.ndarray) -> Points:
@@ -155,7 +161,7 @@ class Conditioning(Estimator):
         return float(weights.sum()), Sensitivity(lower, upper, (by_triangle @ t.basis)[back])
 
     def unresolved(self, n: float) -> float:
-        return self._visibility.unresolved(n)
+        return exp(log(self._visibility.unresolved(n)) - self.log_scale)
 
 
 def offers(situation: Situation) -> list[Offer]:
@@ -170,10 +176,11 @@ def offers(situation: Situation) -> list[Offer]:
         return plain
 
     def tilted() -> Conditioning | None:
-        found = plain.tilted() if plain and situation.inside < _WORTH_A_TILT else None
-        if found and scale_for(log(found.weight_bound)):  # its values would underflow
-            return None
-        if found and found.weight_bound < SMALL:  # untilted weights are then heavy-tailed
+        affordable = _TILT_COST * min(rows, rank) ** 3 < situation.max_set_up
+        found = plain.tilted() if plain and affordable and situation.inside < _WORTH_A_TILT else None
+        if found and (
+            found.log_scale or found.weight_bound < SMALL
+        ):  # untilted weights are then heavy-tailed
             found.supersedes = plain
         return found
 

@@ -2,11 +2,12 @@
 
 Lines run parallel to the way from the mean to that point, and their masses are exact (line sampling:
 Koutsourelakis, Pradlwarter and Schuëller, 2004). The other coordinates come from a Gaussian, which starts
-from the boundary's curvature there and is then fitted to the weighted lines (the cross-entropy method:
-Rubinstein, 1999).
+as the law tilted by a quadratic model of the constraint there, and is then fitted to the weighted lines (the
+cross-entropy method: Rubinstein, 1999).
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,13 @@ from .convex import ConvexEvent
 from .protocol import Estimator
 from .result import scale_for
 
-_PENALTIES = (1.0, 10.0, 100.0, 1e3, 1e4)
+# The penalty grows tenfold every second round. These rounds allow a slope 1e8 times smaller on the boundary
+# than at the mean.
+_MAX_ROUNDS = 40
+# The search ends once the point is within this distance of the set, in standard deviations.
+_CLOSE_ENOUGH = 1e-6
+# The tilts that are tried. Their steps of 2 % are far finer than the later fit needs.
+_TILTS = np.geomspace(1e-20, 1e20, 4001)
 _LARGEST_HESSIAN = 2000  # coordinates
 _FITS, _FIT_SAMPLES = 12, 4096  # rounds at most, and lines in each
 _FEWEST_EFFECTIVE, _AMPLE_EFFECTIVE = 100, 0.5  # lines that a fit rests on; the share that ends the rounds
@@ -33,9 +40,33 @@ _LOWEST_SCORE, _HIGHEST_SCORE, _SCORES = -37, 8, 451  # of the law's scale; the 
 _FARTHEST_CHECK, _PAST_THE_POINT = 10, 0.1  # where on a line convexity is checked, in standard deviations
 
 
-def _nearest_point(event: ConvexEvent) -> tuple[np.ndarray, np.ndarray]:
-    """In z, by the method of multipliers; and the Hessian of the multipliers' sum of the constraints
-    there."""
+class _Quadratic(NamedTuple):
+    """A model of the constraint around a point z."""
+
+    point: np.ndarray
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
+def _tilted_law(model: _Quadratic) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and a factor of the standard normal law times exp(−t · model).
+
+    t is such that the model's mean is zero, as in a saddlepoint approximation (Daniels, 1954). A small set
+    then gets its own centre and shape, and a half-space its nearest point.
+    """
+    curvatures, axes = np.linalg.eigh(model.hessian)
+    curvatures, point, gradient = np.maximum(curvatures, 0.0), model.point @ axes, model.gradient @ axes
+    tilts = _TILTS[:, None]
+    variances = 1 / (1 + tilts * curvatures)
+    steps = -(point + tilts * gradient) * variances
+    means = model.value + steps @ gradient + (steps**2 + variances) @ curvatures / 2
+    best = int(np.abs(means).argmin())
+    return axes @ (point + steps[best]), axes * np.sqrt(variances[best])
+
+
+def _nearest_point(event: ConvexEvent) -> _Quadratic:
+    """By the method of multipliers. The model is of the constraints' sum, weighted by those multipliers."""
 
     def excess(z: jax.Array) -> jax.Array:
         return jnp.maximum(event.excesses(event.mean + event.factor @ z), -1e30)
@@ -47,14 +78,28 @@ def _nearest_point(event: ConvexEvent) -> tuple[np.ndarray, np.ndarray]:
         objective, at = jax.jit(jax.value_and_grad(lagrangian)), jax.jit(excess)
         z = 1e-3 * np.random.default_rng(0).standard_normal(event.rank)  # a norm has no slope at its centre
         multipliers = np.zeros(len(at(z)))
-        slope = float(np.linalg.norm(jax.jit(jax.grad(lambda z: jnp.max(excess(z))))(z)))
-        for penalty in np.repeat(_PENALTIES, 2) / (slope**2 if 0 < slope < math.inf else 1.0):
+        worst = jax.jit(jax.value_and_grad(lambda z: jnp.max(excess(z))))
+        slope = float(np.linalg.norm(worst(z)[1]))
+        penalty = 1 / slope**2 if 0 < slope < math.inf else 1.0
+        for number in range(_MAX_ROUNDS):
+            before = z
             z = optimize.minimize(objective, z, (multipliers, penalty), jac=True, method="L-BFGS-B").x
             multipliers = np.maximum(multipliers + penalty * np.asarray(at(z)), 0.0)
-        if event.rank > _LARGEST_HESSIAN:
-            return z, np.zeros((event.rank, event.rank))
-        curvature = np.asarray(jax.jit(jax.hessian(lambda z: multipliers @ excess(z)))(z))
-    return z, np.nan_to_num(curvature, posinf=0.0, neginf=0.0)
+            violation, normal = worst(z)
+            if max(violation / (np.linalg.norm(normal) + 1e-300), np.linalg.norm(z - before)) < _CLOSE_ENOUGH:
+                break
+            penalty *= 10 if number % 2 else 1
+        if not multipliers.any():  # the mean is in the set
+            multipliers[np.argmax(at(z))] = 1.0
+
+        def weighted(z: jax.Array) -> jax.Array:
+            return multipliers @ excess(z)
+
+        value, gradient = jax.jit(jax.value_and_grad(weighted))(z)
+        too_large = event.rank > _LARGEST_HESSIAN
+        hessian = np.zeros((event.rank, event.rank)) if too_large else jax.jit(jax.hessian(weighted))(z)
+        slopes = (np.nan_to_num(np.asarray(one), posinf=0.0, neginf=0.0) for one in (gradient, hessian))
+        return _Quadratic(z, float(value), *slopes)
 
 
 class AroundLikeliestPoint(Estimator):
@@ -66,18 +111,19 @@ class AroundLikeliestPoint(Estimator):
     def __init__(self, event: ConvexEvent) -> None:
         self._event, law = event, event.law
         self.dimension, self.cost = law.mixing + event.rank, event.cost
-        point, curvature = _nearest_point(event)
+        model = _nearest_point(event)
+        point, (centre, root) = model.point, _tilted_law(model)
         self._distance = float(np.linalg.norm(point))
         axes = linalg.qr(point[:, None], check_finite=False)[0]
         axes[:, 0] *= -1 if axes[:, 0] @ point < 0 else 1
-        bends, turn = np.linalg.eigh(axes[:, 1:].T @ curvature @ axes[:, 1:])
-        self._factor = event.factor @ np.column_stack([axes[:, 0], axes[:, 1:] @ turn])
+        turn, across, _ = np.linalg.svd(axes[:, 1:].T @ root, full_matrices=False)
+        axes[:, 1:] = axes[:, 1:] @ turn
+        self._factor = event.factor @ axes
 
         scores = np.linspace(_LOWEST_SCORE, _HIGHEST_SCORE, _SCORES)
         height = special.log_ndtr(-self._distance * law.shrink_at(scores)) - scores**2 / 2
         score = scores[[height.argmax()]]
-        self._centre = np.append(score[: law.mixing], np.zeros(event.rank - 1))
-        across = 1 / np.sqrt(1 + np.maximum(bends, 0.0))
+        self._centre = np.append(score[: law.mixing], law.shrink_at(score) * (centre @ axes[:, 1:]))
         self._sd = np.append(np.ones(law.mixing), across)
         self.log_scale = scale_for(self._fit())
 

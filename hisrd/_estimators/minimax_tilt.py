@@ -17,7 +17,7 @@ STIFF = 1e-3  # rows with less deviation of their own make the saddle point ill-
 class Tilt(NamedTuple):
     shifts: np.ndarray
     mixing: float  # shift of the normal score of the scale variable
-    weight_bound: float
+    log_weight_bound: float
 
 
 def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law) -> Tilt | None:
@@ -33,7 +33,7 @@ def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law
         height = saddle(unit, *bounds, shifts[:size], np.empty((4, size))) - 0.5 * score**2
         if math.isnan(height):
             return -math.inf, None
-        return height, Tilt(shifts, score, math.exp(min(height, 0.0)))
+        return height, Tilt(shifts, score, min(height, 0.0))
 
     height, best = at(0.0)
     if law.mixing:  # climb to the scale that contributes most

@@ -81,6 +81,7 @@ class Situation:
     """A problem, and what the pilot runs so far have shown of it."""
 
     polytope: Polytope
+    max_set_up: float = np.inf  # the work that the set-up of one estimator should keep within
     inside: float = np.nan
     outside: float = np.nan
     work_left: float = np.inf  # that the best of them would need

@@ -114,7 +114,7 @@ def is_empty(polytope: Polytope) -> bool:
     from scipy.optimize import linprog
 
     M, rank = polytope.rows.shape
-    if M * rank > _LARGEST_PROGRAMME:
+    if M * rank > _LARGEST_PROGRAMME or (rank >= M and np.linalg.matrix_rank(polytope.rows) == M):
         return False
     levels = np.concatenate([-polytope.lower, polytope.upper])
     faces = np.column_stack([np.vstack([-polytope.rows, polytope.rows]), np.ones(2 * M)])

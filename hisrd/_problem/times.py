@@ -42,7 +42,7 @@ def counted(name: str, times: np.ndarray, unit: str) -> np.ndarray:
     """How many of the unit. Dates count from 1970, and a missing time is NaN."""
     durations = times - np.datetime64("1970") if times.dtype.kind == "M" else times
     try:
-        return np.asarray(durations / np.timedelta64(1, unit))
+        return np.asarray(durations / np.array(1, f"timedelta64[{unit}]"))
     except TypeError:
         raise InputError(
             name,

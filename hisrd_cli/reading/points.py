@@ -56,7 +56,7 @@ def _unchosen(source: Source, taken: Collection[str]) -> Any:
         except FileFault:
             raise first from None
         return _all_columns(source, taken)
-    named_by_times = table.rows and (table.corner.casefold() == "year" or all(map(is_date, table.rows)))
+    named_by_times = table.rows and (table.corner.casefold() == "year" or any(map(is_date, table.rows)))
     if named_by_times and not table.corner:
         raise source.fault("its first column holds dates; give it a header, to take it or to leave it out")
     return _all_columns(source, taken) if named_by_times or taken else as_matrix(source, table)

@@ -13,17 +13,23 @@ from ..triangle import Triangle, riskiest_first
 from .proposal import Proposal, laid_out, local_order
 from .sites import Marginals, Sites, flat_sites, propagate
 
-_SWEEPS = 100
+# Expectation propagation gets at most this many sweeps, which is merely safe.
+_MAX_SWEEPS = 100
+# However short the time, it gets this many.
+_MIN_SWEEPS = 20
+# A sweep was measured to take this many nanoseconds of the cost model, times rows · rank².
+_SWEEP_COST = 0.4
 _LEAST_OWN = 1e-7  # deviation of a unit row: what the factorisation of a covariance leaves out, too
 
 
 class ByFactor:
     """The rows are taken in their given order, which suits a field of high rank, or else riskiest first."""
 
-    def __init__(self, polytope: Polytope, in_order: bool) -> None:
+    def __init__(self, polytope: Polytope, in_order: bool, max_work: float = np.inf) -> None:
         self._polytope, self._in_order = polytope, in_order
         self.order = np.arange(len(polytope.rows))  # of the sites
         self.set_up = len(polytope.rows) * polytope.rank**2
+        self._sweeps = int(np.clip(max_work / (_SWEEP_COST * self.set_up), _MIN_SWEEPS, _MAX_SWEEPS))
 
     def _solved(self, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Cholesky factor of z's precision, the rows in coordinates that whiten it, and z's mean."""
@@ -32,11 +38,6 @@ class ByFactor:
         root = cholesky(weighted.T @ weighted + np.eye(rows.shape[1]))
         whitened = blas.dtrsm(1.0, root, rows.T, lower=1).T
         return root, whitened, linalg.cho_solve((root, True), rows.T @ sites.nu, check_finite=False)
-
-    def guide(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-        """The Cholesky factor of z's precision under the sites, and its mean."""
-        root, _, centre = self._solved(sites)
-        return root, centre
 
     def _marginals(self, sites: Sites) -> Marginals:
         root, whitened, centre = self._solved(sites)
@@ -52,7 +53,7 @@ class ByFactor:
         return linalg.orth(self._polytope.rows.T, rcond=_LEAST_OWN)
 
     def fitted(self, lower: np.ndarray, upper: np.ndarray, start: Sites | None) -> Sites:
-        return propagate(self._marginals, lower, upper, start or flat_sites(len(lower)), _SWEEPS)
+        return propagate(self._marginals, lower, upper, start or flat_sites(len(lower)), self._sweeps)
 
     def proposal(self, sites: Sites, lower: np.ndarray, upper: np.ndarray) -> Proposal:
         rows = self._polytope.rows

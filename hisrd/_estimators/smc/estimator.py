@@ -148,10 +148,10 @@ def _with_prior(polytope: Polytope | Box, prior: ByPrecision | ByFactor) -> Sequ
     return found if math.isfinite(found.log_guess) else None
 
 
-def sequential_monte_carlo(polytope: Polytope) -> SequentialMonteCarlo | None:
+def sequential_monte_carlo(polytope: Polytope, max_set_up: float = math.inf) -> SequentialMonteCarlo | None:
     """In the form that suits it best. None if the set-up would take too long, or the set seems empty."""
     return _with_prior(
-        polytope, by_precision(polytope.rows) or ByFactor(polytope, _may_go_in_order(polytope))
+        polytope, by_precision(polytope.rows) or ByFactor(polytope, _may_go_in_order(polytope), max_set_up)
     )
 
 
@@ -173,7 +173,7 @@ def offers(situation: Situation) -> list[Offer]:
     def best_form() -> SequentialMonteCarlo | None:
         nonlocal first
         if early or (situation.inside < SMALL and situation.work_left > set_up):
-            first = sequential_monte_carlo(polytope)
+            first = sequential_monte_carlo(polytope, situation.max_set_up)
         return first
 
     def riskiest_first() -> SequentialMonteCarlo | None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._numerics.block_tridiagonal import NotPositive
 from ..._numerics.laws import Law
 from .sites import Sites
 
@@ -39,6 +40,8 @@ class ScaleProposal:
         while True:
             logs = np.array(sorted(known))
             heights = law.log_shrink_density(logs) + [known[at].log_probability for at in logs]
+            if not np.isfinite(heights).all():  # the sites have diverged, as they do for an empty set
+                raise NotPositive
             if len(logs) == _MOST_SCALES or (new := _next_scale(logs, heights)) is None:
                 break
             known[new] = fitted(np.exp(new), known[logs[np.abs(logs - new).argmin()]])

@@ -14,8 +14,8 @@ from ..._numerics.normal import interval_moments
 _FIRST_STEP, _LEAST_STEP, _MOST_STEP = 0.5, 0.1, 0.9  # all sites move at once, by this share of the way
 _SETTLED_ROW = 0.03  # the worst mismatch of a row's moments, in its standard deviations
 _SETTLED_LOG = 0.1  # the change of the log probability in a whole step
-_KEPT_SHARED, _KEPT_ALONE = 0.35, 1.0  # of a site's precision, when it guides particles
-_LARGEST_TAU = 1e10  # dividing a tighter site out again would leave no digits
+KEPT_SHARED, KEPT_ALONE = 0.35, 1.0  # of a site's precision, when it guides particles
+LARGEST_TAU = 1e10  # dividing a tighter site out again would leave no digits
 
 
 class Sites(NamedTuple):
@@ -31,7 +31,7 @@ class Sites(NamedTuple):
         Where many sites share the work, the true law has far heavier tails than the Gaussian with its
         moments, and so would the weights. This cuts their variance by 3 to 50 times on fields and chains.
         """
-        kept = _KEPT_SHARED + (_KEPT_ALONE - _KEPT_SHARED) * np.minimum(self.tau * self.variance, 1.0)
+        kept = KEPT_SHARED + (KEPT_ALONE - KEPT_SHARED) * np.minimum(self.tau * self.variance, 1.0)
         return self._replace(tau=kept * self.tau, nu=self.nu - (1 - kept) * self.tau * self.mean)
 
 
@@ -63,7 +63,7 @@ def propagate(
         before, log_probability = sites.log_probability, log_mass + float(np.sum(log_masses - own_mass))
         sites = Sites(sites.tau, sites.nu, log_probability, mean, variance)
 
-        variances = np.maximum([cavity * share, variance], 1 / _LARGEST_TAU)
+        variances = np.maximum([cavity * share, variance], 1 / LARGEST_TAU)
         move = np.array(
             [(centre + sd * shift - mean) / np.sqrt(variance), np.log(variances[0] / variances[1]) / 2]
         )
@@ -75,7 +75,7 @@ def propagate(
             break
         swings = np.vdot(move, last_move) < -0.5 * np.linalg.norm(move) * np.linalg.norm(last_move)
         step, last_move = (max(step * 0.7, _LEAST_STEP) if swings else min(step * 1.2, _MOST_STEP)), move
-        tau = np.clip((1 / share - 1) / cavity, 0.0, _LARGEST_TAU)
+        tau = np.clip((1 / share - 1) / cavity, 0.0, LARGEST_TAU)
         nu = tau * (centre + sd * shift) + shift / sd
         sites = Sites(
             sites.tau + step * (tau - sites.tau), sites.nu + step * (nu - sites.nu), sites.log_probability
