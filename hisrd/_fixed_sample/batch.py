@@ -1,29 +1,35 @@
 """From the arguments of a fixed-sample call, with leading axes from `vmap`, to log values and gradients."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import ConvergenceWarning, InputError
 from .._numerics.laws import Law
 from .._problem.event import checked_problem
+from .boxes import Boxes, solve_boxes
 from .choice import enough_samples, sampled_log_value
-from .exact import exact_logs
 from .lines import Plan
-from .tilted import MOST_VARIABLES, tilted_logs
+from .tilted import MOST_VARIABLES
 
 _VECTORS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
 # Values that no check objects to. Matrices of ones are of rank 1, and so are factored at once.
 _HARMLESS = {"mean": 1e100, "lower": -np.inf, "upper": np.inf, "entry_error": 0.0}
+# A call without traced arguments warns if it has this many times fewer effective samples than are aimed at.
+# That is 10 of them, or an error of about a third.
+_ROUGH = 10
 _NUMBERS_AT_ONCE = 2**21
 
 
 def check_constants(constants: dict[str, Any], shapes: dict[str, tuple[int, ...]], law: Law) -> None:
     """Raise any error that does not come from the values of the traced arguments, which have these shapes."""
-    harmless = {name: np.full(shape, _HARMLESS.get(name, 1.0)) for name, shape in shapes.items()}
+    harmless: dict[str, Any] = {
+        name: np.full(shape, _HARMLESS.get(name, 1.0)) for name, shape in shapes.items()
+    }
     checked_problem(law, **constants, **harmless)
 
 
@@ -77,10 +83,13 @@ class SampledBatch:
             for array, (name, own) in zip(arrays, self.shapes.items(), strict=True)
         }
         found = [np.full((count, *shape), np.nan) for shape in [(), *(self.shapes[name] for name in names)]]
-        self._fill_plain_boxes(flat, names, found)
-        for at in np.flatnonzero(np.isnan(found[0])).tolist():
+        effective = np.zeros(count)
+        done = self._fill_plain_boxes(flat, names, found, effective)
+        if not np.isfinite(found[0][done]).all():
+            self.check_constants()
+        for at in np.flatnonzero(~done).tolist():
             try:
-                one = self._alone({name: array[at] for name, array in flat.items()}, names)
+                effective[at], *one = self._alone({name: array[at] for name, array in flat.items()}, names)
             except InputError:
                 if not arrays:
                     raise
@@ -88,6 +97,10 @@ class SampledBatch:
                 one = [np.nan] * len(found)
             for whole, part in zip(found, one, strict=True):
                 whole[at] = part
+        for gradient in found[1:]:
+            gradient[np.isnan(found[0])], gradient[found[0] == -np.inf] = np.nan, 0.0
+        if not arrays and effective[0] < enough_samples(self.plan) / _ROUGH:
+            warnings.warn("few samples carry the estimate, so it may be far too small", ConvergenceWarning, 4)
         if not self.logarithm:
             values = np.exp(found[0])
             found = [values, *((gradient.T * values).T for gradient in found[1:])]
@@ -95,14 +108,16 @@ class SampledBatch:
             return [array.reshape(shape).astype(dtype) for array, shape in zip(found, shapes, strict=True)]
 
     def _alone(self, arrays: dict[str, np.ndarray], names: tuple[str, ...]) -> list[Any]:
+        """One problem's effective samples, its log value, and the gradients of that."""
         arguments = self.constants | arrays
         bounds_move = "lower" in arrays or "upper" in arrays
         problem = checked_problem(self.law, **(_uncrossed(arguments) if bounds_move else arguments))
         problem.warn_of_rounding()
-        value, derivative = sampled_log_value(problem.field, self.plan)
+        value, effective, derivative = sampled_log_value(problem.field, self.plan)
         gradients = problem.gradients(derivative, names)
         sizes = {name: math.prod(self.shapes[name]) for name in names}
         return [
+            effective,
             value,
             *(gradients[n].reshape(self.shapes[n]) if sizes[n] > 1 else gradients[n].sum() for n in names),
         ]
@@ -134,30 +149,25 @@ class SampledBatch:
         return found | {name: np.broadcast_to(matrix, (count, *matrix.shape[1:]))}
 
     def _fill_plain_boxes(
-        self, flat: dict[str, np.ndarray], names: tuple[str, ...], found: list[np.ndarray]
-    ) -> None:
-        """Solve together all that `tilted_logs` can take. The others' values stay NaN."""
+        self,
+        flat: dict[str, np.ndarray],
+        names: tuple[str, ...],
+        found: list[np.ndarray],
+        effective: np.ndarray,
+    ) -> np.ndarray:
+        """Solve together all that `solve_boxes` can take. Returns which are done."""
         count = len(found[0])
+        done = np.zeros(count, bool)
         if not count or not (given := self._plain_boxes(flat, count)):
-            return
+            return done
         step = max(_NUMBERS_AT_ONCE // given["cov" if "cov" in given else "factor"][0].size, 1)
         for some in (slice(first, first + step) for first in range(0, count, step)):
-            part = {name: np.asarray(array[some], float) for name, array in given.items()}
-            with np.errstate(invalid="ignore"):  # bad input is left to the general checks
-                cov = part["cov"] if "cov" in part else part["factor"] @ part["factor"].swapaxes(1, 2)
-                lower, upper = part["lower"] - part["mean"], part["upper"] - part["mean"]
-            if lower.shape[1] <= 2 and not self.law.mixing:
-                logs = exact_logs(cov, lower, upper, bool(names))
-            else:
-                logs = tilted_logs(cov, lower, upper, self.law, self.plan, bool(names))
-            solved = (logs.effective >= enough_samples(self.plan)) & np.isfinite(part["mean"]).all(axis=1)
-            found[0][some] = np.where(solved, logs.value, np.nan)
-            by = {
-                "mean": -logs.by_lower - logs.by_upper,
-                "lower": logs.by_lower,
-                "upper": logs.by_upper,
-                "cov": logs.by_cov,
-            }
+            boxes = Boxes(**{name: np.asarray(array[some], float) for name, array in given.items()})
+            solved = solve_boxes(boxes, self.law, self.plan, bool(names))
+            found[0][some], effective[some], done[some] = solved.value, solved.effective, solved.done
             for name, whole in zip(names, found[1:], strict=True):
-                gradient = 2 * logs.by_cov @ part["factor"] if name == "factor" else by[name]
-                whole[some] = gradient if self.shapes[name] else gradient.sum(axis=1)
+                whole[some] = (
+                    solved.gradients[name] if self.shapes[name] else solved.gradients[name].sum(axis=1)
+                )
+        # A constant covariance can be one that the general checks repair.
+        return done & ~np.isnan(found[0]) if "cov" in given and "cov" not in flat else done

@@ -40,6 +40,6 @@ def _solve(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, differentiate:
 
 def exact_logs(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, differentiate: bool) -> Logs:
     """For (problems, d, d) covariances, and (problems, d) bounds that are measured from the mean."""
-    out = Logs.unsolved(*lower.shape, differentiate)
+    out = Logs.unsolved(len(lower), lower.shape[1], differentiate)
     _solve(*(np.array(given, float, order="C") for given in (cov, lower, upper)), differentiate, out)
     return out

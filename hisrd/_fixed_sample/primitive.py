@@ -17,6 +17,7 @@ from .._numerics.tracing import is_traced
 from .._problem.event import labels_of
 from .batch import SampledBatch
 from .lines import Plan
+from .scales import with_kept_scales
 
 # Its operands are the traced arguments of a `batch`, with a leading axis for each `vmap`. Its results are the
 # value, and the gradients by the arguments that `wrt` names.
@@ -44,7 +45,7 @@ def on_host(given: dict[str, Any], law: Law, plan: Plan, logarithm: bool) -> jax
     traced = {name: jnp.asarray(value, dtype) for name, value in given.items() if is_traced(value)}
     constants = {name: value for name, value in given.items() if name not in traced}
     shapes = {name: value.shape for name, value in traced.items()}
-    batch = SampledBatch(constants, shapes, law, plan, logarithm)
+    batch = SampledBatch(constants, shapes, with_kept_scales(law), plan, logarithm)
     if not traced:
         return jnp.asarray(batch.evaluate([], (), dtype)[0])
     return _estimate.bind(*traced.values(), batch=batch, wrt=())[0]

@@ -56,20 +56,26 @@ def _along_each_row(
     return Sensitivity(lower, upper, rows[np.argsort(order)])
 
 
+def particle_source(
+    polytope: Polytope, seed: int, max_set_up: float = np.inf
+) -> tuple[SequentialMonteCarlo, LinesThrough] | None:
+    """Particles in the coordinates that lines through them need. None if they cannot be set up."""
+    lines = LinesThrough(polytope, seed)
+    source = sequential_monte_carlo(lines.turned, max_set_up)
+    return (source, lines) if source else None
+
+
 def particle_replicates(
     polytope: Polytope, found: Estimate, by_rows: bool, work: float, goal: Goal, seed: int
 ) -> Iterator[tuple[float, Sensitivity]] | None:
     """Estimates of the log derivative, each with its weight. None if the particles cannot be set up."""
-    estimator: SequentialMonteCarlo | None = found.estimator
-    lines = None
-    if not _has_wide_conditionals(estimator):
-        lines = LinesThrough(polytope, seed)
-        if not (estimator := sequential_monte_carlo(lines.turned)):
-            return None
-        if isinstance(found.estimator, SequentialMonteCarlo):
-            estimator.particles = found.estimator.particles
-    assert estimator
-    return _replicates(estimator, lines, by_rows, work, goal, seed)
+    if _has_wide_conditionals(found.estimator):
+        return weighted_replicates(found.estimator, None, by_rows, work, goal, seed)
+    if not (made := particle_source(polytope, seed)):
+        return None
+    if isinstance(found.estimator, SequentialMonteCarlo):
+        made[0].particles = found.estimator.particles
+    return weighted_replicates(*made, by_rows, work, goal, seed)
 
 
 def box_replicates(
@@ -77,11 +83,11 @@ def box_replicates(
 ) -> Iterator[tuple[float, Sensitivity]]:
     """For a large field. A run must keep its whole history here, which limits its particles."""
     source = found.estimator.resized(0.0, _LARGEST_HISTORY / box.field.size, np.inf)
-    for weight, everywhere in _replicates(source, None, False, work, goal, seed):
+    for weight, everywhere in weighted_replicates(source, None, False, work, goal, seed):
         yield weight, Sensitivity(everywhere.lower[box.index], everywhere.upper[box.index], None)
 
 
-def _replicates(
+def weighted_replicates(
     source: SequentialMonteCarlo,
     lines: LinesThrough | None,
     by_rows: bool,
@@ -89,6 +95,7 @@ def _replicates(
     goal: Goal,
     seed: int,
 ) -> Iterator[tuple[float, Sensitivity]]:
+    """A weight is the sum of its runs' estimates of the probability, in units of exp(source.log_guess)."""
     runs = max(1, int(work / (_PASSES * source.cost * REPLICATES)))
 
     def one_run(at_scale: float, run_seed: float) -> tuple[float, Sensitivity]:

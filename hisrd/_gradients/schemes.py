@@ -51,7 +51,8 @@ def _rare_failure(polytope: Polytope, found: Estimate) -> bool:
 
 def _conditioning(polytope: Polytope, found: Estimate) -> Conditioning:
     plain = Conditioning(polytope, riskiest_first(polytope))
-    return (found.inside < SMALL and plain.tilted()) or plain
+    tilted = plain.tilted() if found.inside < SMALL else None
+    return tilted if tilted and not tilted.log_scale else plain
 
 
 def _point_source(

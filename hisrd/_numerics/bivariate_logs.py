@@ -13,7 +13,7 @@ from scipy import special
 
 from .bivariate import rectangle
 from .compiling import kernel
-from .normal import truncated
+from .normal import log_mass
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # The closed form is kept if its relative error is below this, so that the switch to quadrature does not show.
@@ -28,11 +28,13 @@ _NEGLIGIBLE_FALL = 40.0
 _REACH = 9.0
 # So many steps of the search for the peak narrow any bracket to its last digit.
 _SEARCH_STEPS = 90
+# The search ends once its two inner heights differ by less than this, on a bracket narrower than the peak.
+_NEARLY_FLAT = 0.5
 # The rule gives every digit for an exponential that falls by twice the negligible amount.
 _NODES, _WEIGHTS = special.roots_sh_legendre(32)
 # Where a logarithm has no digits left after the point, a derivative is cut off at 1e30, which is still a
 # float32.
-_MAX_LOG_DERIVATIVE = 69.0
+MAX_LOG_DERIVATIVE = 69.0
 
 
 class _Strip(NamedTuple):
@@ -47,16 +49,10 @@ class _Strip(NamedTuple):
 
 
 @kernel
-def _log_mass(low: float, high: float) -> float:
-    _, mass, exponent = truncated(low, high, 0.5)
-    return exponent + math.log(mass) if mass > 0 else -np.inf
-
-
-@kernel
 def _log_integrand(strip: _Strip, t: float) -> float:
     low = max(strip.floor, strip.low - strip.slope * t)
     high = min(strip.ceiling, strip.high - strip.slope * t)
-    return _log_mass(low, high) - 0.5 * t * t - _LOG_ROOT_2PI
+    return log_mass(low, high) - 0.5 * t * t - _LOG_ROOT_2PI
 
 
 @kernel
@@ -68,10 +64,14 @@ def _peak(strip: _Strip, start: float, stop: float) -> float:
     start, stop = max(start, -furthest), min(stop, furthest)
     for _ in range(_SEARCH_STEPS):
         left, right = start + (stop - start) / 3, stop - (stop - start) / 3
-        if _log_integrand(strip, left) < _log_integrand(strip, right):
+        at_left, at_right = _log_integrand(strip, left), _log_integrand(strip, right)
+        if at_left < at_right:
             start = left
         else:
             stop = right
+        # The peak only scales the integrand and splits its range, so it need not be found exactly.
+        if abs(at_left - at_right) < _NEARLY_FLAT and stop - start < 1:
+            break
     return (start + stop) / 2
 
 
@@ -112,7 +112,7 @@ def log_rectangle(lower: np.ndarray, upper: np.ndarray, rho: float) -> float:
     rho = abs(rho)
     s = math.sqrt(max((1 - rho) * (1 + rho), 0.0))
     if s < _MIN_DEVIATION:
-        return _log_mass(max(lower[0], low), min(upper[0], high))
+        return log_mass(max(lower[0], low), min(upper[0], high))
     # Y = ρ X + s W. The outer variable is whichever of X and W moves the other's interval more slowly.
     if rho <= s:
         return _log_integral(_Strip(-np.inf, np.inf, low / s, high / s, rho / s), lower[0], upper[0])
@@ -137,12 +137,12 @@ def rectangle_derivatives(
                 continue
             log_density = -0.5 * bound * bound - _LOG_ROOT_2PI - log_unit
             low, high = (lower[1 - k] - rho * bound) / s, (upper[1 - k] - rho * bound) / s
-            by_bound[k] = sign * math.exp(min(log_density + _log_mass(low, high), _MAX_LOG_DERIVATIVE))
+            by_bound[k] = sign * math.exp(min(log_density + log_mass(low, high), MAX_LOG_DERIVATIVE))
             by_cov[k, k] -= 0.5 * bound * by_bound[k]
             if k == 0 and not singular:
                 for other_sign, end in ((-1.0, low), (1.0, high)):
                     corner = log_density - 0.5 * end * end - _LOG_ROOT_2PI - math.log(s)
-                    by_rho += sign * other_sign * math.exp(min(corner, _MAX_LOG_DERIVATIVE))
+                    by_rho += sign * other_sign * math.exp(min(corner, MAX_LOG_DERIVATIVE))
     for k in range(2):
         by_cov[k, k] -= 0.5 * rho * by_rho
         by_cov[k, 1 - k] = 0.5 * by_rho

@@ -124,6 +124,18 @@ def truncated(low: float, high: float, u: float) -> tuple[float, float, float]:
     return sign * x, share * ratio / _SQRT_2PI, -0.5 * low * low
 
 
+@kernel
+def log_mass(low: float, high: float) -> float:
+    """Of the interval, however far out; −∞ if it is empty."""
+    near, far = max(low, -high), max(high, -low)
+    if not near < far:
+        return -np.inf
+    if near < _DEEP_TAIL:
+        return math.log(tail(near) - tail(far))
+    beyond_far = math.exp(0.5 * (near - far) * (near + far)) * _mills_ratio(far)
+    return math.log((_mills_ratio(near) - beyond_far) / _SQRT_2PI) - 0.5 * near * near
+
+
 def interval_moments(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log mass, mean and variance of the law on [low, high], however narrow or far out."""
     near = np.maximum(np.maximum(low, -high), -40.0)

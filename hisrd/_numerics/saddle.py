@@ -18,7 +18,8 @@ MEAN, LOG_MASS, BY_LOW, BY_HIGH = range(4)  # rows of `moments`; the last two ar
 
 
 @kernel
-def _moments(low: float, high: float) -> tuple[float, float, float, float]:
+def truncated_moments(low: float, high: float) -> tuple[float, float, float, float]:
+    """The rows of `moments` for one interval. The variance is one minus the sum of the last two."""
     mirrored = high < -low
     near = max(max(low, -high), -40.0)
     far = min(max(high, -low), abs(near) + 40.0)
@@ -44,7 +45,7 @@ def _residual(
         centre = 0.0
         for j in range(len(m)):
             centre += coupling[k, j] * m[j]
-        moments[0, k], moments[1, k], moments[2, k], moments[3, k] = _moments(
+        moments[0, k], moments[1, k], moments[2, k], moments[3, k] = truncated_moments(
             lower[k] - centre, upper[k] - centre
         )
         square += (m[k] - moments[MEAN, k]) ** 2

@@ -26,6 +26,8 @@ from hisrd._estimators.smc.by_precision import by_precision
 from hisrd._estimators.smoothing import smoothing
 from hisrd._estimators.triangle import riskiest_first
 from hisrd._estimators.worst_face import worst_face
+from hisrd._fixed_sample import boxes
+from hisrd._fixed_sample.tilted import Logs
 
 LAWS = {"gaussian": {}, "t": {"df": 4.0}, "laplace": {"law": "laplace"}}
 INF = np.inf
@@ -119,6 +121,12 @@ def on_fixed_samples(arguments, N=512, **options):
     return {name: (np.mean(values), stats.sem(values)) for name, values in found.items()}
 
 
+def on_guided_lines(arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(boxes, "tilted_logs", lambda cov, *_: Logs.unsolved(*cov.shape[:2], True))
+        return on_fixed_samples(arguments)
+
+
 def conditioning(polytope):
     return Conditioning(polytope, riskiest_first(polytope))
 
@@ -155,6 +163,7 @@ ESTIMATORS = {
     "a constraint": Row(as_a_constraint, ("an orthant", "small")),
     "fixed sample": Row(on_fixed_samples, LIKELY + SMALL),
     "fixed sample, two variables": Row(on_fixed_samples, LIKELY + SMALL, d=2),
+    "fixed sample, guided lines": Row(on_guided_lines, ("ordinary", *SMALL)),
     "fixed sample, K = 3": Row(partial(on_fixed_samples, K=3), LIKELY + SMALL),
 }
 

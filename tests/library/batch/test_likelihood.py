@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import hisrd
 from benchmarks.random_cases import chain, one_factor
-from hisrd._fixed_sample import batch
+from hisrd._fixed_sample import boxes
 
 GRID = np.linspace(0, 1, 40)
 SMOOTH = np.exp(-(np.subtract.outer(GRID, GRID) ** 2) / 0.02)
@@ -74,9 +74,9 @@ def test_grad_is_the_derivative_of_the_sampled_value_with_its_tilt(spread, extra
 
 
 def test_nested_vmaps_run_as_one_batch_in_single_precision(monkeypatch):
-    sizes, tilted_logs = [], batch.tilted_logs
+    sizes, tilted_logs = [], boxes.tilted_logs
     monkeypatch.setattr(
-        batch, "tilted_logs", lambda cov, *rest: sizes.append(len(cov)) or tilted_logs(cov, *rest)
+        boxes, "tilted_logs", lambda cov, *rest: sizes.append(len(cov)) or tilted_logs(cov, *rest)
     )
 
     def value(mean, upper):
