@@ -12,9 +12,8 @@ from scipy import special
 
 from ._engine.estimate import shortfall
 from ._engine.goal import checked_goal, checked_seed
-from ._engine.watch import Progress, Watch, checked_progress
+from ._engine.watch import Progress, Watch
 from ._errors import (
-    ConvergenceWarning,
     InputError,
     InputWarning,
     check_choice,
@@ -29,11 +28,11 @@ from ._optimize.regression.free_fit import Data, checked_data, fit_freely
 from ._optimize.regression.posterior import Posterior
 from ._optimize.regression.validation import LeaveOneOut, harm, leave_one_out
 from ._optimize.solver.certify import Certified, Outcome, certify
+from ._optimize.solver.search import Search
 from ._problem.arrays import check_size
 
 METHODS = ("parameters", "condition")
 _QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
-_STILL_RISING = "unconverged: the likelihood is still rising"
 
 
 @dataclass(frozen=True)
@@ -85,6 +84,7 @@ def fit_gp(
     monotone: str | None = None,
     curvature: str | None = None,
     n_draws: int = 1000,
+    max_time: float | None = None,
 ) -> GPFit:
     """Fit a GP whose noise-free posterior stays within the bounds at all points.
 
@@ -109,7 +109,9 @@ def fit_gp(
             unconstrained fit, and at least 2 % of the spread of `y`. May be infinite.
         tol: The standard error of the final check. Default: 1 % of the smaller of p and 1 − p, at most 1e-3.
         N: Samples in the first round of optimisation.
-        progress: Called with a line of text at each stage; True prints it on stderr.
+        progress: Called with a line of text at each stage, and twice a second; True prints it on stderr.
+        max_time: The most seconds to search and sample for. The result is then the best fit so far,
+            unconverged. Ctrl-C raises a KeyboardInterrupt whose `result` attribute holds the same.
 
     Warns:
         ConvergenceWarning: Whenever the result has `converged` false.
@@ -122,38 +124,36 @@ def fit_gp(
     check_count("n_draws", n_draws, 2)
     check_positive("fit_tolerance", None if fit_tolerance == np.inf else fit_tolerance)
     shape = _checked_shape(method, monotone=monotone, curvature=curvature)
-    seed, say = checked_seed(seed), checked_progress(progress)
-    tol = tol or min(0.01 * min(p, 1 - p), 1e-3)
+    seed, tol = checked_seed(seed), tol or min(0.01 * min(p, 1 - p), 1e-3)
+    goal = checked_goal(tol, None, None, max_time, Watch(progress, catches_interrupt=True))
+    search = Search(goal)
 
     with double_precision(), nullcontext() if model is None else tracing("model", model):
         data = checked_data(kernel, noise, model, start, x=x, y=y, points=points, lower=lower, upper=upper)
         if not (shape or np.isfinite([data.lower, data.upper]).any()):
             raise InputError("lower", "give a finite `lower` or `upper`, or a shape")
         check_size("n_draws", (n_draws, len(data.points)))
-        say("fitting without the bound")
-        problem, free, settled = fit_freely(data, fit_tolerance)
+        problem, free, settled = fit_freely(data, fit_tolerance, search)
         if method == "condition":
-            goal = checked_goal(tol, None, watch=Watch(progress))
-            given = conditioned(problem, free, data, shape, n_draws, goal, seed)
+            goal.watch.completed(lambda: search.begin("conditioning"))
+            given = goal.watch.completed(lambda: conditioned(problem, free, data, shape, n_draws, goal, seed))
             before = Outcome(free, given.beforehand, "optimal", "the optimum without the bounds")
             fault = given.draws.fault or shortfall(given.beforehand, goal)
             message = f"unconverged: {fault}" if fault else "the posterior given the bounds"
             after = Outcome(free, given.beforehand, "unconverged" if fault else "optimal", message)
-            if fault:
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
         else:
-            before, after = certify(problem, free, lambda: problem.start(free, p), p, tol, N, seed, progress)
+            before, after = certify(problem, free, lambda: problem.start(free, p), p, tol, N, seed, search)
         if not settled:
-            before = before._replace(status="unconverged", message=_STILL_RISING)
-            if after.x is free:
-                after = before
-                warnings.warn(after.message, ConvergenceWarning, stacklevel=2)
+            reason = search.reason if goal.late else "the likelihood is still rising"
+            before = before._replace(status="unconverged", message=f"unconverged: {reason}")
+            after = before if after.x is free else after
+        after.warn(search)
 
         unconstrained = _described(problem, data, before)
         found = replace(_described(problem, data, after), unconstrained=unconstrained)
     if method == "condition":
         found = _with_draws(found, data, given)
-    return _judged(found, method, (data.form.spacing(free), data.form.spacing(after.x)))
+    return goal.watch.finished(_judged(found, method, (data.form.spacing(free), data.form.spacing(after.x))))
 
 
 def _checked_shape(method: str, **asked: str | None) -> dict[str, str]:

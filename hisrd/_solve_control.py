@@ -1,19 +1,19 @@
 """`solve_control`: linear-quadratic control under a joint bound on the random state."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ._engine.goal import checked_seed
-from ._engine.watch import Progress
-from ._errors import ConvergenceWarning, InputError, check_count, check_level, check_positive
+from ._engine.goal import checked_goal, checked_seed
+from ._engine.watch import Progress, Watch
+from ._errors import InputError, check_count, check_level, check_positive
 from ._numerics.laws import Gaussian
 from ._optimize.control.subspace import ControlProblem
 from ._optimize.control.tracking import Tracking
 from ._optimize.solver.certify import Certified, certify
+from ._optimize.solver.search import Search
 from ._problem.arrays import bounds, check_size, check_some_bound, matrix, vector
 from ._problem.event import checked_problem
 from ._problem.labels import Labels
@@ -67,7 +67,7 @@ def _mass(name: str, value: Any, size: int) -> Any:
     return mass
 
 
-def _checked(given: dict[str, Any], alpha: float) -> tuple[Tracking, Field, Any]:
+def _checked(given: dict[str, Any], alpha: float, search: Search) -> tuple[Tracking, Field, Any]:
     """The deterministic problem, the state's noise with its bounds, and the state's mass matrix."""
     A = _operator("A", given["A"])
     n = A.shape[0]
@@ -89,7 +89,7 @@ def _checked(given: dict[str, Any], alpha: float) -> tuple[Tracking, Field, Any]
     source, target = (vector(name, given[name], n) for name in ("source", "target"))
     state_mass = _mass("state_mass", given["state_mass"], n)
     control_mass = _mass("control_mass", given["control_mass"], m)
-    tracking = Tracking(A, C, source, target, alpha, state_mass, control_mass, box)
+    tracking = Tracking(A, C, source, target, alpha, state_mass, control_mass, box, search)
     return tracking, Field(np.zeros(n), tracking.lu.solve(-forcing), low, high, Gaussian()), state_mass
 
 
@@ -114,6 +114,7 @@ def solve_control(
     N: int = 8192,
     seed: int | np.random.Generator | None = None,
     progress: Progress | bool | None = None,
+    max_time: float | None = None,
 ) -> ControlSolution:
     """Minimise ½ |ȳ − target|² + ½ α |u|², with P(lower ≤ y ≤ upper at all nodes) ≥ p.
 
@@ -129,7 +130,9 @@ def solve_control(
         control_lower, control_upper: Box limits on u.
         tol: The standard error of the final check. Default: 1 % of the smaller of p and 1 − p, at most 1e-4.
         N: Samples in the first round of optimisation.
-        progress: Called with a line of text at each stage; True prints it on stderr.
+        progress: Called with a line of text at each stage, and twice a second; True prints it on stderr.
+        max_time: The most seconds to search for. The result is then the best design so far, unconverged.
+            Ctrl-C raises a KeyboardInterrupt whose `result` attribute holds the same.
 
     Warns:
         ConvergenceWarning: Whenever the result has `converged` false.
@@ -141,21 +144,25 @@ def solve_control(
     check_positive("tol", tol)
     check_count("N", N, 32)
     seed = checked_seed(seed)
+    search = Search(checked_goal(None, None, None, max_time, Watch(progress, catches_interrupt=True)))
+    search.begin("setting up")
     with labels.in_errors():
-        tracking, event, state_mass = _checked(labels.values, alpha)
+        tracking, event, state_mass = _checked(labels.values, alpha, search)
     low, high = event.lower, event.upper
     if not event.sd[np.isfinite([low, high]).any(axis=0)].any():
         raise InputError("B", "leaves no bounded node random, so there is no chance constraint")
 
-    free, solved = tracking.best_response(np.zeros(len(low)), np.clip(0.0, *tracking.box))
+    free, solved = np.clip(0.0, *tracking.box), True
+    with search.stoppable():
+        free, solved = tracking.best_response(np.zeros(len(low)), free)
     problem = ControlProblem(tracking, event, free)
     tol = tol or min(0.01 * min(p, 1 - p), 1e-4)
-    outcome = certify(problem, free, lambda: problem.start(free, p), p, tol, N, seed, progress)[1]
+    outcome = certify(problem, free, lambda: problem.start(free, p), p, tol, N, seed, search)[1]
     if outcome.x is free and not solved:
         outcome = outcome._replace(
             status="unconverged", message="unconverged: alpha is too small to solve for"
         )
-        warnings.warn(outcome.message, ConvergenceWarning, stacklevel=2)
+    outcome.warn(search)
 
     final = problem.field(outcome.x)
     polytope = final.polytope()
@@ -163,6 +170,7 @@ def solve_control(
     risk[polytope.index] = polytope.risks
     noise_cost = 0.5 * float(np.einsum("ij,ij->", event.factor, state_mass @ event.factor))
     summary = outcome.summary(tracking.cost(outcome.x, final.mean))
-    return ControlSolution(
+    solution = ControlSolution(
         **summary, noise_cost=noise_cost, control=outcome.x, mean_state=final.mean, sd=event.sd, risk=risk
     )
+    return search.goal.watch.finished(solution)

@@ -73,7 +73,7 @@ def _both_sides(found: Answers) -> Solved:
     )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Solver:
     """It is sent to each worker. `factor` is that of a shared covariance."""
 
@@ -81,6 +81,7 @@ class Solver:
     goal: Goal
     seed: int
     factor: np.ndarray | None
+    _deadline: float = math.inf  # on the clock of the worker that holds this copy
 
     def _compiled(self, stretch: Stretch, goal: Goal) -> Solved:
         kinds = {"is_complement": bool, "n": np.int64, "method": np.int8, "converged": bool}
@@ -106,9 +107,13 @@ class Solver:
         out.log_stderr[at] = found.relative_error
 
     def __call__(self, task: tuple[Stretch, float]) -> Solved:
-        """With the seconds that are left, since clocks differ between machines."""
+        """Clocks differ between machines, so a task brings the seconds that were left when it was sent.
+
+        It may have waited in a queue since. A worker therefore keeps the earliest deadline that it has seen.
+        """
         stretch, seconds = task
-        goal = replace(self.goal, deadline=clock.now() + seconds, watch=Watch())
+        self._deadline = min(self._deadline, clock.now() + seconds)
+        goal = replace(self.goal, deadline=self._deadline, watch=Watch())
         compiled = stretch.problems.mean.shape[1] <= MOST_COMPILED and goal.max_samples >= _BLOCK
         out = self._compiled(stretch, goal) if compiled else unsolved(stretch.size)
         for at in np.flatnonzero(~out.converged).tolist():

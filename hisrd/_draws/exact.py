@@ -1,4 +1,8 @@
-"""Exact and independent draws, by rejection from the law itself or from its minimax tilt (Botev, 2017)."""
+"""Exact and independent draws, by rejection.
+
+The proposal is the law itself, the law given the bounds of its least likely row, or its minimax tilt (Botev,
+2017).
+"""
 
 import math
 from collections.abc import Callable
@@ -11,6 +15,7 @@ from .._engine.goal import Goal
 from .._estimators.conditioning import Conditioning
 from .._estimators.protocol import MIXING_COST, product_cost
 from .._estimators.triangle import riskiest_first
+from .._numerics.laws import log_interval, quantiles_within
 from .._numerics.normal import to_normal
 from .._numerics.threads import in_parallel
 from .._problem.standard_form import Polytope
@@ -22,6 +27,10 @@ _WORTH = 200  # and beyond that, in plain draws for each exact one
 _PLENTY = 0.3  # a share accepted that no tilt will improve on
 _LARGEST_TILT = 3e7  # rows · rank²
 _BATCHES_AT_ONCE = 64
+# A quantile far out in a tail takes a few steps of Newton's method, about this many nanoseconds in all.
+_INVERSION_COST = 300.0
+# Further out, the rounding of the logarithms would move the chance of acceptance by more than 1e-6.
+_MIN_LOG_BOUND = -1e10
 
 
 class Rejection(NamedTuple):
@@ -41,11 +50,28 @@ def _plain(polytope: Polytope) -> Rejection:
         x = rng.standard_normal((count, polytope.rank))
         if law.mixing:
             x /= law.shrink(rng.random(count))[:, None]
-        values = x @ polytope.rows.T
-        return x[((polytope.lower <= values) & (values <= polytope.upper)).all(axis=1)]
+        return x[polytope.holds(x)]
 
     cost = 1.0 + product_cost(*polytope.rows.shape) + MIXING_COST * law.mixing
     return Rejection("rejection", cost, accepted)
+
+
+def _given_one_row(polytope: Polytope) -> Rejection:
+    """The least likely row is drawn within its bounds by inversion, however far out they lie."""
+    law, at = polytope.law, int(log_interval(polytope.law, polytope.lower, polytope.upper)[0].argmin())
+    row, others = polytope.rows[at], polytope.subset(np.arange(len(polytope.rows)) != at)
+
+    def accepted(count: int, rng: np.random.Generator) -> np.ndarray:
+        value = quantiles_within(law, polytope.lower[at], polytope.upper[at], rng.random(count))
+        shrink = law.shrink_given(value, rng.random((2 * law.mixing, count)))
+        x = rng.standard_normal((count, polytope.rank)) / shrink[:, None]
+        x -= np.outer(x @ row, row)
+        x += np.outer(value, row)
+        return x[others.holds(x)]
+
+    return Rejection(
+        "rejection", _plain(polytope).cost + MIXING_COST * law.mixing + _INVERSION_COST, accepted
+    )
 
 
 def _tilted(polytope: Polytope) -> Rejection | None:
@@ -53,7 +79,7 @@ def _tilted(polytope: Polytope) -> Rejection | None:
     if polytope.law.mixing or len(polytope.rows) * polytope.rank**2 > _LARGEST_TILT:
         return None
     source = Conditioning(polytope, riskiest_first(polytope)).tilted()
-    if not source or source.weight_bound < 1e-280:
+    if not source or source.log_scale < _MIN_LOG_BOUND:
         return None
     tilted, basis = source, source.triangle.basis
 
@@ -77,8 +103,9 @@ def exact_draws(polytope: Polytope, n: int, goal: Goal, seed: int) -> tuple[np.n
     """(n, rank), or fewer at the deadline; and the method. None if they are not affordable."""
     plain = _plain(polytope)
     trials = [(plain, _share(plain, seed))]
-    if trials[0][1] < _PLENTY and (tilted := _tilted(polytope)):
-        trials.append((tilted, _share(tilted, seed)))
+    for build in (_given_one_row, _tilted):
+        if max(share for _, share in trials) < _PLENTY and (better := build(polytope)):
+            trials.append((better, _share(better, seed)))
     method, share = max(trials, key=lambda trial: trial[1] / trial[0].cost)
     if n * method.cost > share * (_FREE_WORK + _WORTH * n * plain.cost):
         return None

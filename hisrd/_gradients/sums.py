@@ -15,11 +15,15 @@ class Replicate(NamedTuple):
     weight: float
     size: float
     entries: np.ndarray
+    at: np.ndarray | slice  # where those stand in the flat gradient; all others are zero
 
 
 def kept(weight: float, estimate: np.ndarray) -> Replicate:
-    size = float(np.abs(estimate).max(initial=0.0))
-    return Replicate(weight, size, (estimate / size).astype(np.float32) if size else np.zeros((), np.float32))
+    """On a large field the samples of one replicate reach few faces, so only those entries are kept."""
+    flat = estimate.ravel()
+    at = np.flatnonzero(flat).astype(np.int32) if 2 * np.count_nonzero(flat) < len(flat) else slice(None)
+    size = float(np.abs(flat).max(initial=0.0))
+    return Replicate(weight, size, (flat[at] / size).astype(np.float32), at)
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,8 @@ class Spread:
         if self.inflation == math.inf:
             return abs(total)
         shares = np.array([one.weight for one in self.replicates])
-        sums = np.array([one.size * np.sum(weights * one.entries) for one in self.replicates])
+        flat = np.broadcast_to(weights, self.unseen.shape).ravel()
+        sums = np.array([one.size * (flat[one.at] @ one.entries) for one in self.replicates])
         deviations = np.sqrt(shares / shares.sum()) * (sums - np.average(sums, weights=shares))
         own = math.hypot(self.inflation * math.hypot(*deviations), float(np.abs(weights * self.unseen).max()))
         return math.hypot(self.factor * own, self.inherited * total)

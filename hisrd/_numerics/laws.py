@@ -17,6 +17,8 @@ LAWS = ("gaussian", "t", "laplace")
 _ROOT_2 = math.sqrt(2)
 _TINY = 1e-300  # keeps 0 · inf out of the scaled bounds
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+# Smaller tails are not inverted directly, which leaves a wide margin to the end of the floats.
+_LOG_SMALLEST_INVERTED = -100.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,10 @@ class Gaussian:
     def log_shrink_density(self, log_shrink: np.ndarray) -> np.ndarray:
         """The log density of log(shrink)."""
         raise NotImplementedError("the Gaussian law has no random scale")
+
+    def mills_ratio(self, x: np.ndarray) -> np.ndarray:
+        """The tail over the density, for x > 0."""
+        return math.sqrt(math.pi / 2) * special.erfcx(x / _ROOT_2)
 
     def planar_tail(self, radius: np.ndarray) -> np.ndarray:
         """The probability that two coordinates together lie beyond this radius."""
@@ -96,6 +102,9 @@ class StudentT:
         kernel = np.log1p(np.minimum(size, 1e100) ** 2) + 2 * np.log(np.maximum(size / 1e100, 1.0))
         return -(self.df + 1) / 2 * kernel - 0.5 * math.log(self.df) - special.betaln(0.5, self.df / 2)
 
+    def mills_ratio(self, x: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_tail(x) - self.log_density(x))
+
     def log_shrink_density(self, log_shrink: np.ndarray) -> np.ndarray:
         shape = self.df / 2
         constant = math.log(2) + shape * (math.log(shape) - 1) - math.lgamma(shape)
@@ -140,6 +149,9 @@ class Laplace:
     def log_density(self, x: np.ndarray) -> np.ndarray:
         return -_ROOT_2 * np.abs(x) - math.log(_ROOT_2)
 
+    def mills_ratio(self, x: np.ndarray) -> np.ndarray:
+        return np.full(x.shape, 1 / _ROOT_2)
+
     def log_shrink_density(self, log_shrink: np.ndarray) -> np.ndarray:
         return math.log(2) - 2 * log_shrink - np.exp(-2 * log_shrink)
 
@@ -170,8 +182,21 @@ def further_out(law: Law, level: np.ndarray, log_share: np.ndarray) -> np.ndarra
     x, wanted = level, law.log_tail(level) + log_share
     for _ in range(5):  # Newton's method in log x, in which the log of every such tail is nearly straight
         here = law.log_tail(x)
-        x = x * np.exp((here - wanted) * np.exp(here - law.log_density(x)) / x)
+        x = x * np.exp((here - wanted) * law.mills_ratio(x) / x)
     return x
+
+
+def quantiles_within(law: Law, low: float, high: float, levels: np.ndarray) -> np.ndarray:
+    """Of one variable that is confined to an interval."""
+    if high < -low:  # Upper tails keep their digits.
+        return -quantiles_within(law, -high, -low, 1 - levels)
+    log_near, log_far = law.log_tail(np.array([low, high]))
+    log_shares = np.log1p(levels * np.expm1(log_far - log_near))
+    if log_near > _LOG_SMALLEST_INVERTED:
+        found = law.inverse_tail(np.exp(log_near + log_shares))
+    else:
+        found = further_out(law, np.full(len(levels), low), log_shares)
+    return np.clip(found, low, high)
 
 
 def log_interval(law: Law, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -83,6 +83,11 @@ class Polytope(Faces):
         held = np.sort(np.einsum("i,ij,ij->j", self.risks, self.rows, self.rows))[::-1].cumsum()
         return int(np.searchsorted(held, _NEARLY_ALL * held[-1])) + 1
 
+    def holds(self, x: np.ndarray) -> np.ndarray:
+        """For each of the points x (n, rank)."""
+        values = x @ self.rows.T
+        return np.asarray(((self.lower <= values) & (values <= self.upper)).all(axis=1))
+
     def with_rows(self, rows: np.ndarray) -> "Polytope":
         return Polytope(np.ascontiguousarray(rows), self.lower, self.upper, self.law, self.index)
 

@@ -18,6 +18,7 @@ from hisrd_output.numbers import with_error
 
 from ..reading import Source, read_vector
 from .job import DEFAULT_OUT, Job, scalars
+from .waiting import computed
 
 
 def _nodal(pde: Poisson, name: str, source: Source) -> np.ndarray:
@@ -53,18 +54,14 @@ def solve(p: list[float] | None, out: Path | None, as_json: bool, **given: Any) 
     with job.calling():
         nodal = ("lower", "upper", "control_lower", "control_upper", "target", "source")
         arguments = {name: job.number_or(name, partial(_nodal, pde, name)) for name in nodal}
-        arguments |= {name: options[name] for name in ("alpha", "tol", "N", "seed")}
+        arguments |= {name: options[name] for name in ("alpha", "tol", "max_time", "N", "seed")}
         arguments = pde.control_problem() | {
             name: value for name, value in arguments.items() if value is not None
         }
-        solutions = {
-            level: hisrd.solve_control(
-                **arguments,
-                p=level,
-                progress=partial(lambda at, text: job.progress(f"p = {at}: {text}"), level),
-            )
-            for level in levels
-        }
+        solutions = {}
+        for level in levels:
+            if not job.interrupted:
+                solutions[level] = computed(job, hisrd.solve_control, f"p = {level}, ", **arguments, p=level)
 
     pictures: dict[str, bytes] = {}
     tables, results = {}, []

@@ -1,6 +1,5 @@
 """From the options that describe an event to the library's arguments, and the call with them."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hisrd import InputError
-from hisrd._for_commands import Interrupted, checked_goal, labels_of
+from hisrd._for_commands import checked_goal, labels_of
 
 from ..reading import (
     FileFault,
@@ -25,7 +24,6 @@ from ..reading import (
 from ..status import refuse
 from .job import Job
 from .places import coordinates, read_axis
-from .waiting import progress_line
 
 _SPREADS = ("cov", "factor", "precision", "kernel")
 _VECTORS = ("sd", "mean", "lower", "upper", "level")
@@ -134,13 +132,3 @@ def _with_lone_numbers(arrays: dict[str, Any]) -> dict[str, Any]:
     axes = [axis for name in arrays.keys() - lone for axis in getattr(arrays[name], "axes", ())]
     names = {str(name).casefold() for axis in axes for name in axis}
     return arrays | {n: arrays[n].item() for n in lone if arrays[n].index[0].casefold() not in names}
-
-
-def computed(job: Job, verb: Callable[..., Any], **arguments: Any) -> Any:
-    """With progress on stderr. After Ctrl-C, the result so far."""
-    try:
-        with progress_line(job.say_what_was_read) as progress:
-            return verb(**arguments, progress=progress)
-    except Interrupted as stop:
-        job.interrupted = True
-        return stop.result

@@ -12,10 +12,11 @@ from hisrd_output import field_plots, style
 
 from ..reading import read_vector
 from ..status import refuse
-from .event import computed, read_event
+from .event import read_event
 from .job import Job, scalars
 from .observations import blaming_the_data, constraint_points, parameter_table, read_observations
 from .places import flat_table, labelled
+from .waiting import computed
 
 _OF_DATA = ("data", "x", "y", "noise", "domain", "grid")
 _OF_FIELD = ("cov", "factor", "precision", "length_scale", "sigma", "nugget", "sd", "mean", "A", "df", "law")

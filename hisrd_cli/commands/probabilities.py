@@ -16,8 +16,8 @@ from hisrd._for_commands import Labels, checked_goal
 from ..reading import read_covariance, read_problems, read_vector
 from ..runs.workers import executor
 from ..status import Located
-from .event import computed
 from .job import Job, inert
+from .waiting import computed
 
 _COLUMNS = (
     "probability", "complement", "stderr", "log_probability", "log_complement", "log_stderr",

@@ -17,9 +17,10 @@ from hisrd_output.numbers import from_logarithm, with_error
 
 from ..runs.workers import executor
 from ..status import refuse
-from .event import computed, read_event
+from .event import read_event
 from .job import Job, inert, scalars
 from .places import flat_table, labelled
+from .waiting import computed
 
 _VECTORS = ("mean", "lower", "upper")
 _SMALLEST_AS_FLOAT, _LARGEST_WITH_LOGARITHM = 1e-280, 1e-6

@@ -17,8 +17,21 @@ from hisrd_output.numbers import with_error
 from ..status import refuse
 from .job import DEFAULT_OUT, Job, scalars
 from .observations import blaming_the_data, constraint_points, parameter_table, read_observations
+from .waiting import computed
 
-_PASSED = ("lower", "upper", "p", "kernel", "noise", "fit_tolerance", "tol", "N", "seed", "method")
+_PASSED = (
+    "lower",
+    "upper",
+    "p",
+    "kernel",
+    "noise",
+    "fit_tolerance",
+    "tol",
+    "max_time",
+    "N",
+    "seed",
+    "method",
+)
 _OF_CONDITION = ("monotone", "curvature", "n_draws")
 
 
@@ -64,7 +77,7 @@ def fit(out: Path | None, as_json: bool, **given: Any) -> None:
     )
     chosen = {name: options[name] for name in (*_PASSED, *_OF_CONDITION) if options[name] is not None}
     with job.calling(), blaming_the_data(options["data"]):
-        found = hisrd.fit_gp(x=seen.x, y=seen.y, points=points, progress=job.progress, **chosen)
+        found = computed(job, hisrd.fit_gp, x=seen.x, y=seen.y, points=points, **chosen)
     free = found.unconstrained
     assert free is not None
 

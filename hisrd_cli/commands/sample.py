@@ -13,9 +13,10 @@ import hisrd
 from hisrd._for_commands import labels_of
 from hisrd_output import field_plots, style
 
-from .event import computed, read_event
+from .event import read_event
 from .job import Job, scalars
 from .places import flat_table, labelled
+from .waiting import computed
 
 _MOST_AS_TEXT = 5_000_000  # values, some 100 MB
 

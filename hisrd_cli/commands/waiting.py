@@ -5,6 +5,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
+
+from hisrd._for_commands import Interrupted
+
+from .job import Job
 
 _QUIET_SECONDS = 2.0  # before the first line, so that a short call prints none
 _SECONDS_BETWEEN_LINES = {True: 0.25, False: 5.0}  # on a terminal, and in a log
@@ -36,3 +41,13 @@ def progress_line(before_a_line: Callable[[], None]) -> Iterator[Callable[[str],
     finally:
         done.set()
         thread.join()
+
+
+def computed(job: Job, verb: Callable[..., Any], heading: str = "", **arguments: Any) -> Any:
+    """With progress on stderr, under the heading. After Ctrl-C, the result so far."""
+    try:
+        with progress_line(job.say_what_was_read) as progress:
+            return verb(**arguments, progress=lambda text: progress(heading + text))
+    except Interrupted as stop:
+        job.interrupted = True
+        return stop.result

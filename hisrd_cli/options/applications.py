@@ -15,6 +15,7 @@ from .shared import (
     Jobs,
     Json,
     Kernel,
+    MaxTime,
     Noise,
     Output,
     Preset,
@@ -63,6 +64,7 @@ def control(
     ] = None,
     source: Annotated[str | None, option("Solve: the source f.", default="0", metavar="X")] = None,
     tol: Tol = None,
+    max_time: MaxTime = None,
     as_json: Json = False,
     N: Annotated[int | None, samples_option(f"up to {Control.N}; to solve, 8192")] = None,
     repeats: Annotated[int | None, repeats_option(Control)] = None,
@@ -83,7 +85,18 @@ def control(
         return control.solve(**given)
     given["json"] = given.pop("as_json")
     refuse(
-        _take(given, "p", "alpha", "control_lower", "control_upper", "target", "source", "tol", "json"),
+        _take(
+            given,
+            "p",
+            "alpha",
+            "control_lower",
+            "control_upper",
+            "target",
+            "source",
+            "tol",
+            "max_time",
+            "json",
+        ),
         "needs --solve",
     )
     for name in ("lower", "upper"):
@@ -132,6 +145,7 @@ def optimize_gp(
         ),
     ] = None,
     tol: Tol = None,
+    max_time: MaxTime = None,
     as_json: Json = False,
     N: Annotated[int | None, samples_option(f"{OptimizeGP.N}; for data, 4096")] = None,
     repeats: Annotated[int | None, repeats_option(OptimizeGP)] = None,
@@ -168,6 +182,7 @@ def optimize_gp(
             "domain",
             "points",
             "tol",
+            "max_time",
             "json",
         ),
         "needs --data",

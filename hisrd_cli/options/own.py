@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from .shared import Domain, Inputs, Jobs, Json, Noise, Output, Scheduler, option
+from .shared import Domain, Inputs, Jobs, Json, MaxTime, Noise, Output, Scheduler, option
 
 Cov = Annotated[str | None, option("The covariance; with --df, the scale matrix.", metavar="FILE")]
 Factor = Annotated[str | None, option("In place of --cov: any L with cov = L Lᵀ.", metavar="FILE")]
@@ -22,7 +22,6 @@ Rtol = Annotated[
     float | None, option("The same, relative to the smaller of the probability and its complement.")
 ]
 MaxSamples = Annotated[float | None, option("Budget of samples.", metavar="N")]
-MaxTime = Annotated[float | None, option("Budget of seconds.")]
 Seed = Annotated[int, option("The same seed gives the same result.", default="0")]
 Out = Annotated[Path, option("Folder for the tables and the plot.", default="hisrd-output", metavar="DIR")]
 JointProbability = Annotated[float, option("The joint probability.", "--p", default=0.95)]

@@ -20,6 +20,7 @@ Preset = Annotated[
     Literal["paper", "smoke"] | None, option("Sample sizes: smoke is a quick run.", default="paper")
 ]
 Seed = Annotated[int | None, option("The same seed gives the same tables.", default="0")]
+MaxTime = Annotated[float | None, option("Budget of seconds.")]
 Jobs = Annotated[int | None, option("Worker processes.", default="1, with a thread on each core")]
 Scheduler = Annotated[str | None, option("Run on the Dask cluster of this scheduler.", metavar="ADDRESS")]
 Force = Annotated[bool, option("Recompute what the cache already has.", "--force")]

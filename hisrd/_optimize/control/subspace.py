@@ -73,6 +73,7 @@ class ControlProblem:
                 stiffness = sparse.diags_array(weight * (pull != 0))
                 u = tracking.best_response(weight * pull, u, stiffness=stiffness)[0]
                 y = tracking.state(u)
+                tracking.search.offer(u, float((inset - slack(y)).max()), tracking.cost(u, y))
             if (slack(y) >= _ENOUGH_INSET * inset).all():
                 break
         self._remember(u, y)
@@ -114,6 +115,7 @@ class ControlProblem:
             if isinstance(sample, FixedLines) and feasible and iteration > patience:
                 break  # the state keeps rising between the nodes that the lines hit
             probability = sample.probability(y)[0]
+            tracking.search.offer(u, level - MISS - score_of(probability), tracking.cost(u, y))
             flat = probability < FLAT
             height, ascent = sample.slack.margin(y) if flat else scored(sample.probability)(y)
             if feasible:
@@ -173,6 +175,7 @@ class ControlProblem:
 
         def through_state(function: Smooth) -> Smooth:
             def composed(c: np.ndarray) -> tuple[float, np.ndarray]:
+                tracking.search.checkpoint()
                 value, gradient = function(y + moves @ c)
                 return value, gradient @ moves
 

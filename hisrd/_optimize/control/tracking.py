@@ -7,6 +7,7 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from ..._errors import InputError
+from ..solver.search import Search
 
 
 class Tracking:
@@ -17,8 +18,9 @@ class Tracking:
 
     def __init__(
         self, A: Any, C: Any, source: np.ndarray, target: np.ndarray, alpha: float,
-        state_mass: Any, control_mass: Any, box: tuple[np.ndarray, np.ndarray],
+        state_mass: Any, control_mass: Any, box: tuple[np.ndarray, np.ndarray], search: Search,
     ) -> None:  # fmt: skip
+        self.search = search
         symmetric_pattern = not ((A != 0) != (A.T != 0)).nnz
         try:
             self.lu = splu(sparse.csc_array(A), permc_spec="MMD_AT_PLUS_A" if symmetric_pattern else "COLAMD")
@@ -50,6 +52,7 @@ class Tracking:
         return 0.5 * float(self.slopes(u, y - self._target, u, y))
 
     def _pulled_back(self, u: np.ndarray, by_state: np.ndarray) -> np.ndarray:
+        self.search.checkpoint()
         return self._alpha * (self._control_mass @ u) - self._C.T @ self.lu.solve(by_state, trans="T")
 
     def best_response(

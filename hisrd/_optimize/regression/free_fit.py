@@ -10,6 +10,7 @@ from ..._numerics.tracing import double_precision
 from ..._problem.arrays import MAX_COVARIANCE_DIMENSION, bounds, vector
 from ..._problem.coordinates import checked_points
 from ..._problem.labels import Labels
+from ..solver.search import Search
 from .models import KERNELS, OwnModel, StandardModel
 from .posterior import Posterior, Strategy
 
@@ -69,12 +70,19 @@ def checked_data(
     return Data(form, y, points, low, high)
 
 
-def fit_freely(data: Data, fit_tolerance: float | None) -> tuple[Posterior, np.ndarray, bool]:
+def fit_freely(data: Data, fit_tolerance: float | None, search: Search) -> tuple[Posterior, np.ndarray, bool]:
     """The problem with its fit tolerance set, the parameters, and whether they were found."""
     form = data.form
-    problem = Posterior(form.build, data.y, data.points, (data.lower, data.upper), form.bounds, Strategy())
+    problem = Posterior(
+        form.build, data.y, data.points, (data.lower, data.upper), form.bounds, Strategy(), search
+    )
     problem.fit_tolerance = np.inf if fit_tolerance is None else fit_tolerance / form.unit
-    free, settled = problem.fit_freely(form.starts())
+    settled = False
+    search.best = form.starts()[0]
+    with search.stoppable():
+        search.begin("fitting without the bounds")
+        search.best, settled = problem.fit_freely(form.starts())
+    free = search.best
     if fit_tolerance is None:
         largest = problem.largest_residual(free)
         problem.fit_tolerance = max(_RESIDUAL_ALLOWANCE * largest, _LEAST_TOLERANCE * data.y.std())
@@ -88,7 +96,7 @@ def free_posterior(
     settled."""
     with double_precision():
         data = checked_data(kernel, noise, None, None, x=x, y=y, points=points)
-        problem, free, settled = fit_freely(data, np.inf)
+        problem, free, settled = fit_freely(data, np.inf, Search())
         (mean, factor), form = problem.factored(free), data.form
         return (
             {"mean": form.level + form.unit * mean, "factor": form.unit * factor},

@@ -17,7 +17,19 @@ from ..._problem.covariance import factorize
 from ..._problem.event import checked_problem
 from ..._problem.problem import Problem
 from ..._problem.standard_form import Field
-from ..solver.chance_step import FLAT, MARGIN_SHARPNESS, Model, Solver, Step, minimize, remembered, shifted
+from ..solver.chance_step import (
+    FLAT,
+    MARGIN_SHARPNESS,
+    MISS,
+    Model,
+    Solver,
+    Step,
+    minimize,
+    remembered,
+    score_of,
+    shifted,
+)
+from ..solver.search import Search
 from ..solver.sqp import Smooth, descend, meets
 
 _SCANNED, _SCAN_REACH, _RESTARTS = 32, 3, 2  # trial starts; their reach; those solved from
@@ -44,13 +56,14 @@ class Strategy:
     most_points: int = 512  # that the optimiser sees; the check on fresh samples uses all
 
 
-def _smooth(compiled: Callable[..., Any], fallback: float) -> Smooth:
+def _smooth(compiled: Callable[..., Any], fallback: float, search: Search) -> Smooth:
     """A failed Cholesky factorisation gives NaN, and the line search needs a number to back away from.
 
     A point without a derivative has failed too, or it would pass for an optimum.
     """
 
     def function(x: np.ndarray) -> tuple[Any, np.ndarray]:
+        search.checkpoint()
         value, derivative = map(np.array, compiled(x))
         if np.isfinite(value).all() and np.isfinite(derivative).all():
             return value[()], derivative
@@ -74,7 +87,9 @@ class Posterior:
         limits: tuple[np.ndarray, np.ndarray],
         bounds: optimize.Bounds,
         strategy: Strategy,
+        search: Search | None = None,
     ) -> None:
+        self.search = search = search or Search()
         self._points, (self._lower, self._upper) = points, limits
         self.bounds, self.strategy = bounds, strategy
         self.fit_tolerance = np.inf
@@ -123,9 +138,13 @@ class Posterior:
         )
         self.marginals = jax.jit(marginals)
         self._glance = jax.jit(lambda u: (cost(u), margin(u), jnp.abs(residuals(u)).max()))
-        self.cost = _smooth(jax.jit(jax.value_and_grad(cost)), _FAILED_COST)  # the negative log-likelihood
-        self.residuals = _smooth(jax.jit(lambda u: (residuals(u), jax.jacfwd(residuals)(u))), _FAILED_COST)
-        self._margin = _smooth(jax.jit(jax.value_and_grad(margin)), _FAILED_MARGIN)
+        self.cost = _smooth(
+            jax.jit(jax.value_and_grad(cost)), _FAILED_COST, search
+        )  # the negative log-likelihood
+        self.residuals = _smooth(
+            jax.jit(lambda u: (residuals(u), jax.jacfwd(residuals)(u))), _FAILED_COST, search
+        )
+        self._margin = _smooth(jax.jit(jax.value_and_grad(margin)), _FAILED_MARGIN, search)
         self._least_cost, self._size = 0.0, len(y)
 
     def fit_freely(self, starts: list[np.ndarray]) -> tuple[np.ndarray, bool]:
@@ -138,8 +157,13 @@ class Posterior:
                 "start", "the likelihood is not finite there; the process may need a larger diag"
             )
         per_datum = shifted(self.cost, 1 / self._size, 0)
+
+        def offer(u: np.ndarray) -> None:
+            self.search.offer(u, 0.0, self.cost(u)[0])
+
         fits = [
-            optimize.minimize(per_datum, u, jac=True, method="L-BFGS-B", bounds=self.bounds) for u in starts
+            optimize.minimize(per_datum, u, jac=True, method="L-BFGS-B", bounds=self.bounds, callback=offer)
+            for u in starts
         ]
         best = min(fits, key=lambda fit: fit.fun)
         self._least_cost = self.cost(best.x)[0]
@@ -183,6 +207,7 @@ class Posterior:
         cloud = free + _SCAN_REACH * (2 * sequence("sobol", len(free), 0)(0, _SCANNED).T - 1)
 
         def rank(u: np.ndarray) -> tuple[float, ...]:
+            self.search.checkpoint()
             cost, margin, misfit = np.nan_to_num(np.array(self._glance(u)), nan=np.inf)
             short = level - margin if np.isfinite(margin) else np.inf
             return max(misfit / self.fit_tolerance, _NEARLY_FITS), max(short, _NEARLY_HOLDS), cost
@@ -268,5 +293,12 @@ class Posterior:
             value, gradient = of_those(u)
             return value**power, power * value ** (power - 1) * gradient
 
-        model = Model(self._objective, probability, self._margin, self._side(), self.bounds, _RADIUS)
-        return minimize(model, x, target(probability(x)[0]), strategy.solver, _TOLERANCE)
+        def offered(u: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = probability(u)
+            if meets(self._side(), u):
+                self.search.offer(u, level - MISS - score_of(value), self.cost(u)[0])
+            return value, gradient
+
+        level = target(probability(x)[0])
+        model = Model(self._objective, offered, self._margin, self._side(), self.bounds, _RADIUS)
+        return minimize(model, x, level, strategy.solver, _TOLERANCE)

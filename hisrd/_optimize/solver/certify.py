@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,11 +10,11 @@ import numpy as np
 from ..._engine.automatic import estimate
 from ..._engine.estimate import shortfall
 from ..._engine.goal import checked_goal
-from ..._engine.watch import Progress, checked_progress
 from ..._errors import ConvergenceWarning
 from ..._estimators.result import Estimate
 from ..._problem.standard_form import Field
 from .chance_step import FLAT, Step, score_of
+from .search import Search
 
 _ROUNDS = 8
 _MOST_SAMPLES = 2**16
@@ -60,6 +60,11 @@ class Outcome(NamedTuple):
     message: str
     iterations: int = 0
 
+    def warn(self, search: Search) -> None:
+        """On behalf of the verb that calls this. After Ctrl-C there is no need."""
+        if self.status != "optimal" and not search.goal.watch.interrupted:
+            warnings.warn(self.message, ConvergenceWarning, stacklevel=3)
+
     def summary(self, objective: float) -> dict[str, Any]:
         """The fields of `Certified`."""
         found = {"objective": objective, "probability": self.fresh.inside, "stderr": self.fresh.error}
@@ -67,12 +72,16 @@ class Outcome(NamedTuple):
         return found | verdict | {"iterations": self.iterations}
 
 
-def check(event: Field, p: float, tol: float, seed: int) -> tuple[Estimate, str]:
+def check(event: Field, p: float, tol: float, search: Search, seed: int) -> tuple[Estimate, str]:
     """A fresh estimate, and any fault of it. Far from p it may stay rougher than `tol`."""
     for accuracy in (_ROUGH * tol, tol):
-        goal = checked_goal(accuracy, None)
+        goal = replace(checked_goal(accuracy, None), deadline=search.goal.deadline, watch=search.goal.watch)
         fresh = estimate(event, goal, "sobol", 2 * seed + (accuracy == tol))[0]
-        if fresh.error <= tol or abs(fresh.inside - p) > _ROUGH * tol + _SURELY_APART * fresh.error:
+        if (
+            goal.late
+            or fresh.error <= tol
+            or abs(fresh.inside - p) > _ROUGH * tol + _SURELY_APART * fresh.error
+        ):
             break
     return fresh, shortfall(fresh, goal)
 
@@ -85,21 +94,54 @@ def certify(
     tol: float,
     N: int,
     seed: int,
-    progress: Progress | bool | None = None,
+    search: Search | None = None,
 ) -> tuple[Outcome, Outcome]:
     """The outcome without the chance constraint, and the one with it."""
-    seeds = iter(np.random.default_rng(seed).integers(2**61, size=_ROUNDS + 2).tolist())
-    fresh, fault = check(problem.field(unconstrained), p, tol, next(seeds))
-    free = Outcome(unconstrained, fresh, "optimal", "the optimum without the chance constraint")
-    if fresh.inside >= p and not fault:
-        return free, free._replace(message="the chance constraint is not active")
+    search = search or Search()
+    seeds = iter(np.random.default_rng(seed).integers(2**61, size=_ROUNDS + 3).tolist())
 
-    x, iterations, say = start(), 0, checked_progress(progress)
-    if x is not unconstrained:
-        fresh = check(problem.field(x), p, _ROUGH * tol, next(seeds))[0]
+    def checked(x: np.ndarray, tol: float) -> tuple[Estimate, str]:
+        return search.goal.watch.completed(lambda: check(problem.field(x), p, tol, search, next(seeds)))
+
+    search.goal.watch.completed(
+        lambda: search.begin("checking the optimum without the bounds", unconstrained)
+    )
+    fresh, fault = checked(unconstrained, tol)
+    free = Outcome(unconstrained, fresh, "optimal", "the optimum without the chance constraint")
+    if fresh.inside >= p and not fault and not search.goal.late:
+        return free, free._replace(message="the chance constraint is not active")
+    with search.stoppable():
+        return free, _rounds(problem, free, start, checked, p, tol, N, seed, search)
+    assert search.best is not None
+    fresh = fresh if search.best is unconstrained else checked(search.best, tol)[0]
+    return free, _failed(search.best, fresh, "unconverged", search.reason, 0)
+
+
+def _failed(x: np.ndarray, fresh: Estimate, status: str, reason: str, iterations: int) -> Outcome:
+    reached = "best probability reached" if status == "infeasible" else "probability"
+    message = f"{status}: {reason}; the {reached} is {fresh.inside:.5g} ± {fresh.error:.1g}"
+    return Outcome(x, fresh, status, message, iterations)
+
+
+def _rounds(
+    problem: ChanceProblem,
+    free: Outcome,
+    start: Callable[[], np.ndarray],
+    checked: Callable[[np.ndarray, float], tuple[Estimate, str]],
+    p: float,
+    tol: float,
+    N: int,
+    seed: int,
+    search: Search,
+) -> Outcome:
+    search.begin("looking for a start")
+    x, fresh, iterations = start(), free.fresh, 0
+    if x is not free.x:
+        search.begin("checking the start", x)
+        fresh = checked(x, _ROUGH * tol)[0]
     status, reason = "unconverged", ""
     for number in range(_ROUNDS):
-        say(f"round {number + 1}: probability {fresh.inside:.4f}, solving on {N:,} samples")
+        search.begin(f"round {number + 1}, from probability {fresh.inside:.4f}, on {N:,} samples", x)
 
         def target(sampled: float, fresh: Estimate = fresh) -> float:
             """Aim a little above p, and allow for what the samples got wrong at x."""
@@ -110,7 +152,9 @@ def certify(
         before = fresh
         step = problem.improve(x, fresh.inside, target, N, (seed, number))
         x, iterations = step.x, iterations + step.iterations
-        fresh, fault = check(problem.field(x), p, tol, next(seeds))
+        search.begin(f"round {number + 1}, checking", x)
+        fresh, fault = checked(x, tol)
+        search.checkpoint()
         short = fresh.inside < p - _SURELY_SHORT * fresh.error
         if not step.converged:
             reason = "the optimiser did not settle"
@@ -127,12 +171,6 @@ def certify(
             reason = fault
             break
         else:
-            return free, Outcome(
-                x, fresh, "optimal", "the chance constraint holds on fresh samples", iterations
-            )
+            return Outcome(x, fresh, "optimal", "the chance constraint holds on fresh samples", iterations)
         N = max(N, min(2 * N, _MOST_SAMPLES))
-
-    reached = "best probability reached" if status == "infeasible" else "probability"
-    message = f"{status}: {reason}; the {reached} is {fresh.inside:.5g} ± {fresh.error:.1g}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    return free, Outcome(x, fresh, status, message, iterations)
+    return _failed(x, fresh, status, reason, iterations)

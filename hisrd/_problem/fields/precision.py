@@ -19,6 +19,8 @@ _ASYMMETRY = 2e-5  # relative to the diagonal: what saving with six digits can l
 _LARGEST_CONDITION = 1e13  # with a unit diagonal. Past it, the variances have three digits or fewer.
 _NOTABLE_CONDITION = 1e10
 _STRATUM = 0.1  # in the log of the variance of a point given all others
+# A row is dense if it has this many times the root of the size in entries (Amestoy, Davis and Duff, 2004).
+_DENSE_ROW = 10
 _AT_ONCE = 32  # vectors in one solve
 _WITHOUT_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 _INTRINSIC = "an intrinsic model has no proper law, so fix one point or add to the diagonal"
@@ -66,10 +68,18 @@ def _scaled(given: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray, tupl
 
 
 def _sparing_order(scaled: sparse.csr_array) -> np.ndarray:
-    """SuperLU's minimum degree order. An incomplete factor gives it before the full one is paid for."""
-    dominant = abs(scaled) + sparse.diags_array(abs(scaled).sum(axis=1))
-    found = spilu(dominant.tocsc(), 1.0, 1, permc_spec="MMD_AT_PLUS_A", **_WITHOUT_PIVOTS)
-    return np.argsort(found.perm_c)
+    """SuperLU's minimum degree order. An incomplete factor gives it before the full one is paid for.
+
+    Its time grows with the square of a row's length, so dense rows are set aside and come last.
+    """
+    is_dense = np.diff(scaled.indptr) > _DENSE_ROW * np.sqrt(scaled.shape[0])
+    others = np.flatnonzero(~is_dense)
+    if len(others):
+        sizes = abs(scaled[others][:, others] if is_dense.any() else scaled)
+        dominant = sizes + sparse.diags_array(sizes.sum(axis=1))
+        found = spilu(dominant.tocsc(), 1.0, 1, permc_spec="MMD_AT_PLUS_A", **_WITHOUT_PIVOTS)
+        others = others[np.argsort(found.perm_c)]
+    return np.concatenate([others, np.flatnonzero(is_dense)])
 
 
 def _pattern(ordered: sparse.csr_array) -> supernodes.Pattern:
