@@ -14,7 +14,7 @@ import hisrd
 INTERCEPTS, SLOPES = np.array([-0.5, 0.0, 0.4, 0.8]), np.array([1.0, -0.7, 0.5, 0.0])
 CORRELATIONS = np.array([0.6, 0.3, 0.5, -0.2, 0.1, 0.4])  # below the diagonal, row by row
 D = len(INTERCEPTS)
-BELOW = np.tril_indices(D, -1)
+BELOW = tuple(index.tolist() for index in np.tril_indices(D, -1))
 TRUTH = np.concatenate([INTERCEPTS, SLOPES, CORRELATIONS])
 NAMES = [f"{kind} {k + 1}" for kind in ("intercept", "slope") for k in range(D)]
 NAMES += [f"correlation {j + 1}, {k + 1}" for k, j in zip(*BELOW, strict=True)]
