@@ -61,7 +61,7 @@ CASES: dict[str, tuple[Callable[[], dict[str, Any]], float]] = {
 
 def minimax_tilting(given: dict[str, Any]) -> tuple[float, float, float] | None:
     """The logarithm, its plain standard error, and the seconds. None if its values underflow."""
-    began, polytope = time.perf_counter(), checked_problem(Gaussian(), **given).field.polytope()
+    began, polytope = time.perf_counter(), checked_problem(Gaussian(), **given).dense.polytope()
     with serial_blas():
         if not (tilted := Conditioning(polytope, riskiest_first(polytope)).tilted()):
             return None

@@ -26,10 +26,8 @@ def repeats(settings: Degeneration, position: Position) -> Arrays:
     def repeat(number: int) -> Arrays:
         first, second = np.zeros((2, len(COLUMNS), len(Ks)))
         for sample in samples(example, Ks, "random", (settings.seed, 10, number), settings.N):
-            sample.trace_all(Ks)
-            hybrid = [sample.rays(K, True).inside for K in Ks]
-            truncated = [sample.rays(K, False).inside for K in Ks if example.polytope.rank > K]
-            values = np.array([[sample.indicator] * len(Ks), hybrid, truncated + hybrid[len(truncated) :]])
+            both = sample.of_both_methods(Ks, lambda rays: rays.inside)
+            values = np.array([[sample.indicator] * len(Ks), *both])
             first += values.sum(axis=2)
             second += np.square(values).sum(axis=2)
         return {"first": first / settings.N, "second": second / settings.N}

@@ -62,10 +62,7 @@ def repeats(settings: Estimate, position: Position) -> Arrays:
         totals, hits = np.zeros((2, 2, len(Ks), 4)), np.zeros(2)  # method, sampler, K, value and gradient
         for column, sampler in enumerate(("random", "halton")):
             for sample in samples(example, Ks, sampler, (settings.seed, 20, number), settings.N):
-                sample.trace_all(Ks)
-                hybrid = [sums(sample.rays(K, True)) for K in Ks]
-                truncated = [sums(sample.rays(K, False)) for K in Ks if example.polytope.rank > K]
-                totals[:, column] += [hybrid, truncated + hybrid[len(truncated) :]]
+                totals[:, column] += sample.of_both_methods(Ks, sums)
                 hits[column] += sample.indicator.sum()
         return {"estimates": totals.reshape(4, len(Ks), 4) / settings.N, "MC": hits[0] / settings.N}
 

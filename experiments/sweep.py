@@ -1,9 +1,9 @@
 """The paper's estimators for many K at once, on shared random numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, lru_cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,6 +31,8 @@ from .problems import regression
 from .statistics import log_spaced
 
 _DROPPED_RISK = 1e-9  # faces that add less than this to any estimate, all together, are left out
+
+T = TypeVar("T")
 
 
 class Example:
@@ -95,8 +97,8 @@ class Sample:
             self._known[key] = self._trace(*key)
         return self._known[key]
 
-    def trace_all(self, Ks: list[int]) -> None:
-        """Faster than asking for them in turn, if both kinds of rays are wanted for many K."""
+    def of_both_methods(self, Ks: list[int], measure: Callable[[Rays], T]) -> tuple[list[T], list[T]]:
+        """For each K, the measure of hiSRD's rays and that of truncated SRD's. One pass traces them all."""
         polytope, ones = self._example.polytope, np.ones(self._z.shape[1])
         below = [K for K in Ks if self._rank > K]
         if below:
@@ -104,6 +106,8 @@ class Sample:
                 polytope.rows, polytope.lower, polytope.upper, self._z, below
             ).items():
                 self._known[key] = Rays(key[0], self._example.hybrid(*key).lines(self._z, ones), chords)
+        hybrid = [measure(self.rays(K, True)) for K in Ks]
+        return hybrid, [measure(self.rays(K, False)) for K in below] + hybrid[len(below) :]
 
     def _trace(self, K: int, remainder: bool) -> Rays:
         if self._rank < K:  # the extra coordinates only slow the ray down, so one pass serves every such K

@@ -101,7 +101,7 @@ def band(
     unbounded = np.full(len(given.sd), np.inf)
     lower = -unbounded if side == "upper" else given.mean - c * given.sd
     upper = unbounded if side == "lower" else given.mean + c * given.sd
-    notes = problem.notes(replace(given, lower=lower, upper=upper) if isinstance(given, Field) else None)
+    notes = problem.notes(replace(given, lower=lower, upper=upper))
     result = Band(
         critical_value=c,
         critical_value_stderr=found.error / slope if slope > 0 else math.inf,

@@ -26,7 +26,6 @@ from ._numerics.sequences import SAMPLERS
 from ._problem.any_field import checked_field, field_arguments
 from ._problem.arrays import check_some_bound, numbers
 from ._problem.labels import Labels, Names
-from ._problem.large_problem import LargeProblem
 from ._problem.problem import Problem
 from ._problem.standard_form import Field
 
@@ -202,7 +201,6 @@ def probability(
     problem = checked_field(choose_law(law, df), given, dense_for)
 
     if constraint is not None:
-        assert isinstance(problem, Problem)
         from ._estimators.convex import ConvexEvent, hybrids
         from ._estimators.likeliest_point import AroundLikeliestPoint
 
@@ -213,24 +211,18 @@ def probability(
     if method == "auto":
         found, faces = estimate_of(problem.field, goal, sampler, seed)
     else:
-        assert isinstance(problem, Problem)
-        faces = problem.field.polytope()
-        modes = _in_kl_modes(problem) if factor is None else problem.field
+        faces = problem.dense.polytope()
+        modes = _in_kl_modes(problem) if factor is None else problem.dense
         found = _by_the_paper(modes, method, K or 10, goal, sampler, seed)
     derivatives: dict[str, Any] = {}
     if names and not goal.watch.interrupted:
         with goal.watch.interruptible():
             derivatives = gradients(problem, faces, found, names, goal, sampler, seed)
-    notes = (
-        problem.notes(problem.field)
-        if isinstance(problem, Problem)
-        else problem.notes() + large_notes(found, faces)
-    )
-    result = _reported(found, goal, problem, notes)
+    result = _reported(found, goal, problem, problem.notes(problem.field) + large_notes(found, faces))
     return goal.watch.finished(replace(result, **derivatives, _labels=problem.labels.without_values()))
 
 
-def _reported(found: Estimate, goal: Goal, problem: Problem | LargeProblem, notes: tuple[str, ...]) -> Result:
+def _reported(found: Estimate, goal: Goal, problem: Problem, notes: tuple[str, ...]) -> Result:
     fault = shortfall(found, goal)
     return Result(
         probability=found.inside,
@@ -264,7 +256,7 @@ def _by_the_paper(modes: Field, method: str, K: int, goal: Goal, sampler: str, s
 def _in_kl_modes(problem: Problem) -> Field:
     factor = problem.root.factor
     axes = np.linalg.eigh(factor.T @ factor)[1][:, ::-1]
-    return replace(problem.field, factor=problem.field.factor @ axes)
+    return replace(problem.dense, factor=problem.dense.factor @ axes)
 
 
 def _gradient_names(gradient: bool | str | Sequence[str], given: dict[str, Any]) -> tuple[str, ...]:

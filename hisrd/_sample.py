@@ -14,7 +14,7 @@ from ._numerics.laws import choose_law
 from ._problem.any_field import checked_field, field_arguments
 from ._problem.arrays import check_size, check_some_bound
 from ._problem.labels import Names
-from ._problem.problem import Problem
+from ._problem.standard_form import Field
 
 
 @dataclass(frozen=True)
@@ -81,19 +81,19 @@ def sample(
     check_count("n", 0 if n is None else n, 1)
     check_some_bound(lower, upper)
     problem = checked_field(choose_law(law, df), given)
-    event, A = problem.field, problem.A if isinstance(problem, Problem) else None
+    event, A = problem.field, problem.A
 
     def holds(draws: np.ndarray) -> np.ndarray:
         values, random = draws if A is None else draws @ A.T, event.sd > 0
         return np.asarray(((event.lower <= values) & (values <= event.upper))[:, random].all(axis=1))
 
-    if isinstance(problem, Problem):
+    if isinstance(event, Field):
         centre, root = problem.mean, problem.root.factor
         check_size("n", (n, max(*root.shape, len(event.mean))))
-        found = draw(problem.field, lambda x: centre + x @ root.T, holds, n, goal, seed)
+        found = draw(event, lambda x: centre + x @ root.T, holds, n, goal, seed)
     else:
         check_size("n", (n, len(event.mean)))
-        found = draw_large(problem.field, holds, n, goal, seed)
+        found = draw_large(event, holds, n, goal, seed)
     return Sample(
         effective_size=found.effective_size,
         method=found.method,

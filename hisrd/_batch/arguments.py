@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
+from .._numerics.laws import Gaussian
 from .._numerics.sequences import chunks
-from .._problem.arrays import bounds, check_size, matrix, real_array, vector
-from .._problem.covariance import Factorization, factorize
+from .._problem.arrays import check_size, real_array
+from .._problem.covariance import Factorization
+from .._problem.event import checked_problem
 from .._problem.labels import Labels
+from .._problem.problem import Problem
 from .standardise import Problems, unclear
 
 MOST_COMPILED = 64  # variables. Past this the set-up of the full engine is a small part of its time.
@@ -87,11 +89,12 @@ class Batch:
         label = f" ({str(names[number])!r})" if names and len(names) == self.size else ""
         return f"problem {index[0] if len(index) == 1 else index}{label}"
 
-    @contextmanager
-    def _blaming(self, number: int) -> Iterator[None]:
+    def _checked(self, number: int) -> Problem:
+        """One problem, through the checks and repairs of a single call."""
+        given = {name: self._rows(name, number, 1)[0] for name in self._arrays}
         try:
             with self.labels.in_errors(last_axis=True):
-                yield
+                return checked_problem(Gaussian(), **given)
         except InputError as error:
             raise InputError(error.argument, f"{self.name_of(number)}: {error.cause}") from None
 
@@ -108,38 +111,38 @@ class Batch:
             ]
         return np.array(rows, float, order="C")
 
-    def _check_vectors(self, first: int, count: int) -> None:
+    def _screen(self, first: int, count: int, shared: Problem | None) -> None:
+        """A quick look at the vectors. The first problem that fails it raises its error."""
         mean, lower, upper = (self._rows(name, first, count) for name in _DEFAULTS)
-        if not (np.isfinite(mean).all() and (lower <= upper).all()):
-            mean, lower, upper = np.broadcast_arrays(mean, lower, upper)
-            at = int((np.isfinite(mean) & (lower <= upper)).all(axis=1).argmin())
-            with self._blaming(first + at):
-                vector("mean", mean[at], self.d)
-                bounds(lower[at], upper[at], self.d)
+        failed = ~(np.isfinite(mean) & (lower <= upper)).all(axis=1)
+        if shared and shared.root.noise:
+            failed |= shared.is_swamped(mean, lower, upper)
+        if failed.any():
+            self._checked(first + int(failed.argmax()))
 
     def _repaired(self, covs: np.ndarray, first: int) -> Iterator[str]:
         """Repair in place those that need it, and yield the notes on them."""
         for at in np.flatnonzero(unclear(covs)).tolist():
             self._needs_repairs = True
-            with self._blaming(first + at):
-                root = factorize(matrix("cov", covs[at]))
+            root = self._checked(first + at).root
             covs[at] = root.factor @ root.factor.T
             yield from (f"{self.name_of(first + at)}: {note}" for note in root.notes)
 
     def check(self) -> None:
         """Every problem, before any is solved."""
-        cov, noted = self._arrays["cov"], 0
+        cov, shared, noted = self._arrays["cov"], None, 0
         if cov.size == self.d**2:
             with self.labels.in_errors():
-                self.shared_root = root = factorize(matrix("cov", cov.reshape(self.d, self.d)))
-            self.notes += root.notes
-            if self.d <= MOST_COMPILED and unclear(self._rows("cov", 0, 1))[0]:
-                self._arrays["cov"] = root.factor @ root.factor.T
+                shared = checked_problem(Gaussian(), cov=cov.reshape(self.d, self.d))
+            self.shared_root = shared.root
+            self.notes += shared.root.notes
         for first, count in chunks(0, self.size, max(_NUMBERS_AT_ONCE // self.d**2, 1)):
-            self._check_vectors(first, count)
-            for note in () if self.shared_root else self._repaired(self._rows("cov", first, count), first):
+            self._screen(first, count, shared)
+            for note in () if shared else self._repaired(self._rows("cov", first, count), first):
                 self.notes, noted = self.notes + (note,) * (noted < _NOTES), noted + 1
         self.notes += (f"and {noted - _NOTES:,} more such notes",) * (noted > _NOTES)
+        if shared and self.d <= MOST_COMPILED and unclear(self._rows("cov", 0, 1))[0]:
+            self._arrays["cov"] = shared.root.factor @ shared.root.factor.T
 
     def stretch(self, first: int, count: int) -> Stretch:
         if self.shared_root and self.d > MOST_COMPILED:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.goal import DIGITS, REPLICATES
-from .._engine.run import BLIND, FEW_EFFECTIVE_SAMPLES, INFLATION
+from .._engine.run import FEW_EFFECTIVE_SAMPLES, INFLATION
 from .._estimators.minimax_tilt import STIFF
-from .._estimators.protocol import SIGHTINGS
+from .._estimators.protocol import MISSED_SAMPLES, SIGHTINGS
 from .._numerics import lanes
 from .._numerics.compiling import kernel
 from .._numerics.normal import tail
@@ -153,7 +153,7 @@ def _sample(
         n, next_look = (block + 1) * width, 2 * next_look
         value, unit = sums.sum() / n, math.exp(log_unit)
         spread = INFLATION * sums.std() * REPLICATES / n / math.sqrt(REPLICATES - 1)
-        smaller, hidden = min(value, 1 / unit - value), BLIND / n
+        smaller, hidden = min(value, 1 / unit - value), MISSED_SAMPLES / n
         effective = n * smaller**2 / (smaller**2 + max(squares / n - value**2, 0.0))
         if method == CONDITIONING and design.gaussian and effective >= FEW_EFFECTIVE_SAMPLES:
             hidden = min(hidden, _unresolved(root, -levels[0], levels[1], n))

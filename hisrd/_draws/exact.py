@@ -27,6 +27,14 @@ _WORTH = 200  # and beyond that, in plain draws for each exact one
 _PLENTY = 0.3  # a share accepted that no tilt will improve on
 _LARGEST_TILT = 3e7  # rows · rank²
 _BATCHES_AT_ONCE = 64
+# The count of accepted draws may have fallen short of its mean by this many. That is the 95 % limit for none.
+_UNLUCKY = 3
+# A search that has found nothing is judged as if this many draws were wanted, so that it ends soon.
+_MIN_WANTED = 30
+# No search is given up before it has made this many proposals.
+_MIN_PROPOSALS = 64
+# A proposal needs about five arrays of doubles while it is made and checked.
+_BYTES_PER_VALUE = 40.0
 # A quantile far out in a tail takes a few steps of Newton's method, about this many nanoseconds in all.
 _INVERSION_COST = 300.0
 # Further out, the rounding of the logarithms would move the chance of acceptance by more than 1e-6.
@@ -36,11 +44,43 @@ _MIN_LOG_BOUND = -1e10
 class Rejection(NamedTuple):
     name: str
     cost: float  # of one proposal
-    accepted: Callable[[int, np.random.Generator], np.ndarray]  # of so many proposals, as (count, rank)
+    accepted: Callable[[int, np.random.Generator], np.ndarray]  # of so many proposals, as (count, width)
+    width: int
+    batch: int  # proposals at once
 
-    @property
-    def batch(self) -> int:
-        return int(np.clip(_TRIAL_WORK / self.cost, *_TRIAL_PROPOSALS))
+    @classmethod
+    def of_polytope(
+        cls, name: str, cost: float, accepted: Callable[..., np.ndarray], rank: int
+    ) -> "Rejection":
+        return cls(name, cost, accepted, rank, int(np.clip(_TRIAL_WORK / cost, *_TRIAL_PROPOSALS)))
+
+
+def accepted_draws(method: Rejection, n: int, max_work: float, goal: Goal, seed: int) -> np.ndarray | None:
+    """(n, width), or fewer at the deadline. None if it has none by then, or if `max_work` will not do."""
+
+    def batch(number: int) -> np.ndarray:
+        return method.accepted(method.batch, np.random.default_rng((seed, 6, number)))
+
+    values, count, batches = np.empty((n, method.width)), 0, 0
+    while True:
+        # Both forecasts are optimistic, so that neither wastes work nor gives up too soon.
+        per_batch = (count + _UNLUCKY) / batches if batches else method.batch
+        wanted = n if count else max(n, _MIN_WANTED)
+        hopeless = wanted / per_batch * method.batch * method.cost > max_work
+        if hopeless and batches * method.batch >= _MIN_PROPOSALS:
+            return None
+        needed = min(math.ceil((n - count) / per_batch), max(batches, 2), _BATCHES_AT_ONCE)
+        memory = _BYTES_PER_VALUE * method.batch * method.width
+        with closing(in_parallel(batch, range(batches, batches + needed), memory)) as parts:
+            for part in parts:
+                values[count : count + len(part)] = part[: n - count]
+                count = min(count + len(part), n)
+                goal.watch.report(f"{count:,} of {n:,} draws")
+                if count == n or (goal.late and count):
+                    return values[:count]
+        batches += needed
+        if goal.late:
+            return None
 
 
 def _plain(polytope: Polytope) -> Rejection:
@@ -53,7 +93,7 @@ def _plain(polytope: Polytope) -> Rejection:
         return x[polytope.holds(x)]
 
     cost = 1.0 + product_cost(*polytope.rows.shape) + MIXING_COST * law.mixing
-    return Rejection("rejection", cost, accepted)
+    return Rejection.of_polytope("rejection", cost, accepted, polytope.rank)
 
 
 def _given_one_row(polytope: Polytope) -> Rejection:
@@ -69,9 +109,8 @@ def _given_one_row(polytope: Polytope) -> Rejection:
         x += np.outer(value, row)
         return x[others.holds(x)]
 
-    return Rejection(
-        "rejection", _plain(polytope).cost + MIXING_COST * law.mixing + _INVERSION_COST, accepted
-    )
+    cost = _plain(polytope).cost + MIXING_COST * law.mixing + _INVERSION_COST
+    return Rejection.of_polytope("rejection", cost, accepted, polytope.rank)
 
 
 def _tilted(polytope: Polytope) -> Rejection | None:
@@ -91,7 +130,7 @@ def _tilted(polytope: Polytope) -> Rejection | None:
         filler = to_normal(rng.random((len(y), polytope.rank)))
         return filler + (y - filler @ basis.T) @ basis
 
-    return Rejection("tilted rejection", tilted.cost, accepted)
+    return Rejection.of_polytope("tilted rejection", tilted.cost, accepted, polytope.rank)
 
 
 def _share(method: Rejection, seed: int) -> float:
@@ -109,15 +148,5 @@ def exact_draws(polytope: Polytope, n: int, goal: Goal, seed: int) -> tuple[np.n
     method, share = max(trials, key=lambda trial: trial[1] / trial[0].cost)
     if n * method.cost > share * (_FREE_WORK + _WORTH * n * plain.cost):
         return None
-
-    def batch(number: int) -> np.ndarray:
-        return method.accepted(method.batch, np.random.default_rng((seed, 6, number)))
-
-    parts, count = list[np.ndarray](), 0
-    while count < n and not (count and goal.late):
-        needed = min(math.ceil((n - count) / share / method.batch), _BATCHES_AT_ONCE)
-        with closing(in_parallel(batch, range(len(parts), len(parts) + needed))) as results:
-            parts += results
-        count = sum(map(len, parts))
-        goal.watch.report(f"{min(count, n):,} of {n:,} draws")
-    return np.vstack(parts)[:n], method.name
+    values = accepted_draws(method, n, math.inf, goal, seed)
+    return None if values is None else (values, method.name)

@@ -1,28 +1,23 @@
 """Draws of a field that is never a matrix, given its bounds."""
 
-import math
 from collections.abc import Callable
-from contextlib import closing
 
 import numpy as np
 
 from .._engine.goal import Goal
 from .._errors import InputError
 from .._estimators import smc
-from .._numerics.threads import in_parallel, serial_blas
+from .._numerics.threads import serial_blas
 from .._problem.arrays import MAX_COVARIANCE_DIMENSION
 from .._problem.large import Box, LargeField
 from .._problem.standard_form import Field
+from .exact import Rejection, accepted_draws
 from .gibbs import GibbsMover
 from .given_event import Draws, check_possible, draw, from_exact, from_mixed
 from .mixing import FEWEST_DRAWS, mixed_draws
 
 _NUMBERS_AT_ONCE, _BATCH = 2**23, (2, 256)  # of one batch of proposals; fewest and most proposals
-_TRIAL_WORK, _TRIAL_PROPOSALS = 2e9, 64  # after both, the share that is accepted is taken as known
 _FREE_WORK, _WORTH = 5e9, 50  # that exactness is always worth; and beyond that, in proposals for each draw
-_UNLUCKY = 3  # draws by which the count so far may have fallen short of its mean
-_FEWEST_WANTED = 30  # so that a search that finds nothing ends soon, however few draws were asked for
-_BATCHES_AT_ONCE = 4
 MOST_MOVED = 5e7  # values of all particles that are moved together
 
 
@@ -34,27 +29,13 @@ def _by_rejection(
     batch = int(np.clip(_NUMBERS_AT_ONCE // field.size, *_BATCH))
     affordable = _FREE_WORK + _WORTH * n * cost if has_rival else goal.max_work + n * cost
 
-    def accepted(number: int) -> np.ndarray:
-        x = field.independent_draws(np.random.default_rng((seed, 6, number)), batch)
+    def accepted(count: int, rng: np.random.Generator) -> np.ndarray:
+        x = field.independent_draws(rng, count)
         values = event.mean + event.sd * x[:, box.holds(x)].T
         return values[((event.lower <= values) & (values <= event.upper)).all(axis=1)]
 
-    values, count, batches = np.empty((n, field.size)), 0, 0
-    while count < n:
-        numbers = range(batches, batches + min(_BATCHES_AT_ONCE, math.ceil((n - count) / batch)))
-        with closing(in_parallel(accepted, numbers, 40.0 * batch * field.size)) as parts:
-            for part in parts:
-                values[count : count + len(part)] = part[: n - count]
-                count = min(count + len(part), n)
-        batches = numbers.stop
-        goal.watch.report(f"{count:,} of {n:,} draws")
-        tried, work = batches * batch, batches * batch * cost
-        if goal.late and (count or not has_rival):
-            return values[:count] if count else None
-        hopeless = work * (n if count else max(n, _FEWEST_WANTED)) / (count + _UNLUCKY) > affordable
-        if hopeless and count < n and tried >= _TRIAL_PROPOSALS and work > _TRIAL_WORK * (not has_rival):
-            return None
-    return values
+    method = Rejection("rejection", cost, accepted, field.size, batch)
+    return accepted_draws(method, n, affordable, goal, seed)
 
 
 def _by_matrix(

@@ -13,6 +13,7 @@ from scipy import linalg
 
 from .._engine.goal import Goal
 from .._estimators.large_lines import Direction
+from .._estimators.protocol import MISSED_SAMPLES
 from .._numerics.compiling import clock, kernel
 from .._numerics.normal import tail, to_normal
 from .._numerics.rivals import transposed
@@ -23,7 +24,6 @@ from .._problem.rotation import Rotation
 from .._problem.standard_form import Polytope
 
 _REPLICATES, _INFLATION = 32, 1.1  # more than for one value, since the worst of many error bars ends the run
-_BLIND = 1.5  # samples' worth of mass that could have been missed
 _FIRST_POINTS = 128  # per replicate
 _LEADING = 24  # axes that get quasi-random points
 _PANEL = 128  # rows
@@ -162,7 +162,7 @@ def nested_probabilities(polytope: Polytope | Box, tol: float, goal: Goal, seed:
             values = 1 - np.cumsum(sums, axis=1) / points
             spread = _INFLATION * values.std(axis=0, ddof=1) / math.sqrt(_REPLICATES)
             errors = np.minimum(
-                np.hypot(spread, _BLIND / (points * _REPLICATES)), np.abs(most - least) + 1e-15
+                np.hypot(spread, MISSED_SAMPLES / (points * _REPLICATES)), np.abs(most - least) + 1e-15
             )
             left = ((errors.max() / tol) ** 2 - 1) * (clock.now() - began)
             goal.watch.report(f"largest error {errors.max():.2g}, about {max(left, 0):.0f} s left")

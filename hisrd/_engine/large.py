@@ -20,6 +20,8 @@ from .race import pilot_of, sample_limits
 _FIRST_LOOK_SHARE = 0.25  # of the budgets, that the fewest samples may take
 _LOG_NEGLIGIBLE = -5000.0  # of all risks together: bounds 100 standard deviations away
 _LEAST_LIKELY = 0.005  # a probability that did not look small is taken to be above this
+# With a larger relative error, the value says no more than that the probability is small.
+_VAGUE = 0.5
 _ROOM_FOR_BIAS = 0.97  # of the tolerances, which leaves the rest to the faces that are dropped
 
 
@@ -76,12 +78,8 @@ def estimate_of(
 
 
 def large_notes(found: Estimate, faces: Polytope | Box) -> tuple[str, ...]:
-    if (
-        isinstance(faces, Polytope)
-        or found.side != INSIDE
-        or found.relative_error < 0.5
-        or found.method in ("smc", "bound")
-    ):
+    was_sought = not found.estimator or found.estimator.seeks_small_sets
+    if isinstance(faces, Polytope) or found.side != INSIDE or found.relative_error < _VAGUE or was_sought:
         return ()
     return (
         f"the probability is only known to be small: past {MAX_COVARIANCE_DIMENSION:,} bounded points, "

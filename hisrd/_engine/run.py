@@ -5,7 +5,7 @@ from contextlib import closing
 
 import numpy as np
 
-from .._estimators.protocol import Estimator
+from .._estimators.protocol import MISSED_SAMPLES, Estimator
 from .._estimators.result import INSIDE, OUTSIDE, Estimate, exp, log
 from .._numerics.compiling import clock
 from .._numerics.sequences import Seed, chunks
@@ -16,8 +16,6 @@ from .workers import Workers
 # With 16 replicates ±2 standard errors cover 93.6 %, and a rule that stops at a small estimate covers
 # less. This factor brings the coverage back to 95 % or more.
 INFLATION = 1.2
-# A region of mass m escapes n samples with probability exp(−n m): under 5 % for m = 2 · 1.5 / n.
-BLIND = 1.5
 FEW_EFFECTIVE_SAMPLES = 100
 _EVEN_VARIANCE = 0.5  # relative, of one sample: even a few such have a mean that is close to normal
 _TRUSTED_GROWTH = 5  # how much longer a run the share of effective samples is extrapolated to
@@ -133,12 +131,12 @@ class Run:
         """The spread of replicates cannot show what no sample has seen, so the mass that could hide
         is added: never 0 ± 0, and never a small spread around one of two failure regions."""
         estimator = self.estimator
-        hidden = BLIND * estimator.weight_bound / n
+        hidden = MISSED_SAMPLES * estimator.weight_bound / n
         if estimator.weight_bound == 1 and not estimator.log_scale:
             hidden *= 1 - self._value  # a value from 0 to 1 can lie no further than this from their mean
         if estimator.weight_bound == math.inf:
             size = self._value / estimator.particles if self._value else exp(-estimator.log_scale)
-            hidden = BLIND * size / n
+            hidden = MISSED_SAMPLES * size / n
         # A handful of dominant samples says nothing of how many would count in a longer run.
         elif self._effective_share * min(n, _TRUSTED_GROWTH * self.n) >= FEW_EFFECTIVE_SAMPLES:
             hidden = min(hidden, estimator.unresolved(n))

@@ -11,6 +11,14 @@ from scipy import linalg, special
 
 from .._numerics.compiling import kernel
 from .._numerics.normal import fill_quantiles, tail, truncated
+from .._numerics.small_box import (
+    Tilted,
+    add_reverse_sweep,
+    empty_adjoint,
+    empty_path,
+    sweep,
+    triangle_adjoint,
+)
 from .._problem.standard_form import Polytope, Sensitivity
 from .minimax_tilt import Tilt, minimax_tilt
 from .protocol import MIXING_COST, SMALL, Estimator, Offer, Points, Situation
@@ -96,16 +104,19 @@ class Conditioning(Estimator):
         tilt = minimax_tilt(t.rows[pivots], self._lower[pivots], self._upper[pivots], self.polytope.law)
         return Conditioning(self.polytope, t, tilt) if tilt else None
 
+    def _scales(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The law's inverse scales, and their log weights."""
+        law, shift = self.polytope.law, self._tilt.scale_shift if self._tilt else 0.0
+        if not shift:
+            return law.shrink(uniforms), np.zeros(len(uniforms))
+        scores = special.ndtri(uniforms) + shift
+        return law.shrink_at(scores), shift * (0.5 * shift - scores)
+
     def _sample(self, uniforms: np.ndarray) -> tuple[Points, np.ndarray]:
         t, law, n = self.triangle, self.polytope.law, uniforms.shape[1]
         size = len(t.basis)
-        y, inside, exponent, outside = np.empty((size, n)), np.ones(n), np.zeros(n), np.zeros(n)
-        if self._tilt and self._tilt.mixing:
-            moved = special.ndtri(uniforms[0]) + self._tilt.mixing
-            exponent += self._tilt.mixing * (0.5 * self._tilt.mixing - moved)
-            shrink = law.shrink_at(moved)
-        else:
-            shrink = law.shrink(uniforms[0])
+        y, inside, outside = np.empty((size, n)), np.ones(n), np.zeros(n)
+        shrink, exponent = self._scales(uniforms[0])
         for first in range(0, size, _PANEL):
             stop = min(first + _PANEL, size)
             earlier = t.rows[t.starts[first] : t.starts[stop], :first] @ y[:first]
@@ -128,37 +139,22 @@ class Conditioning(Estimator):
         points, outside = self._sample(uniforms)
         return points.weights, outside
 
-    def with_derivative(self, uniforms: np.ndarray, by_rows: bool) -> tuple[float, Sensitivity]:
-        """The sum of the values, and its derivative by a reverse sweep. The triangle must be `smooth`.
-
-        `small_box` has the same sweep in scalar loops, for batches; this one leaves large triangles to BLAS.
-        """
-        t, (y, shrink, weights) = self.triangle, self._sample(uniforms)[0]
-        own, shifts = t.rows.diagonal()[:, None], self._shifts[:, None]
-        u, centres = uniforms[self.polytope.law.mixing :], np.tril(t.rows, -1) @ y
-        ends = (np.array([self._lower, self._upper])[:, :, None] * shrink - centres) / own
-        ends = np.clip(ends - shifts, -1e100, 1e100)
-        near, far = np.maximum(ends[0], -ends[1]), np.maximum(ends[1], -ends[0])
-        mass, densities = special.ndtr(-near) - special.ndtr(-far), np.exp(-0.5 * ends**2)
-        per_mass = np.divide(
-            weights / math.sqrt(2 * math.pi), mass, out=np.zeros(y.shape), where=mass > 1e-300
-        )
-        by_ends = densities * np.array([-per_mass, per_mass])
-        # How far a drawn coordinate follows each end of its interval.
-        follows = np.array([1 - u, u]) * np.exp(np.minimum(0.5 * ((y - shifts) ** 2 - ends**2), 50.0))
-        by_centres = np.zeros(y.shape)
-        for k in reversed(range(len(y))):
-            by_ends[:, k] += follows[:, k] * (t.rows[k + 1 :, k] @ by_centres[k + 1 :] - shifts[k] * weights)
-            by_centres[k] = -(by_ends[0, k] + by_ends[1, k]) / own[k]
+    def derivative(self, uniforms: np.ndarray, by_rows: bool) -> Sensitivity:
+        """Of the sum of the values, by a reverse sweep. The triangle must be `smooth`."""
+        t, (shrink, log_weights) = self.triangle, self._scales(uniforms[0])
+        own, levels = t.rows.diagonal(), np.ascontiguousarray(uniforms[self.polytope.law.mixing :])
+        box = Tilted(t.rows / own[:, None], self._lower / own, self._upper / own, self._shifts)
+        path, adjoint = empty_path(*levels.shape), empty_adjoint(len(own))
+        sweep(box, levels, shrink, path)
+        add_reverse_sweep(box, levels, shrink, path, np.exp(path.log_weight + log_weights), adjoint)
 
         back = np.argsort(t.order)
-        lower, upper = (by_ends @ shrink / own[:, 0])[:, back]
+        lower, upper = (adjoint.lower / own)[back], (adjoint.upper / own)[back]
         if not by_rows:
-            return float(weights.sum()), Sensitivity(lower, upper, None)
-        by_own = -(by_ends * (ends + shifts)).sum(axis=(0, 2)) / own[:, 0]
-        inner = np.tril(t.rows.T @ (np.tril(by_centres @ y.T, -1) + np.diag(by_own)))  # Cholesky's adjoint
+            return Sensitivity(lower, upper, None)
+        inner = np.tril(t.rows.T @ triangle_adjoint(t.rows, box, adjoint))  # This is Cholesky's adjoint.
         by_triangle = linalg.solve_triangular(t.rows, inner + np.tril(inner, -1).T, trans="T", lower=True)
-        return float(weights.sum()), Sensitivity(lower, upper, (by_triangle @ t.basis)[back])
+        return Sensitivity(lower, upper, (by_triangle @ t.basis)[back])
 
     def unresolved(self, n: float) -> float:
         return exp(log(self._visibility.unresolved(n)) - self.log_scale)

@@ -93,7 +93,7 @@ def _nearest_point(event: ConvexEvent) -> _Quadratic:
             multipliers[np.argmax(at(z))] = 1.0
 
         def weighted(z: jax.Array) -> jax.Array:
-            return multipliers @ excess(z)
+            return jnp.dot(multipliers, excess(z))
 
         value, gradient = jax.jit(jax.value_and_grad(weighted))(z)
         too_large = event.rank > _LARGEST_HESSIAN

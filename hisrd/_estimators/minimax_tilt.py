@@ -16,7 +16,7 @@ STIFF = 1e-3  # rows with less deviation of their own make the saddle point ill-
 
 class Tilt(NamedTuple):
     shifts: np.ndarray
-    mixing: float  # shift of the normal score of the scale variable
+    scale_shift: float  # of the normal score of the scale variable
     log_weight_bound: float
 
 
@@ -38,7 +38,7 @@ def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law
     height, best = at(0.0)
     if law.mixing:  # climb to the scale that contributes most
         for step in (-2.0, 2.0, -1.0, 1.0, -0.5, 0.5, -0.25, 0.25):
-            while -30 < (score := (best.mixing if best else 0.0) + step) < 30:
+            while -30 < (score := (best.scale_shift if best else 0.0) + step) < 30:
                 trial, tilt = at(score)
                 if trial <= height:
                     break

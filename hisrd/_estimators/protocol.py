@@ -1,6 +1,6 @@
 """What an estimator is, and how it offers itself to the automatic choice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,13 +9,16 @@ import numpy as np
 
 from .._problem.large import Box
 from .._problem.rotation import aligned
-from .._problem.standard_form import Polytope
+from .._problem.standard_form import Polytope, Sensitivity
 from .result import INSIDE
 
 SMALL = 0.05  # a probability, or a complement, below which importance sampling may win
 MIXING_COST = 600.0  # of one draw of the scale, under the t and Laplace laws
 _FEW_COORDINATES = 128  # up to here a factorisation costs less than a pilot run
 _GLANCE = 96  # plain samples
+# A region of mass m escapes n samples with probability exp(−n m), which is under 5 % for m = 2 · 1.5 / n. So
+# every error bar allows for this many samples' worth of mass that was missed.
+MISSED_SAMPLES = 1.5
 SIGHTINGS = 30  # samples that must meet a feature before their spread tells of it
 
 
@@ -25,6 +28,19 @@ class Points(NamedTuple):
     z: np.ndarray  # (rank, n)
     shrink: np.ndarray
     weights: np.ndarray
+
+
+# A weight, and the sum of as many samples of a derivative.
+Part = tuple[float, Sensitivity]
+
+
+class Derivative(NamedTuple):
+    """How an estimator samples a derivative. A replicate is the sum of its parts over that of their weights.
+    """
+
+    parts: Callable[[int], Iterator[Part]]  # of the replicate with this number
+    finish: Callable[[Sensitivity], Sensitivity] = lambda mean: mean  # to the rows of the caller's faces
+    bytes: float = 1.0  # that a replicate needs while it is computed
 
 
 class Estimator:
@@ -47,6 +63,7 @@ class Estimator:
     supersedes: "Estimator | None" = None  # an earlier one, whose pilot run is not to be trusted
     followed_up_below: float = 0.0  # a probability below which the next offer must be tried in any case
     unrivalled_below: float = 0.0  # a probability below which no offer of a later place need be tried
+    seeks_small_sets: bool = False  # whether it finds a probability however small that is
     doubt: str = ""  # why its error bar cannot be vouched for
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -113,7 +113,7 @@ class SampledBatch:
         bounds_move = "lower" in arrays or "upper" in arrays
         problem = checked_problem(self.law, **(_uncrossed(arguments) if bounds_move else arguments))
         problem.warn_of_rounding()
-        value, effective, derivative = sampled_log_value(problem.field, self.plan)
+        value, effective, derivative = sampled_log_value(problem.dense, self.plan)
         gradients = problem.gradients(derivative, names)
         sizes = {name: math.prod(self.shapes[name]) for name in names}
         return [

@@ -106,7 +106,9 @@ def solve_boxes(boxes: Boxes, law: Law, plan: Plan, differentiate: bool) -> Solv
         found = Solved(np.where(done, logs.value, np.nan), logs.effective, done | ~finite, gradients)
         left = np.flatnonzero(~found.done)
         if len(left) and d <= MAX_GUIDED_RANK:
-            lines = _by_lines(Boxes(*(None if of is None else of[left] for of in boxes)), sd[left], law, plan)
+            lines = _by_lines(
+                Boxes._make(None if of is None else of[left] for of in boxes), sd[left], law, plan
+            )
             better = ~lines.done | (lines.effective >= logs.effective[left])
             found.value[left] = np.where(better, lines.value, logs.value[left])
             found.effective[left] = np.maximum(lines.effective, logs.effective[left])

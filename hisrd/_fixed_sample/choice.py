@@ -12,8 +12,9 @@ import numpy as np
 
 from .._engine.goal import REPLICATES, checked_goal
 from .._estimators.result import log
-from .._gradients.by_particles import particle_source, weighted_replicates
+from .._gradients.by_particles import derivative_from_particles, particle_source
 from .._gradients.closed_form import as_rectangle, exact_derivative, has_closed_form
+from .._gradients.driver import replicated
 from .._numerics.bivariate_logs import log_rectangle
 from .._numerics.laws import Law
 from .._numerics.threads import serial_blas
@@ -70,19 +71,19 @@ def is_worth_particles(M: int, rank: int, law: Law, plan: Plan) -> bool:
 def _by_particles(polytope: Polytope, plan: Plan) -> LogValue:
     """Sequential Monte Carlo with N particles in all. Resampling makes its noise rough in the problem."""
     seed = int(np.random.default_rng(plan.seed).integers(2**63))
-    flat = np.zeros(len(polytope.rows))
-    nothing = LogValue(-math.inf, 0.0, Sensitivity(flat, flat, np.zeros(polytope.rows.shape)))
+    nothing = LogValue(-math.inf, 0.0, polytope.no_derivative(True))
     if not (made := particle_source(polytope, seed, max_set_up=plan.N * polytope.rows.size)):
         return nothing
     source, lines = made
     source.particles = 2 ** int(math.log2(max(plan.N // REPLICATES, _MIN_PARTICLES)))
     total, weights = nothing.derivative, []
-    for weight, one in weighted_replicates(source, lines, True, 0.0, checked_goal(None, None), seed):
+    derivative = derivative_from_particles(source, lines, True, 0.0, seed)
+    for weight, one in replicated(derivative, polytope.rows.size, checked_goal(None, None)):
         total = total.plus(one.times(weight))
         weights.append(weight)
     if not 0 < (mean := float(np.mean(weights))) < math.inf:
         return nothing
-    squared_error = np.var(np.divide(weights, mean), ddof=1) / REPLICATES
+    squared_error = float(np.var(np.divide(weights, mean), ddof=1)) / REPLICATES
     return LogValue(
         log(mean) + source.log_guess, 1 / (squared_error + 1 / plan.N), total.times(1 / sum(weights))
     )

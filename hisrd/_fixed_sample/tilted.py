@@ -12,7 +12,15 @@ from .._numerics.compiling import kernel
 from .._numerics.laws import Law
 from .._numerics.saddle import add_through_shifts, saddle
 from .._numerics.sequences import chunks, sequence
-from .._numerics.small_box import Adjoint, Tilted, add_reverse_sweep, empty_path, sweep
+from .._numerics.small_box import (
+    Adjoint,
+    Tilted,
+    add_reverse_sweep,
+    empty_adjoint,
+    empty_path,
+    sweep,
+    triangle_adjoint,
+)
 from .._numerics.threads import in_parallel
 from .lines import Plan
 
@@ -61,15 +69,9 @@ def _cholesky(cov: np.ndarray, root: np.ndarray) -> bool:
 @kernel
 def _to_arguments(root: np.ndarray, box: Tilted, by: Adjoint, out: Logs, at: int) -> None:
     """Undo the scaling of the rows, and then the steps of the Cholesky factorisation."""
-    d, by_root, by_cov = len(root), np.zeros(root.shape), out.by_cov[at]
+    d, by_root, by_cov = len(root), triangle_adjoint(root, box, by), out.by_cov[at]
     for k in range(d):
-        own, scaled = root[k, k], 0.0
-        out.by_lower[at, k], out.by_upper[at, k] = by.lower[k] / own, by.upper[k] / own
-        scaled += by.lower[k] * box.lower[k] if math.isfinite(box.lower[k]) else 0.0
-        scaled += by.upper[k] * box.upper[k] if math.isfinite(box.upper[k]) else 0.0
-        for j in range(k):
-            by_root[k, j], scaled = by.unit[k, j] / own, scaled + by.unit[k, j] * box.unit[k, j]
-        by_root[k, k] = -scaled / own
+        out.by_lower[at, k], out.by_upper[at, k] = by.lower[k] / root[k, k], by.upper[k] / root[k, k]
     for k in range(d - 1, -1, -1):
         for j in range(k, -1, -1):
             by_left = by_root[k, j] / root[j, j] * (1.0 if j < k else 0.5)
@@ -112,7 +114,7 @@ def _solve(
         if not suits:
             continue
         tilted = tilt and not math.isnan(saddle(box.unit, box.lower, box.upper, box.shifts, moments))
-        by = Adjoint(np.zeros((d, d)), np.zeros(d), np.zeros(d), np.zeros(d))
+        by = empty_adjoint(d)
         log_unit, total, squares = -1e300, 0.0, 0.0
         for part in range(len(uniforms)):
             sweep(box, uniforms[part], shrink[part], path)

@@ -8,19 +8,20 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from .._engine.goal import REPLICATES, Goal
 from .._estimators.charges import SINGLE_GAP, Charges, Choice
+from .._estimators.protocol import Derivative, Part
 from .._estimators.result import Estimate
 from .._estimators.worst_face import WorstFace
 from .._numerics.normal import to_normal
 from .._numerics.rivals import Picks
-from .._numerics.sequences import sequence
-from .._numerics.threads import in_parallel
+from .._numerics.sequences import chunks, sequence
 from .._problem.fields.dense import DenseField
 from .._problem.large import Box
 from .._problem.standard_form import Polytope, Sensitivity
 
 _PICKS = 32  # in each draw: more than for the value, since every entry counts
+# A replicate comes in at most this many parts, between which the deadline is looked at.
+_MAX_PARTS = 8
 _DEAR = 3  # mixtures that a block of draws is worth
 
 
@@ -61,9 +62,9 @@ class _Tally:
                 self._by_rows -= sparse.csr_array((signs * terms, (point, picks.draw)), x.shape) @ z.T
                 self._by_rows -= np.bincount(point, terms * moves, field.size)[:, None] * self._unit_rows
 
-    def mean(self, points: np.ndarray) -> Sensitivity:
+    def part(self, points: np.ndarray) -> Part:
         below, above = self._by_level.reshape(2, -1)[:, points]
-        return Sensitivity(-below, above, self._by_rows).times(1 / self._draws)
+        return self._draws, Sensitivity(-below, above, self._by_rows)
 
 
 def _charges(faces: Polytope | Box, found: Estimate, by_rows: bool) -> tuple[Charges, np.ndarray] | None:
@@ -76,17 +77,17 @@ def _charges(faces: Polytope | Box, found: Estimate, by_rows: bool) -> tuple[Cha
     )
 
 
-def face_replicates(
+def derivative_on_faces(
     faces: Polytope | Box,
     found: Estimate,
     by_rows: bool,
     log_unit: float,
     work: float,
-    goal: Goal,
+    max_draws: float,
     sampler: str,
     seed: int,
-) -> Iterator[tuple[float, Sensitivity]] | None:
-    """None if some rows are too nearly the same to be ranked."""
+) -> Derivative | None:
+    """The budgets are those of one replicate. None if some rows are too nearly the same to be ranked."""
     if not (made := _charges(faces, found, by_rows)):
         return None
     charges, points = made
@@ -98,24 +99,18 @@ def face_replicates(
         else None
     )
     cost = charges.width * (field.draw_cost * (1 + by_rows) + charges.pass_cost) if field else charges.cost
-    samples = 2 ** int(np.log2(max(min(work / cost, goal.max_samples / charges.draws) / REPLICATES, 1)))
+    samples = 2 ** int(np.log2(max(min(work / cost, max_draws / charges.draws), 1)))
 
-    def replicate(number: int) -> tuple[float, Sensitivity]:
-        tally, rng = _Tally(charges, log_unit, rows), np.random.default_rng((seed, 2, number))
+    def parts(number: int) -> Iterator[Part]:
+        rng = np.random.default_rng((seed, 2, number))
         draw = sequence(sampler, field.rank if field else 1, (seed, 2, number))
-        for sample in range(samples):
-            if field:
-                tally.add_points(field, to_normal(draw(sample * charges.width, charges.width)), rng)
-            else:
-                tally.add_draws(rng)
-            if goal.late:
-                break
-        return 1.0, tally.mean(points)
+        for first, count in chunks(0, samples, max(samples // _MAX_PARTS, 1)):
+            tally = _Tally(charges, log_unit, rows)
+            for sample in range(first, first + count):
+                if field:
+                    tally.add_points(field, to_normal(draw(sample * charges.width, charges.width)), rng)
+                else:
+                    tally.add_draws(rng)
+            yield tally.part(points)
 
-    def replicates() -> Iterator[tuple[float, Sensitivity]]:
-        at_once = 2 if by_rows else REPLICATES  # each can be as large as the factor
-        for first in range(0, REPLICATES, at_once):
-            goal.watch.report(f"gradient, {first} of {REPLICATES} replicates")
-            yield from in_parallel(replicate, range(first, first + at_once), charges.bytes)
-
-    return replicates()
+    return Derivative(parts, bytes=charges.bytes)

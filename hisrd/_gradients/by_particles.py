@@ -1,19 +1,16 @@
 """The derivative of the logarithm of a small probability, as a mean over particles in the set."""
 
 from collections.abc import Iterator
-from functools import reduce
 
 import numpy as np
 
-from .._engine.goal import REPLICATES, Goal
-from .._estimators.protocol import Points
+from .._estimators.protocol import Derivative, Part, Points
 from .._estimators.result import INSIDE, Estimate, exp
 from .._estimators.smc import Population, SequentialMonteCarlo, sequential_monte_carlo
 from .._estimators.smc.by_precision import ByPrecision
 from .._numerics.laws import Gaussian
 from .._numerics.normal import interval_moments
 from .._numerics.sequences import sequence
-from .._numerics.threads import in_parallel
 from .._problem.large import Box
 from .._problem.standard_form import Polytope, Sensitivity
 from .through_points import LinesThrough
@@ -48,8 +45,9 @@ def _along_each_row(
             moves += (densities * np.where(np.isfinite(bounds), bounds - x, 0.0)).sum(axis=(0, 2))
             mixed += densities.sum(axis=0) @ x.T
     lower, upper = population.shrink * by_bounds[:, np.argsort(order)]
-    if not by_rows or isinstance(polytope, Box):
+    if not by_rows:
         return Sensitivity(lower, upper, None)
+    assert isinstance(polytope, Polytope)
     # A row's derivative is minus the integral of z over its faces, and z = rowsᵀ · precision · x there.
     pulled = prior.precision.times(polytope.rows[order])
     rows = -mixed @ pulled - moves[:, None] * pulled
@@ -65,40 +63,36 @@ def particle_source(
     return (source, lines) if source else None
 
 
-def particle_replicates(
-    polytope: Polytope, found: Estimate, by_rows: bool, work: float, goal: Goal, seed: int
-) -> Iterator[tuple[float, Sensitivity]] | None:
-    """Estimates of the log derivative, each with its weight. None if the particles cannot be set up."""
+def derivative_in_polytope(
+    polytope: Polytope, found: Estimate, by_rows: bool, work: float, seed: int
+) -> Derivative | None:
+    """`work` is that of one replicate. None if the particles cannot be set up."""
     if _has_wide_conditionals(found.estimator):
-        return weighted_replicates(found.estimator, None, by_rows, work, goal, seed)
+        return derivative_from_particles(found.estimator, None, by_rows, work, seed)
     if not (made := particle_source(polytope, seed)):
         return None
     if isinstance(found.estimator, SequentialMonteCarlo):
         made[0].particles = found.estimator.particles
-    return weighted_replicates(*made, by_rows, work, goal, seed)
+    return derivative_from_particles(*made, by_rows, work, seed)
 
 
-def box_replicates(
-    box: Box, found: Estimate, work: float, goal: Goal, seed: int
-) -> Iterator[tuple[float, Sensitivity]]:
+def derivative_in_box(box: Box, found: Estimate, work: float, seed: int) -> Derivative:
     """For a large field. A run must keep its whole history here, which limits its particles."""
     source = found.estimator.resized(0.0, _LARGEST_HISTORY / box.field.size, np.inf)
-    for weight, everywhere in weighted_replicates(source, None, False, work, goal, seed):
-        yield weight, Sensitivity(everywhere.lower[box.index], everywhere.upper[box.index], None)
+
+    def at_bounded_points(everywhere: Sensitivity) -> Sensitivity:
+        return Sensitivity(everywhere.lower[box.index], everywhere.upper[box.index], None)
+
+    return derivative_from_particles(source, None, False, work, seed)._replace(finish=at_bounded_points)
 
 
-def weighted_replicates(
-    source: SequentialMonteCarlo,
-    lines: LinesThrough | None,
-    by_rows: bool,
-    work: float,
-    goal: Goal,
-    seed: int,
-) -> Iterator[tuple[float, Sensitivity]]:
-    """A weight is the sum of its runs' estimates of the probability, in units of exp(source.log_guess)."""
-    runs = max(1, int(work / (_PASSES * source.cost * REPLICATES)))
+def derivative_from_particles(
+    source: SequentialMonteCarlo, lines: LinesThrough | None, by_rows: bool, work: float, seed: int
+) -> Derivative:
+    """A part is one run. Its weight is its estimate of the probability, in units of exp(source.log_guess)."""
+    runs = max(1, int(work / (_PASSES * source.cost)))
 
-    def one_run(at_scale: float, run_seed: float) -> tuple[float, Sensitivity]:
+    def one_run(at_scale: float, run_seed: float) -> Part:
         population = source.population(at_scale, run_seed, whole=True)
         weight, n = exp(population.log_estimate - source.log_guess), len(population.weights)
         if lines is None or _has_wide_conditionals(source):
@@ -108,14 +102,9 @@ def weighted_replicates(
             filler = np.random.default_rng((int(run_seed * 2**53), 1)).standard_normal((lines.turned.rank, n))
             z, shrink = source.coordinates(population, filler), np.full(n, population.shrink)
             found = lines.derivative(Points(z, shrink, weight * population.weights / n), INSIDE, by_rows)
-        return weight, lines.turned_back(found) if lines else found
+        return weight, found
 
-    def replicate(number: int) -> tuple[float, Sensitivity]:
-        pairs = sequence("sobol", 2, (seed, 2, number))(0, runs).T.tolist()
-        parts = (one_run(*pair) for at, pair in enumerate(pairs) if not (at and goal.late))
-        weight, total = reduce(lambda a, b: (a[0] + b[0], a[1].plus(b[1])), parts)
-        return weight, total.times(1 / weight if weight else 0.0)
+    def parts(number: int) -> Iterator[Part]:
+        return (one_run(*pair) for pair in sequence("sobol", 2, (seed, 2, number))(0, runs).T.tolist())
 
-    for first in range(0, REPLICATES, 2):  # each can be as large as the factor
-        goal.watch.report(f"gradient, {first} of {REPLICATES} replicates")
-        yield from in_parallel(replicate, range(first, first + 2))
+    return Derivative(parts, lines.turned_back) if lines else Derivative(parts)

@@ -8,23 +8,22 @@ import numpy as np
 
 from .._engine.goal import Goal
 from .._engine.run import INFLATION
+from .._estimators.protocol import MISSED_SAMPLES
 from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, exp
 from .._numerics.threads import serial_blas
 from .._problem.large import Box, LargeField
-from .._problem.large_problem import LargeProblem
 from .._problem.problem import Problem
 from .._problem.standard_form import Field, Polytope, Sensitivity
-from .schemes import Replicates, replicates
+from .schemes import replicates
 from .sums import MOST_KEPT, Replicate, Spread, kept
 
 Named = dict[str, np.ndarray]
 _SIDES = ("lower", "upper")
-_UNSEEN_TERMS = 1.5  # as for the value: so many could have been missed
 _LEAST_TERM = 1e-12  # of the largest entry
 
 
 def gradients(
-    problem: Problem | LargeProblem,
+    problem: Problem,
     faces: Polytope | Box,
     found: Estimate,
     names: tuple[str, ...],
@@ -43,14 +42,7 @@ def gradients(
         return weight, named
 
     with serial_blas():
-        if found is IMPOSSIBLE or not len(faces.index) or (isinstance(faces, Box) and faces.is_out_of_reach):
-            flat = np.zeros(len(faces.index))
-            none = Sensitivity(
-                flat, flat, np.zeros(faces.rows.shape) if by_rows and isinstance(faces, Polytope) else None
-            )
-            sampled = Replicates(iter([(1.0, none)] * 2))
-        else:
-            sampled = replicates(faces, found, by_rows, goal, sampler, seed)
+        sampled = replicates(faces, found, by_rows, goal, sampler, seed)
         means, errors, inflation = _mean_and_error(by_arguments(*one) for one in sampled.estimates)
     term = (
         0.0 if found is IMPOSSIBLE else _size_of_term(problem.field, means, errors, found, sampled.log_unit)
@@ -100,7 +92,7 @@ def _unseen(field: Field | LargeField, term: float, log_unit: float) -> tuple[np
     sd = np.where(field.sd > 0, field.sd, np.inf)
     distance = (np.array([field.lower, field.upper]) - field.mean) / np.where(field.sd > 0, sd, 1.0)
     density = np.exp(np.minimum(field.law.log_density(distance) - log_unit, 700.0)) * np.isfinite(distance)
-    lower, upper = np.minimum(_UNSEEN_TERMS * term, density) / sd
+    lower, upper = np.minimum(MISSED_SAMPLES * term, density) / sd
     return lower, upper
 
 

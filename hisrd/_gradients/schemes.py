@@ -14,19 +14,19 @@ from .._engine.goal import REPLICATES, Goal
 from .._engine.run import chunk_size
 from .._estimators.conditioning import Conditioning
 from .._estimators.mixture import FailureMixture
-from .._estimators.protocol import SMALL, Estimator, Points
-from .._estimators.result import INSIDE, OUTSIDE, Estimate, scale_for
+from .._estimators.protocol import SMALL, Derivative, Estimator, Part, Points
+from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, scale_for
 from .._estimators.smc import SequentialMonteCarlo
 from .._estimators.triangle import in_given_order, is_affordable, may_be_smooth, riskiest_first
 from .._estimators.worst_face import is_rough
 from .._numerics.normal import to_normal
 from .._numerics.sequences import chunks, sequence
-from .._numerics.threads import in_parallel
 from .._problem.large import Box
 from .._problem.standard_form import Polytope, Sensitivity
-from .by_faces import face_replicates
-from .by_particles import box_replicates, particle_replicates
+from .by_faces import derivative_on_faces
+from .by_particles import derivative_in_box, derivative_in_polytope
 from .closed_form import exact_derivative, has_closed_form
+from .driver import replicated
 from .through_points import LinesThrough
 
 _LEAST_WORK = 2.5e7  # a value can need so few samples that as many would leave the gradient rough
@@ -34,13 +34,15 @@ _CONDITIONED_ROWS, _AMPLE_DEVIATION = 2048, 0.2
 _REVERSE_SWEEP = 10.0  # its cost, in forward passes
 _FEW = 256  # coordinates, past which tilted conditioning is no source of points in a small set
 _MANY_FACES = 20  # from which moving a draw onto each face beats the derivative of conditioning
+# However tight the budget, a replicate has this many samples.
+_MIN_POINTS = 16
 _SHARE_OF_VALUE = 0.3
 
 
 class Replicates(NamedTuple):
     """Independent estimates of the derivative, one at a time, since each can be as large as the factor."""
 
-    estimates: Iterator[tuple[float, Sensitivity]]  # each with its weight
+    estimates: Iterator[Part]  # each is a weight and a mean
     log_unit: float = 0.0
     of_logarithm: bool = False  # if so, they do not share the error of the value, which is their unit
 
@@ -96,7 +98,7 @@ def _scheme(polytope: Polytope, found: Estimate, by_rows: bool, seed: int) -> _S
         return _Scheme(
             smooth,
             smooth.dimension,
-            lambda u: smooth.with_derivative(u, by_rows)[1],
+            lambda u: smooth.derivative(u, by_rows),
             lambda found: found,
             _REVERSE_SWEEP,
         )
@@ -118,49 +120,53 @@ def _suits_faces(polytope: Polytope, found: Estimate) -> bool:
     return len(polytope.rows) >= _MANY_FACES and found.inside >= SMALL and is_rough(polytope)
 
 
-def replicates(
-    polytope: Polytope | Box, found: Estimate, by_rows: bool, goal: Goal, sampler: str, seed: int
-) -> Replicates:
-    if isinstance(polytope, Polytope) and has_closed_form(polytope):
-        log_unit = scale_for(found.log_smaller if found.value else 0.0)
-        return Replicates(iter([(1.0, exact_derivative(polytope, log_unit))] * 2), log_unit)
-    work = max(_SHARE_OF_VALUE * found.work, _LEAST_WORK)
-    if isinstance(polytope, Box) and isinstance(found.estimator, SequentialMonteCarlo):
-        return Replicates(
-            box_replicates(polytope, found, work, goal, seed), found.log_smaller, of_logarithm=True
-        )
-    if isinstance(polytope, Box) or _suits_faces(polytope, found):
-        log_unit = scale_for(polytope.log_total_risk)
-        if some := face_replicates(polytope, found, by_rows, log_unit, work, goal, sampler, seed):
-            return Replicates(some, log_unit)
-    assert isinstance(polytope, Polytope)
-    if _needs_particles(polytope, found) and (
-        some := particle_replicates(polytope, found, by_rows, work, goal, seed)
-    ):
-        return Replicates(some, found.log_smaller, of_logarithm=True)
-    scheme = _scheme(polytope, found, by_rows, seed)
-    n = min(work / (scheme.passes * scheme.priced_as.cost), goal.max_samples)
-    points = 2 ** int(np.log2(max(n / REPLICATES, 16)))
+def _on_points(scheme: _Scheme, work: float, max_points: float, sampler: str, seed: int) -> Derivative:
+    affordable = min(work / (scheme.passes * scheme.priced_as.cost), max_points)
+    points = 2 ** int(np.log2(max(affordable, _MIN_POINTS)))
 
-    def replicate(number: int) -> tuple[float, Sensitivity]:
+    def parts(number: int) -> Iterator[Part]:
         draw = sequence(sampler, scheme.dimension, (seed, 2, number))
-        total, used = None, 0
         for start, count in chunks(0, points, chunk_size(scheme.priced_as, 1)):
-            part = scheme.derivative(draw(start, count))
-            total, used = part if total is None else total.plus(part), used + count
-            if goal.late:
-                break
-        assert total is not None
-        return 1.0, scheme.turn_back(total.times(1 / used))
+            yield count, scheme.derivative(draw(start, count))
 
-    def estimates() -> Iterator[tuple[float, Sensitivity]]:
-        at_once = 2 if by_rows and polytope.rows.size > 1e6 else REPLICATES
-        if points * scheme.dimension < 20_000:  # too little work for threads to pay
-            at_once = 1
-        for first in range(0, REPLICATES, at_once):
-            goal.watch.report(f"gradient, {first} of {REPLICATES} replicates")
-            yield from in_parallel(replicate, range(first, first + at_once))
+    return Derivative(parts, scheme.turn_back)
 
-    return Replicates(
-        estimates(), scale_for(polytope.log_total_risk) if _rare_failure(polytope, found) else 0.0
-    )
+
+def _without_samples(faces: Polytope | Box, found: Estimate, by_rows: bool) -> Replicates | None:
+    """Two equal replicates stand for an exact derivative."""
+    if found is IMPOSSIBLE or not len(faces.index) or (isinstance(faces, Box) and faces.is_out_of_reach):
+        return Replicates(iter([(1.0, faces.no_derivative(by_rows))] * 2))
+    if isinstance(faces, Polytope) and has_closed_form(faces):
+        log_unit = scale_for(found.log_smaller if found.value else 0.0)
+        return Replicates(iter([(1.0, exact_derivative(faces, log_unit))] * 2), log_unit)
+    return None
+
+
+def replicates(
+    faces: Polytope | Box, found: Estimate, by_rows: bool, goal: Goal, sampler: str, seed: int
+) -> Replicates:
+    if exact := _without_samples(faces, found, by_rows):
+        return exact
+    work = max(_SHARE_OF_VALUE * found.work, _LEAST_WORK) / REPLICATES
+    max_samples, log_risk = goal.max_samples / REPLICATES, scale_for(faces.log_total_risk)
+    entries = faces.rows.size if by_rows and isinstance(faces, Polytope) else len(faces.index)
+
+    def of_probability(derivative: Derivative, log_unit: float) -> Replicates:
+        return Replicates(replicated(derivative, entries, goal), log_unit)
+
+    def of_logarithm(derivative: Derivative) -> Replicates:
+        return Replicates(replicated(derivative, entries, goal), found.log_smaller, of_logarithm=True)
+
+    if isinstance(faces, Box) and isinstance(found.estimator, SequentialMonteCarlo):
+        return of_logarithm(derivative_in_box(faces, found, work, seed))
+    if (isinstance(faces, Box) or _suits_faces(faces, found)) and (
+        derivative := derivative_on_faces(faces, found, by_rows, log_risk, work, max_samples, sampler, seed)
+    ):
+        return of_probability(derivative, log_risk)
+    assert isinstance(faces, Polytope)
+    if _needs_particles(faces, found) and (
+        derivative := derivative_in_polytope(faces, found, by_rows, work, seed)
+    ):
+        return of_logarithm(derivative)
+    derivative = _on_points(_scheme(faces, found, by_rows, seed), work, max_samples, sampler, seed)
+    return of_probability(derivative, log_risk if _rare_failure(faces, found) else 0.0)

@@ -48,6 +48,11 @@ def empty_path(d: int, n: int) -> Path:
 
 
 @kernel
+def empty_adjoint(d: int) -> Adjoint:
+    return Adjoint(np.zeros((d, d)), np.zeros(d), np.zeros(d), np.zeros(d))
+
+
+@kernel
 def sweep(box: Tilted, uniforms: np.ndarray, shrink: np.ndarray, path: Path) -> None:
     n, log_weight = len(shrink), path.log_weight
     centre, mass = np.empty(n), np.empty(n)
@@ -134,3 +139,18 @@ def add_reverse_sweep(
             entry, earlier = box.unit[k, j], by_y[j]
             for i in range(n):
                 earlier[i] -= entry * by_both[i]
+
+
+@kernel
+def triangle_adjoint(root: np.ndarray, box: Tilted, by: Adjoint) -> np.ndarray:
+    """The derivative by the triangle `root`, whose rows and bounds were divided by its diagonal."""
+    by_root = np.zeros(root.shape)
+    for k in range(len(root)):
+        scaled = 0.0
+        scaled += by.lower[k] * box.lower[k] if math.isfinite(box.lower[k]) else 0.0
+        scaled += by.upper[k] * box.upper[k] if math.isfinite(box.upper[k]) else 0.0
+        for j in range(k):
+            by_root[k, j] = by.unit[k, j] / root[k, k]
+            scaled += by.unit[k, j] * box.unit[k, j]
+        by_root[k, k] = -scaled / root[k, k]
+    return by_root

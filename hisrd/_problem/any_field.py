@@ -31,7 +31,6 @@ from .fields.precision import PrecisionField, as_sparse
 from .fields.protocol import Implicit
 from .labels import Labels
 from .large import FEW_POINTS, LargeField
-from .large_problem import LargeProblem
 from .problem import Problem
 
 _SPREADS = ("cov", "factor", "process", "precision", "kernel")
@@ -46,9 +45,7 @@ def field_arguments(call: dict[str, Any]) -> dict[str, Any]:
     return {name: call[name] for name in names if name in call}
 
 
-def checked_field(
-    law: Law, given: dict[str, Any], dense_for: str = "", level_is: str = ""
-) -> Problem | LargeProblem:
+def checked_field(law: Law, given: dict[str, Any], dense_for: str = "", level_is: str = "") -> Problem:
     """`given` holds the arguments of the field and its bounds. `dense_for` names an option that needs a
     matrix."""
     chosen = [name for name in _SPREADS if given.get(name) is not None]
@@ -102,9 +99,9 @@ class _Call:
 
 def _large(
     correlation: Implicit, limits: tuple[np.ndarray, ...], labels: Labels, shape: tuple[int, ...]
-) -> LargeProblem:
+) -> Problem:
     mean, lower, upper = limits
-    return LargeProblem(LargeField(mean, correlation.sd, correlation, lower, upper), labels, shape)
+    return Problem(LargeField(mean, correlation.sd, correlation, lower, upper), mean, labels, shape)
 
 
 @contextmanager
@@ -118,7 +115,7 @@ def _blaming(argument: str, hint: str = "") -> Iterator[None]:
         raise InputError(argument, f"{cause}. Note that {hint}" if hint else cause) from None
 
 
-def _by_precision(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
+def _by_precision(call: _Call, given: dict[str, Any]) -> Problem:
     labels = labels_of(**given)
     with labels.in_errors(), _blaming("precision"):
         precision = as_sparse(labels.values["precision"])
@@ -134,7 +131,7 @@ def _by_precision(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
         )
 
 
-def _by_kernel(call: _Call, given: dict[str, Any]) -> Problem | LargeProblem:
+def _by_kernel(call: _Call, given: dict[str, Any]) -> Problem:
     if given.get("points") is None:
         raise InputError("points", "is needed with `kernel`: an array of points, or a tuple of a grid's axes")
     labels = labels_of(**given)

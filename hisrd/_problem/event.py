@@ -128,12 +128,8 @@ def _checked(law: Law, labels: Labels, entry_error: float, level_is: str) -> Pro
         # A row that cancels to rounding is a constant, such as the sum of a vector with a fixed sum.
         rows[np.abs(rows).max(axis=1, initial=0.0) <= 1e-14 * (np.abs(A) @ field.sd)] = 0.0
         field = Field(A @ centre, rows, low, high, law)
-    problem = Problem(field, centre, root, A, sd, cov is not None and np.ndim(cov) == 1, labels)
-    if root.noise:  # variances at the level of the entries' errors are harmless only far from the bounds
-        slack = np.minimum(np.abs(field.mean - low), np.abs(high - field.mean))
-        if (
-            (field.sd**2 < problem.noise_floor)
-            & (slack < 7 * np.sqrt(field.sd**2 + problem.noise_floor / 100))
-        ).any():
-            raise InputError("cov", root.fault)
+    has_variances = cov is not None and np.ndim(cov) == 1
+    problem = Problem(field, centre, labels, root=root, A=A, sd=sd, has_variances=has_variances)
+    if root.noise and problem.is_swamped(field.mean, low, high):
+        raise InputError("cov", root.fault)
     return problem

@@ -8,20 +8,35 @@ import numpy as np
 from .._errors import InputWarning
 from .covariance import Factorization, covariance_gradient
 from .labels import Labels, Names
+from .large import LargeField
 from .rounding import largest_effect
 from .standard_form import Field, Sensitivity
+
+# A variance counts as known if it is this many times the error of the entries, which makes it good to 1 %.
+_NOISE_MARGIN = 100
+# A bound that lies further away than this many deviations has a risk of 1e-12, whatever the exact variance.
+_NEAR = 7
+_NO_FACTOR = Factorization(np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
 class Problem:
-    field: Field  # that the bounds apply to
+    """A large field has no `root`, and none of the arguments that would need one."""
+
+    field: Field | LargeField  # that the bounds apply to
     mean: np.ndarray
-    root: Factorization  # of the vector before A is applied
-    A: np.ndarray | None
-    sd: np.ndarray | None  # that came with a correlation matrix
-    by_variances: bool  # whether `cov` was a vector
     labels: Labels
     shape: tuple[int, ...] | None = None  # of the grid that the variables lie on
+    root: Factorization = _NO_FACTOR  # of the vector before A is applied
+    A: np.ndarray | None = None
+    sd: np.ndarray | None = None  # that came with a correlation matrix
+    has_variances: bool = False  # whether `cov` was a vector
+
+    @property
+    def dense(self) -> Field:
+        """The field, for the callers that have asked for a matrix."""
+        assert isinstance(self.field, Field)
+        return self.field
 
     def by_variable(self, values: np.ndarray) -> np.ndarray:
         """With its last axis, which runs over the variables, in the grid's shape."""
@@ -42,12 +57,18 @@ class Problem:
     def noise_floor(self) -> np.ndarray | float:
         """Variances of the field below this are no more than the errors in the covariance's entries."""
         squares = np.ones(len(self.mean)) if self.sd is None else self.sd**2
-        return 100 * self.root.noise * (squares if self.A is None else self.A**2 @ squares)
+        return _NOISE_MARGIN * self.root.noise * (squares if self.A is None else self.A**2 @ squares)
 
-    def notes(self, event: Field | None = None) -> tuple[str, ...]:
+    def is_swamped(self, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Whether a variance that is mere rounding lies near a bound. The last axis runs over the rows."""
+        variance, slack = self.field.sd**2, np.minimum(np.abs(mean - lower), np.abs(upper - mean))
+        is_near = slack < _NEAR * np.sqrt(variance + self.noise_floor / _NOISE_MARGIN)
+        return np.asarray(((variance < self.noise_floor) & is_near).any(axis=-1))
+
+    def notes(self, event: Field | LargeField | None = None) -> tuple[str, ...]:
         """What was assumed or repaired; with the event, also what the rounding of `cov` can do to it."""
         notes = self.labels.notes + self.root.notes
-        if not self.root.rounding or event is None:
+        if not self.root.rounding or not isinstance(event, Field):
             return notes
         scale, polytope = np.linalg.norm(self.root.factor, axis=1), event.polytope()
         reach = scale if self.A is None else np.abs(self.A) @ scale
@@ -77,7 +98,7 @@ class Problem:
                 by_cov = covariance_gradient(factor, found["factor"])
                 if self.sd is not None:
                     by_cov *= np.outer(self.sd, self.sd)
-                found["cov"] = by_cov.diagonal().copy() if self.by_variances else by_cov
+                found["cov"] = by_cov.diagonal().copy() if self.has_variances else by_cov
         return {name: found[name] for name in names}
 
     def sizes_of_terms(
@@ -88,11 +109,7 @@ class Problem:
         On a face, the standard normal point has its bound's distance along the row, and size 1 across it.
         """
         field, A, factor = self.field, self.A, self.root.factor
-        scale = np.where(field.sd > 0, field.sd, 1.0)
-        distances = np.nan_to_num(
-            (np.array([field.lower, field.upper]) - field.mean) / scale, posinf=0, neginf=0
-        )
-        both, reaching = np.hypot(lower, upper), np.hypot(*(np.hypot(1, distances) * [lower, upper]))
+        both = np.hypot(lower, upper)
 
         def of_variables(of_rows: np.ndarray) -> np.ndarray:
             return of_rows if A is None else np.hypot.reduce(A * of_rows[:, None], axis=0)
@@ -103,6 +120,9 @@ class Problem:
             "upper": self.by_row(upper),
         }
         if set(names) - set(found):
+            slacks = np.array([field.lower, field.upper]) - field.mean
+            distances = np.nan_to_num(slacks / np.where(field.sd > 0, field.sd, 1.0), posinf=0, neginf=0)
+            reaching = np.hypot(*(np.hypot(1, distances) * [lower, upper]))
             sd, moved = np.linalg.norm(factor, axis=1), of_variables(reaching)
             found["factor"] = np.broadcast_to(of_variables(both)[:, None], factor.shape)
             found["sd"] = moved * sd / (1.0 if self.sd is None else np.maximum(self.sd, 1e-300))
@@ -111,5 +131,5 @@ class Problem:
             if "cov" in names:
                 half = np.outer(moved, np.divide(0.5, sd, out=np.zeros(len(sd)), where=sd > 0))
                 by_cov = np.hypot(half, half.T) * (1.0 if self.sd is None else np.outer(self.sd, self.sd))
-                found["cov"] = by_cov.diagonal().copy() if self.by_variances else by_cov
+                found["cov"] = by_cov.diagonal().copy() if self.has_variances else by_cov
         return {name: found[name] for name in names}

@@ -35,6 +35,10 @@ class Faces:
     law: Law
     index: np.ndarray  # where each variable stood in the field that it came from
 
+    def no_derivative(self, wrt_rows: bool) -> Sensitivity:
+        flat = np.zeros(len(self.index))
+        return Sensitivity(flat, flat, None)
+
     @cached_property
     def side_risks(self) -> np.ndarray:
         """(2, M): the probabilities of falling below `lower` and above `upper`."""
@@ -82,6 +86,9 @@ class Polytope(Faces):
         """How many coordinates hold nearly all the variance of the rows, weighted by their risks."""
         held = np.sort(np.einsum("i,ij,ij->j", self.risks, self.rows, self.rows))[::-1].cumsum()
         return int(np.searchsorted(held, _NEARLY_ALL * held[-1])) + 1
+
+    def no_derivative(self, wrt_rows: bool) -> Sensitivity:
+        return super().no_derivative(False)._replace(rows=np.zeros(self.rows.shape) if wrt_rows else None)
 
     def holds(self, x: np.ndarray) -> np.ndarray:
         """For each of the points x (n, rank)."""

@@ -43,6 +43,7 @@ class SequentialMonteCarlo(Estimator):
     name = "smc"
     dimension = 2  # the scale, and a seed
     weight_bound = math.inf
+    seeks_small_sets = True
 
     def __init__(self, polytope: Polytope | Box, prior: ByPrecision | ByFactor) -> None:
         self.polytope, self.prior = polytope, prior

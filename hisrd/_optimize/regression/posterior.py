@@ -261,7 +261,7 @@ class Posterior:
         return special.ndtr((self._lower - mean) / sd) + special.ndtr((mean - self._upper) / sd)
 
     def field(self, x: np.ndarray) -> Field:
-        return self._event(x, np.arange(len(self._points))).field
+        return self._event(x, np.arange(len(self._points))).dense
 
     def improve(
         self, x: np.ndarray, fresh: float, target: Callable[[float], float], N: int, seed: tuple[int, int]
@@ -277,7 +277,7 @@ class Posterior:
             if self.cost(u)[0] >= _FAILED_COST:
                 return 0.0, np.zeros(len(u))
             event = self._event(u, at)
-            value, derivative = sampled_value(event.field, plan)
+            value, derivative = sampled_value(event.dense, plan)
             by = tuple(event.gradients(derivative, ("mean", "cov")).values())
             gradient = np.array(self._moments_adjoint(u, self._points[at], by))
             if not np.isfinite(gradient).all():

@@ -6,7 +6,8 @@ from scipy import special, stats
 import hisrd
 from benchmarks import cases
 from benchmarks.random_cases import one_factor
-from hisrd._batch import arguments
+from hisrd._batch import solver
+from hisrd._problem import event
 
 
 def _pairs(rho):
@@ -91,13 +92,21 @@ def test_singular_constant_unbounded_and_impossible_problems_share_a_batch():
 
 
 def test_a_large_shared_covariance_is_factored_once(monkeypatch):
-    calls, factorize = [], arguments.factorize
-    for module in ("arguments", "solver"):
-        monkeypatch.setattr(f"hisrd._batch.{module}.factorize", lambda cov: calls.append(1) or factorize(cov))
+    calls, factorize = [], event.factorize
+    for module in (event, solver):
+        monkeypatch.setattr(module, "factorize", lambda *given: calls.append(1) or factorize(*given))
     levels = [2.0, 3.0, 4.0]
     found = hisrd.probabilities(cov=0.5 * np.eye(80) + 0.5, upper=np.c_[levels], tol=1e-3, seed=0)
     exact = [cases.equicorrelated(80, 0.5, upper=level).inside for level in levels]
     assert len(calls) == 1 and (np.abs(found.probability - exact) < 4 * found.stderr).all()
+
+
+def test_a_variance_that_is_mere_rounding_is_refused_near_a_bound_as_in_a_single_call():
+    cov = np.diag([1.0, -1e-13])
+    assert hisrd.probabilities(cov=cov, upper=[[0.0, 1.0]]).probability == pytest.approx(0.5)
+    for matrices in (cov, [cov, cov]):
+        with pytest.raises(hisrd.InputError, match="problem 1: not positive"):
+            hisrd.probabilities(cov=matrices, upper=[[0.0, 1.0], [0.0, 0.0]])
 
 
 def test_tables_are_matched_by_name():
