@@ -15,6 +15,7 @@ from . import (
     accuracy,
     batches,
     calibration,
+    cost_model,
     costs,
     draws,
     large,
@@ -30,6 +31,7 @@ TABLES: dict[str, Callable[[], str]] = {
     "full-rank": lambda: accuracy.race(accuracy.full_rank())[0],
     "small": accuracy.small,
     "costs": costs.table,
+    "cost-model": cost_model.table,
     "calibration": calibration.table,
     "random-calibration": random_calibration.table,
     "volume-calibration": lambda: random_calibration.table(

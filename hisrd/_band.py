@@ -21,7 +21,23 @@ from ._problem.large import Box, LargeField
 from ._problem.standard_form import Field, Polytope
 
 SIDES = ("both", "lower", "upper")
+# The search gives up after this many steps. Bisection alone would have 12 digits by then.
 _MOST_STEPS = 40
+# By default the level is also met to this share of the smaller of p and 1 − p.
+_DEFAULT_RTOL = 0.01
+# The first step needs only this relative error, since it starts far from the answer.
+_FIRST_RTOL = 0.03
+# Newton's method converges fast, so each step may ask for this many times less error than the last.
+_TIGHTENING = 30
+# The slope only steers the search, so it gets this share of the work of a gradient.
+_SLOPE_SHARE = 1 / 8
+# An estimate narrows the bracket only if it misses p by this many standard errors, which chance all but rules
+# out.
+_SURELY_APART = 5
+# The error of the last step may take this share of the tolerance. In quadrature that adds under 5 %.
+_STEP_SHARE = 0.3
+# A step may pass the bracket by this much, since the answer can lie on its end.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -89,7 +105,7 @@ def band(
     check_choice("side", side, SIDES)
     goal = checked_goal(tol, rtol, max_samples, max_time, Watch(progress, catches_interrupt=True))
     if tol is None and rtol is None:
-        goal = replace(goal, rtol=0.01)
+        goal = replace(goal, rtol=_DEFAULT_RTOL)
     goal = replace(goal, tol=goal.target(min(p, 1 - p)), rtol=None)
     problem = checked_field(choose_law(law, df), arguments)
     given = problem.field
@@ -126,7 +142,9 @@ def _slopes(faces: Polytope | Box, found: Estimate, goal: Goal, seed: int) -> np
 
     def sampled() -> np.ndarray:
         with serial_blas():
-            parts = replicates(faces, replace(found, work=found.work / 8), False, goal, "sobol", seed)
+            parts = replicates(
+                faces, replace(found, work=found.work * _SLOPE_SHARE), False, goal, "sobol", seed
+            )
             slopes = [part.upper.sum() - part.lower.sum() for _, part in parts.estimates]
             return exp(parts.log_unit) * np.array(slopes)
 
@@ -149,7 +167,7 @@ def _search(
 
     wanted = pointwise(1 - p)
     low, high = wanted, pointwise((1 - p) / d)  # one variable; Bonferroni
-    c, tol = (low + high) / 2, max(goal.tol, 0.03 * min(p, 1 - p))
+    c, tol = (low + high) / 2, max(goal.tol, _FIRST_RTOL * min(p, 1 - p))
     for step in range(_MOST_STEPS):
         lower, upper = (
             np.full(d, -np.inf if side == "upper" else -c),
@@ -160,15 +178,21 @@ def _search(
         found, faces = estimate_of(trial, replace(goal, tol=tol), "sobol", seed + step)
         slopes = _slopes(faces, found, goal, seed + step)
         slope, miss = float(slopes.mean()), found.outside - (1 - p)
-        if abs(miss) > 5 * found.error:
+        if abs(miss) > _SURELY_APART * found.error:
             low, high = (c, high) if miss > 0 else (low, c)
         here = pointwise(found.outside)
         move = (wanted - here) * sides * float(law.density(np.array(here))) / slope if slope > 0 else math.inf
-        c = min(max(c + move, low), high) if low - 1e-6 <= c + move <= high + 1e-6 else (low + high) / 2
+        c = (
+            min(max(c + move, low), high)
+            if low - _ROUNDING <= c + move <= high + _ROUNDING
+            else (low + high) / 2
+        )
         # What the step itself may be off by: through the noise of the slope, and through curvature.
         relative = slopes.std(ddof=1) / math.sqrt(len(slopes)) / slope if slope > 0 else 1.0
         residue = abs(miss) * min(relative + abs(miss) / min(p, 1 - p), 1.0)
-        settled = residue < 0.3 * goal.tol and (tol == goal.tol or found.error <= 0.7 * goal.tol)
+        settled = residue < _STEP_SHARE * goal.tol and (
+            tol == goal.tol or found.error <= (1 - _STEP_SHARE) * goal.tol
+        )
         if settled or goal.late or found.error > tol:
             fault = shortfall(found, goal) or ("" if settled else "the search ran out of time")
             return (
@@ -178,5 +202,5 @@ def _search(
                 fault,
             )
         if residue < tol:
-            tol = max(goal.tol, tol / 30)
+            tol = max(goal.tol, tol / _TIGHTENING)
     return c, slope, found, f"the search did not settle in {_MOST_STEPS} steps"

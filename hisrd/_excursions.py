@@ -14,6 +14,7 @@ from ._problem.any_field import checked_field, field_arguments
 from ._problem.labels import Names
 
 _SIDES = {"above": "lower", "below": "upper"}
+# The tolerance holds for the worst of many points, and a map needs no more than three decimals.
 _DEFAULT_TOL = 1e-3
 
 

@@ -32,6 +32,7 @@ from ._optimize.solver.search import Search
 from ._problem.arrays import check_size
 
 METHODS = ("parameters", "condition")
+# These levels give the median and the central intervals of 50, 90 and 95 %.
 _QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 
 

@@ -21,7 +21,10 @@ from ._numerics.threads import in_parallel, serial_blas
 from ._problem.arrays import check_some_bound
 from ._problem.labels import Names
 
-_CLOSED_FORMS, _SAMPLED_VARIABLES = 8192, 1024  # in one stretch: problems, and problems × variables
+# A task has this many problems if they have closed forms, a few milliseconds.
+_CLOSED_FORMS = 8192
+# Otherwise it has this many problems times variables, which takes about as long.
+_SAMPLED_VARIABLES = 1024
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 METHODS = ("exact", "conditioning", "tilting", "worst-face")
-EXACT, CONDITIONING, TILTING, WORST_FACE, UNSOLVED = 0, 1, 2, 3, -1
-LEAST_GAP = 1e-9  # of a correlation from ±1, for the methods that divide by it
-ROUNDING = 1e-9  # relative, of the functions in SIMD lanes
+# Kernels know a method by its position in that tuple.
+EXACT, CONDITIONING, TILTING, WORST_FACE = range(len(METHODS))
+# This marks a problem that still needs samples.
+UNSOLVED = -1
+# Some methods divide by a correlation's distance from ±1. They have seven digits left at this distance.
+MIN_VARIOGRAM = 1e-9
+# The vectorised functions are good to 1e-10, and ten times that is allowed for in a relative error.
+ROUNDING = 1e-9
 
 
 class Answers(NamedTuple):

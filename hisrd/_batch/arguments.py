@@ -16,10 +16,13 @@ from .._problem.labels import Labels
 from .._problem.problem import Problem
 from .standardise import Problems, unclear
 
-MOST_COMPILED = 64  # variables. Past this the set-up of the full engine is a small part of its time.
+# Past this many variables, the set-up of the full engine is a small part of its time.
+MOST_COMPILED = 64
+# Covariances are checked this many entries at a time, which is half a megabyte.
 _NUMBERS_AT_ONCE = 2**16
 _DEFAULTS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
-_NOTES = 3  # on single covariances, before the rest are only counted
+# After this many notes on single covariances, the rest are only counted.
+_MAX_NOTES = 3
 
 
 class Stretch(NamedTuple):
@@ -139,8 +142,8 @@ class Batch:
         for first, count in chunks(0, self.size, max(_NUMBERS_AT_ONCE // self.d**2, 1)):
             self._screen(first, count, shared)
             for note in () if shared else self._repaired(self._rows("cov", first, count), first):
-                self.notes, noted = self.notes + (note,) * (noted < _NOTES), noted + 1
-        self.notes += (f"and {noted - _NOTES:,} more such notes",) * (noted > _NOTES)
+                self.notes, noted = self.notes + (note,) * (noted < _MAX_NOTES), noted + 1
+        self.notes += (f"and {noted - _MAX_NOTES:,} more such notes",) * (noted > _MAX_NOTES)
         if shared and self.d <= MOST_COMPILED and unclear(self._rows("cov", 0, 1))[0]:
             self._arrays["cov"] = shared.root.factor @ shared.root.factor.T
 

@@ -8,10 +8,11 @@ from .._numerics import lanes
 from .._numerics.bivariate import rectangle
 from .._numerics.compiling import kernel
 from .._numerics.normal import tail, truncated
-from .answers import EXACT, LEAST_GAP, ROUNDING, UNSOLVED, Answers
+from .answers import EXACT, MIN_VARIOGRAM, ROUNDING, UNSOLVED, Answers
 from .standardise import Problems, standardise
 
-_EXACT_ENOUGH = 1e-4  # the relative error up to which a closed form is kept
+# A closed form is kept up to this relative error. Sampling would seldom do better.
+_EXACT_ENOUGH = 1e-4
 
 
 @kernel
@@ -38,7 +39,7 @@ def closed_forms(problems: Problems, gaussian: bool, tol: float, rtol: float, ou
         is_complement, value, error, log_unit = count == 0, 0.0, 0.0 if count <= 0 else np.inf, 0.0
         if count == 1 and gaussian:
             is_complement, value, error, log_unit = _interval(lower[0], upper[0])
-        elif count == 2 and gaussian and abs(corr[0, 1]) < 1 - LEAST_GAP:
+        elif count == 2 and gaussian and abs(corr[0, 1]) < 1 - MIN_VARIOGRAM:
             is_complement, value, error, log_unit = rectangle(lower, upper, corr[0, 1], terms)
         out.is_complement[at], out.value[at], out.spread[at], out.log_unit[at] = (
             is_complement,

@@ -20,11 +20,13 @@ from .._problem.standard_form import Field
 from .answers import METHODS, Answers
 from .arguments import MOST_COMPILED, Stretch
 from .closed_forms import closed_forms
-from .to_tolerance import POINTS, SCORES, Design, sample_unsolved
+from .to_tolerance import MAX_SCORE, POINTS, Design, sample_unsolved
 
 _BLOCK = REPLICATES * POINTS
-_SCALES = 8192  # in the table of the random scale, which is then good to about 1e-6
-_MOST_BLOCKS = 128  # past which the full engine's choice of estimators pays for its set-up
+# With this many entries, the table of the random scale is good to about 1e-6.
+_TABLE_SIZE = 8192
+# Past this many blocks of samples, the full engine's choice of estimators pays for its set-up.
+_MOST_BLOCKS = 128
 
 
 class Solved(NamedTuple):
@@ -50,7 +52,9 @@ def unsolved(count: int) -> Solved:
 def _points(law: Law, d: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     draw = sequence("sobol", law.mixing + d, (seed, 11), REPLICATES)
     blocks = np.array([draw(block * POINTS, POINTS) for block in range(_MOST_BLOCKS)])
-    return (blocks * 2.0**32).astype(np.uint32), np.log(law.shrink_at(np.linspace(-SCORES, SCORES, _SCALES)))
+    return (blocks * 2.0**32).astype(np.uint32), np.log(
+        law.shrink_at(np.linspace(-MAX_SCORE, MAX_SCORE, _TABLE_SIZE))
+    )
 
 
 def _both_sides(found: Answers) -> Solved:

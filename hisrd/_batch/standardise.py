@@ -8,9 +8,13 @@ import numpy as np
 from .._numerics.compiling import kernel
 from .._numerics.normal import tail, truncated
 
-_CLEAR = 1e-9  # variance left to each variable, as a share, for a covariance that needs no closer look
+# A covariance needs no closer look if each variable keeps this share of its variance given the earlier ones.
+# That is far above rounding.
+_CLEAR = 1e-9
+# A larger relative asymmetry would get a note in a single call.
 _ASYMMETRY = 1e-12
-_NONE_LEFT = 1e-13  # as for any covariance
+# A smaller share of a variance counts as none, as for any covariance.
+_NONE_LEFT = 1e-13
 
 
 class Problems(NamedTuple):

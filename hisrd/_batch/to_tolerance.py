@@ -11,28 +11,35 @@ import numpy as np
 from .._engine.goal import DIGITS, REPLICATES
 from .._engine.run import FEW_EFFECTIVE_SAMPLES, INFLATION
 from .._estimators.minimax_tilt import STIFF
-from .._estimators.protocol import MISSED_SAMPLES, SIGHTINGS
+from .._estimators.protocol import MIN_HITS, MISSED_SAMPLES
 from .._numerics import lanes
 from .._numerics.compiling import kernel
 from .._numerics.normal import tail
 from .._numerics.saddle import saddle
 from .._numerics.small_box import Tilted, empty_path
-from .answers import CONDITIONING, LEAST_GAP, ROUNDING, TILTING, UNSOLVED, WORST_FACE, Answers
+from .answers import CONDITIONING, MIN_VARIOGRAM, ROUNDING, TILTING, UNSOLVED, WORST_FACE, Answers
 from .estimators import by_conditioning, by_worst_face
 from .standardise import Problems, riskiest_first, standardise
 
-POINTS = 16  # of each replicate in one block
-SCORES = 6.5  # beyond the normal score of any 32-bit number
-_LIKELY, _SMALL = 0.4, 0.2  # a sum of risks below which failures are sampled; a guess below which to tilt
-_MOSTLY_ERROR = 0.3  # a relative error
-_DIGITS_BLOCKS = 16  # spent on digits that the tolerance does not ask for
+# Each replicate has this many points in a block, so that a block of many variables stays in the cache.
+POINTS = 16
+# No 32-bit number has a larger normal score.
+MAX_SCORE = 6.5
+# Failures are sampled if the risks add up to less than this. They then seldom overlap.
+_LIKELY = 0.4
+# The proposal is tilted if the probability seems to be below this, as in the full engine.
+_SMALL = 0.2
+# With a larger relative error, a value says nothing of its logarithm.
+_MOSTLY_ERROR = 0.3
+# At most this many blocks, a fraction of a millisecond, go to digits that the tolerance does not ask for.
+_DIGITS_BLOCKS = 16
 
 
 class Design(NamedTuple):
     """What all problems share. A block has POINTS points of each replicate, replicate after replicate."""
 
     digits: np.ndarray  # (blocks, coordinates, REPLICATES · POINTS): scrambled Sobol points in 32 bits
-    log_shrinks: np.ndarray  # at even steps of the normal score, from −SCORES to SCORES
+    log_shrinks: np.ndarray  # at even steps of the normal score, from −MAX_SCORE to MAX_SCORE
     gaussian: bool
     tol: float
     rtol: float
@@ -64,7 +71,7 @@ def _shifted(digits: np.ndarray, key: np.uint64, uniforms: np.ndarray) -> None:
 def _scales(log_shrinks: np.ndarray, uniforms: np.ndarray, shrink: np.ndarray) -> None:
     """By interpolation, since the quantiles of the χ law would cost more than all the rest."""
     for i in range(len(shrink)):
-        place = (lanes.quantile(uniforms[i]) + SCORES) / (2 * SCORES) * (len(log_shrinks) - 1)
+        place = (lanes.quantile(uniforms[i]) + MAX_SCORE) / (2 * MAX_SCORE) * (len(log_shrinks) - 1)
         below = int(place)
         shrink[i] = math.exp(
             log_shrinks[below] + (place - below) * (log_shrinks[below + 1] - log_shrinks[below])
@@ -77,7 +84,7 @@ def _unresolved(root: np.ndarray, lower: np.ndarray, upper: np.ndarray, n: int) 
     total = 0.0
     for k in range(1, len(root)):
         risk, inherited = tail(-lower[k]) + tail(upper[k]), max(1 - root[k, k] ** 2, 0.0)
-        total += risk if root[k, k] * risk ** (2 * inherited / (1 + inherited)) < SIGHTINGS / n else 0.0
+        total += risk if root[k, k] * risk ** (2 * inherited / (1 + inherited)) < MIN_HITS / n else 0.0
     return total
 
 
@@ -111,7 +118,7 @@ def _choose(
         for j in range(k):
             strongest = max(strongest, abs(corr[k, j]))
         stiffest = min(stiffest, root[k, k])
-    if log_unit + math.log(risks) < math.log(_LIKELY) and strongest < 1 - LEAST_GAP:
+    if log_unit + math.log(risks) < math.log(_LIKELY) and strongest < 1 - MIN_VARIOGRAM:
         return WORST_FACE, log_unit + math.log(risks)
     if log_guess < math.log(_SMALL) and stiffest > STIFF:
         height = saddle(box.unit, box.lower, box.upper, box.shifts, np.empty((4, d)))

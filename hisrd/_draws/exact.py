@@ -13,19 +13,28 @@ import numpy as np
 
 from .._engine.goal import Goal
 from .._estimators.conditioning import Conditioning
-from .._estimators.protocol import MIXING_COST, product_cost
 from .._estimators.triangle import riskiest_first
+from .._numerics import cost_model
 from .._numerics.laws import log_interval, quantiles_within
 from .._numerics.normal import to_normal
 from .._numerics.threads import in_parallel
 from .._problem.standard_form import Polytope
 
-_TRIAL_WORK, _TRIAL_PROPOSALS = 2e7, (256, 4096)  # for the share that is accepted; fewest and most
-_FEWEST_ACCEPTED = 8  # in that trial
-_FREE_WORK = 5e8  # that exactness is always worth
-_WORTH = 200  # and beyond that, in plain draws for each exact one
-_PLENTY = 0.3  # a share accepted that no tilt will improve on
-_LARGEST_TILT = 3e7  # rows · rank²
+# A batch of proposals takes this much work, about 20 ms. The first one measures the share that is accepted.
+_TRIAL_WORK = 2e7
+# A batch has at least the first and at most the second number of proposals, whatever they cost.
+_TRIAL_PROPOSALS = (256, 4096)
+# With fewer accepted draws in the trial, their share is too uncertain to plan by.
+_FEWEST_ACCEPTED = 8
+# Exact draws are always worth this much work, which is about the set-up of particles.
+_FREE_WORK = 5e8
+# Beyond that, an exact draw is worth this many plain ones, a round figure for the cost of a moved particle.
+_PLAIN_DRAWS_PER_EXACT = 200
+# If this share is accepted, a better proposal could not repay its higher cost.
+_PLENTY = 0.3
+# The tilt is only sought up to this many rows times rank², which is about 300 variables.
+_LARGEST_TILT = 3e7
+# At most this many batches are handed to the threads at once, which bounds their memory.
 _BATCHES_AT_ONCE = 64
 # The count of accepted draws may have fallen short of its mean by this many. That is the 95 % limit for none.
 _UNLUCKY = 3
@@ -35,8 +44,6 @@ _MIN_WANTED = 30
 _MIN_PROPOSALS = 64
 # A proposal needs about five arrays of doubles while it is made and checked.
 _BYTES_PER_VALUE = 40.0
-# A quantile far out in a tail takes a few steps of Newton's method, about this many nanoseconds in all.
-_INVERSION_COST = 300.0
 # Further out, the rounding of the logarithms would move the chance of acceptance by more than 1e-6.
 _MIN_LOG_BOUND = -1e10
 
@@ -92,7 +99,7 @@ def _plain(polytope: Polytope) -> Rejection:
             x /= law.shrink(rng.random(count))[:, None]
         return x[polytope.holds(x)]
 
-    cost = 1.0 + product_cost(*polytope.rows.shape) + MIXING_COST * law.mixing
+    cost = 1.0 + cost_model.product(*polytope.rows.shape) + cost_model.SCALE * law.mixing
     return Rejection.of_polytope("rejection", cost, accepted, polytope.rank)
 
 
@@ -109,7 +116,7 @@ def _given_one_row(polytope: Polytope) -> Rejection:
         x += np.outer(value, row)
         return x[others.holds(x)]
 
-    cost = _plain(polytope).cost + MIXING_COST * law.mixing + _INVERSION_COST
+    cost = _plain(polytope).cost + cost_model.SCALE * law.mixing + cost_model.FAR_QUANTILE
     return Rejection.of_polytope("rejection", cost, accepted, polytope.rank)
 
 
@@ -146,7 +153,7 @@ def exact_draws(polytope: Polytope, n: int, goal: Goal, seed: int) -> tuple[np.n
         if max(share for _, share in trials) < _PLENTY and (better := build(polytope)):
             trials.append((better, _share(better, seed)))
     method, share = max(trials, key=lambda trial: trial[1] / trial[0].cost)
-    if n * method.cost > share * (_FREE_WORK + _WORTH * n * plain.cost):
+    if n * method.cost > share * (_FREE_WORK + _PLAIN_DRAWS_PER_EXACT * n * plain.cost):
         return None
     values = accepted_draws(method, n, math.inf, goal, seed)
     return None if values is None else (values, method.name)

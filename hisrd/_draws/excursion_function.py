@@ -10,8 +10,11 @@ from .._problem.large import Box, LargeField
 from .._problem.standard_form import Field, Polytope
 from .nested import nested_probabilities
 
-_BIAS_SHARE = 0.02  # of the tolerance, for the points that are all but sure to hold, or to fail
-_DENSE_POINTS = 3000  # of a large field that are in doubt, up to which their matrix pays
+# Points that are all but sure to hold, or to fail, are left out at this share of the tolerance. It costs 4 %
+# more samples.
+_BIAS_SHARE = 0.02
+# Up to this many undecided points of a large field become a matrix, whose factor takes about a second.
+_DENSE_POINTS = 3000
 
 
 class ExcursionFunction(NamedTuple):

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from .._numerics import cost_model
 from .._numerics.compiling import kernel
 from .._numerics.normal import truncated
 from .._problem.fields.precision import PrecisionField
@@ -35,7 +36,7 @@ class GibbsMover:
         assert isinstance(box.field, PrecisionField)
         precision, whole = box.field.precision, box.everywhere()
         self._problem = precision.indptr, precision.indices, precision.data, whole.lower, whole.upper
-        self.move_cost = 50.0 * box.field.size + 1.0 * precision.nnz
+        self.move_cost = cost_model.GIBBS_POINT * box.field.size + precision.nnz
 
     def moved(self, batch: Batch, duration: float, rng: np.random.Generator) -> tuple[Batch, int]:
         """After one sweep. A sweep has no duration and no bounces."""

@@ -19,8 +19,10 @@ from .exact import exact_draws
 from .mixing import Outputs, effective_size, mean_variance, mixed_draws
 from .moves import Mover
 
-_HARMLESS_RISK = 1e-9  # such faces are left to the final check, which is one more rejection
-_SPARE = 1.02  # draws for that check to take away
+# Faces with less risk are left to the final check, which is one more rejection.
+_HARMLESS_RISK = 1e-9
+# This many times the draws are made, so that the final check can take a few away.
+_SPARE = 1.02
 
 
 class Draws(NamedTuple):

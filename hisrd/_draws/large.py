@@ -16,9 +16,16 @@ from .gibbs import GibbsMover
 from .given_event import Draws, check_possible, draw, from_exact, from_mixed
 from .mixing import FEWEST_DRAWS, mixed_draws
 
-_NUMBERS_AT_ONCE, _BATCH = 2**23, (2, 256)  # of one batch of proposals; fewest and most proposals
-_FREE_WORK, _WORTH = 5e9, 50  # that exactness is always worth; and beyond that, in proposals for each draw
-MOST_MOVED = 5e7  # values of all particles that are moved together
+# A batch of proposals has about this many values, which is 64 MB.
+_NUMBERS_AT_ONCE = 2**23
+# It has at least the first and at most the second number of proposals, whatever their size.
+_BATCH = (2, 256)
+# Exact draws are always worth this much work, a few seconds, since the other methods take longer to set up.
+_FREE_WORK = 5e9
+# Beyond that, an exact draw is worth this many proposals, a round figure for the cost of a moved particle.
+_PROPOSALS_PER_DRAW = 50
+# The particles that are moved together have at most this many values, which is 400 MB.
+MOST_MOVED = 5e7
 
 
 def _by_rejection(
@@ -27,7 +34,7 @@ def _by_rejection(
     """(n, points), or fewer once a budget ends. None if it is not affordable."""
     field, cost = box.field, box.field.independent_cost
     batch = int(np.clip(_NUMBERS_AT_ONCE // field.size, *_BATCH))
-    affordable = _FREE_WORK + _WORTH * n * cost if has_rival else goal.max_work + n * cost
+    affordable = _FREE_WORK + _PROPOSALS_PER_DRAW * n * cost if has_rival else goal.max_work + n * cost
 
     def accepted(count: int, rng: np.random.Generator) -> np.ndarray:
         x = field.independent_draws(rng, count)

@@ -14,16 +14,33 @@ from .._numerics.sequences import sequence
 from .._numerics.threads import in_parallel
 from .moves import Batch
 
-RUNS = 64  # independent; the effective size is measured between them
-FEWEST_DRAWS = 4 * RUNS  # or copies within a run could not show
-_FEWEST_PARTICLES, _PARTICLES_PER_DRAW = 64, 2
-_EVEN_RUNS = 0.5  # the relative variance of the runs' estimates, above which they get more particles
-_START_SHARE = 0.2  # of the budget of work, that the particles may grow to
-_WANTED_SHARE = 0.7  # of the draws, as the effective size of the worst coordinate
-_FALSE_ALARM = 0.01  # over all coordinates, for each of the two tests
-_FIRST_DURATION, _FULL_DURATION = 0.02, math.pi / 2  # after the second, a free point has forgotten its start
-_LONGER = 4  # each round than the last, until the full duration
-_CHEAP_BOUNCES = 2  # a path is lengthened until its bounces cost this many times the rest of it
+# The effective size is measured between this many independent runs, which gives it to about 20 %.
+RUNS = 64
+# With fewer draws, the copies within a run could not show.
+FEWEST_DRAWS = 4 * RUNS
+# A run has at least this many particles, or resampling would leave too few.
+_FEWEST_PARTICLES = 64
+# A run has this many particles for each draw that is expected of it, since some runs give more than their
+# share.
+_PARTICLES_PER_DRAW = 2
+# The runs get more particles while the relative variance of their estimates is above this. Two thirds of them
+# then count.
+_EVEN_RUNS = 0.5
+# The particles may take this share of the budget of work, which leaves most of it to the moves.
+_START_SHARE = 0.2
+# The moves go on until this share of the draws is effective. Higher shares cannot be told apart by so few
+# runs.
+_WANTED_SHARE = 0.7
+# Each of the two tests for convergence rejects good draws with this probability, over all coordinates.
+_FALSE_ALARM = 0.01
+# The first paths are this short, since they only measure how often the faces are hit.
+_FIRST_DURATION = 0.02
+# After a quarter period, a free point has forgotten its start.
+_FULL_DURATION = math.pi / 2
+# Each round is this many times as long as the last, so the earlier rounds add a third to the work.
+_DURATION_GROWTH = 4
+# A path is lengthened until its bounces cost this many times the rest of it.
+_CHEAP_BOUNCES = 2
 
 Outputs = Callable[[np.ndarray], np.ndarray]  # from x (n, rank) to the coordinates that the user gets
 
@@ -159,7 +176,7 @@ def mixed_draws(
             break
         goal.watch.report(f"moving the draws: {fault}")
         before, moves = after, moves * 2 if duration == _FULL_DURATION else 1
-        duration = min(_LONGER * duration, _FULL_DURATION)
+        duration = min(_DURATION_GROWTH * duration, _FULL_DURATION)
     in_turn = np.argsort(
         np.concatenate([(np.arange(len(b.z)) + rngs[0].random()) / len(b.z) for b in batches])
     )

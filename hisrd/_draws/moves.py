@@ -5,15 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from .._numerics import cost_model
 from .._numerics.bounces import travel
 from .._numerics.laws import Law, StudentT
 from .._problem.standard_form import Polytope
 
-_MOST_BOUNCES = (
-    10**6
-)  # on one path. One that needs more is not taken, which is as fair backwards as forwards.
-_LARGEST_GRAM = 12_000  # rows
-_SCALE_TRIES = 8
+# A path that needs more bounces is not taken. That is as fair backwards as forwards, so the law is kept.
+_MOST_BOUNCES = 10**6
+# The rows' products are stored up to this many rows, which is the limit on any covariance.
+_LARGEST_GRAM = 12_000
+# A product with a single vector costs about this many times as much for each entry as one with many.
+_ONE_VECTOR = 4
+# Metropolis steps of these widths move the log of the scale. Some of them suit any set.
+_SCALE_STEPS = np.geomspace(2.0, 0.02, 8)
+# The durations vary by this share, so that no path can be periodic.
+_JITTER = 0.3
 
 
 class Batch(NamedTuple):
@@ -39,8 +45,10 @@ class Mover:
     def __init__(self, polytope: Polytope) -> None:
         self._polytope, rows = polytope, polytope.rows
         self._gram = rows @ rows.T if len(rows) <= _LARGEST_GRAM else np.empty((0, 0))
-        self.move_cost = 0.1 * rows.size + 10.0 * polytope.rank
-        self.bounce_cost = 60.0 + (1.0 if len(self._gram) else 0.2 * polytope.rank) * len(rows)
+        self.move_cost = 2 * (cost_model.PRODUCT * rows.size + cost_model.NORMAL * polytope.rank)
+        self.bounce_cost = cost_model.BOUNCE + (
+            1.0 if len(self._gram) else _ONE_VECTOR * cost_model.PRODUCT * polytope.rank
+        ) * len(rows)
 
     def _rescaled(self, batch: Batch, rng: np.random.Generator) -> Batch:
         """Draw the scale given x, and then given z: where one is slow the other is quick (Yu and Meng,
@@ -49,7 +57,7 @@ class Mover:
         shrink = _shrink_given_x(law, np.einsum("nk,nk->n", x, x), polytope.rank, rng)
         z = x * shrink[:, None]
         values = z @ polytope.rows.T
-        for width in np.geomspace(2.0, 0.02, _SCALE_TRIES):  # Metropolis steps in its logarithm
+        for width in _SCALE_STEPS:  # Metropolis steps in its logarithm
             trial = shrink * np.exp(width * rng.standard_normal(len(shrink)))
             gain = law.log_shrink_density(np.log(trial)) - law.log_shrink_density(np.log(shrink))
             holds = (trial[:, None] * polytope.lower <= values) & (values <= trial[:, None] * polytope.upper)
@@ -62,7 +70,7 @@ class Mover:
         z, shrink = self._rescaled(batch, rng) if polytope.law.mixing else batch
         velocity = rng.standard_normal(z.shape)
         values, speeds = np.split(np.vstack([z, velocity]) @ rows.T, 2)
-        kicks, times = np.zeros(values.shape), duration * rng.uniform(0.7, 1.3, len(z))
+        kicks, times = np.zeros(values.shape), duration * rng.uniform(1 - _JITTER, 1 + _JITTER, len(z))
         bounces = np.array([
             travel(rows, self._gram, polytope.lower, polytope.upper, *path, _MOST_BOUNCES)
             for path in zip(shrink, values, speeds, kicks, times, strict=True)

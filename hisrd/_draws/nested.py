@@ -11,25 +11,47 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from .._engine.estimate import MAX_SAMPLES, MIN_GROWTH, MOST_GROWTH
 from .._engine.goal import Goal
 from .._estimators.large_lines import Direction
 from .._estimators.protocol import MISSED_SAMPLES
+from .._numerics import cost_model
 from .._numerics.compiling import clock, kernel
 from .._numerics.normal import tail, to_normal
 from .._numerics.rivals import transposed
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import blas_threads_for, in_parallel
 from .._problem.large import Box
-from .._problem.rotation import Rotation
+from .._problem.rotation import Rotation, leading_axes
 from .._problem.standard_form import Polytope
 
-_REPLICATES, _INFLATION = 32, 1.1  # more than for one value, since the worst of many error bars ends the run
-_FIRST_POINTS = 128  # per replicate
-_LEADING = 24  # axes that get quasi-random points
-_PANEL = 128  # rows
-_ROULETTE = 0.15  # a line with less mass left survives with that share of this, and counts as this
-_REACH = 8.0  # of a line, in standard deviations
-_SINGLE_FROM = 1e-5  # a tolerance that single precision cannot disturb
+# There are more replicates than for one value, since the worst of many error bars ends the run.
+_REPLICATES = 32
+# Their spread is raised by this factor, for their small number and for the stopping rule.
+_INFLATION = 1.1
+# Each replicate starts with this many points, and grows by multiples of it.
+_FIRST_POINTS = 128
+# This many axes get quasi-random points. Later ones would gain next to nothing.
+_LEADING = 24
+# This many rows share one matrix product, which then stays in the cache.
+_PANEL = 128
+# A line with less mass left is dropped at random, and a survivor counts as having this much (Russian
+# roulette).
+_ROULETTE = 0.15
+# A line ends this many standard deviations out, beyond which lies 1e-15 of its mass.
+_REACH = 8.0
+# Single precision cannot disturb a tolerance of this size or more.
+_SINGLE_FROM = 1e-5
+# A task takes this many lines through a matrix.
+_CHUNK = 512
+# On a large field it takes this many, which bounds the memory of their draws.
+_LARGE_CHUNK = 64
+# Such a task holds about three arrays of single-precision values.
+_BYTES_PER_VALUE = 12.0
+# The lines are copied together once less than this share is alive, so that few products are wasted.
+_MIN_ALIVE = 0.8
+# The samples that are needed grow as this power of the accuracy. It is below 2 for quasi-random points.
+_ERROR_POWER = 1.7
 
 
 class Nested(NamedTuple):
@@ -66,11 +88,7 @@ def _triangular(polytope: Polytope) -> tuple[np.ndarray, int]:
     rows, leading = polytope.rows, min(_LEADING, polytope.rank)
     # The rows that decide most are those at which the risks add up to about one.
     weights = np.sqrt(polytope.risks / (1 + np.cumsum(polytope.risks)) + 1e-12)[:, None]
-    basis = np.random.default_rng(0).standard_normal((polytope.rank, leading))
-    for _ in range(3):
-        basis = np.linalg.qr(rows.T @ (weights**2 * (rows @ basis)))[0]
-    image = weights * (rows @ basis)
-    turned = Rotation(basis @ np.linalg.eigh(image.T @ image)[1][:, ::-1]).of_rows(rows)
+    turned = Rotation(leading_axes(weights * rows, leading)).of_rows(rows)
     if leading == polytope.rank:
         return turned, leading
     with blas_threads_for(min(rows.shape)):
@@ -86,12 +104,12 @@ def _fresh_lines(shrink: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
 class _LargePass:
     """On plain draws of the whole field, and on their opposites."""
 
-    chunk = 64
+    chunk = _LARGE_CHUNK
 
     def __init__(self, box: Box, real: type, seed: int) -> None:
         self._box, self._real, self._seed = box, real, seed
         self._direction = Direction(box.field, box.index, box.risks / (1 + np.cumsum(box.risks)))
-        self.bytes = 12.0 * self.chunk * box.field.size
+        self.bytes = _BYTES_PER_VALUE * self.chunk * box.field.size
 
     def losses(self, start: int, count: int, replicate: int) -> tuple[np.ndarray, float]:
         box, rng = self._box, np.random.default_rng((self._seed, replicate, start))
@@ -100,11 +118,12 @@ class _LargePass:
         for part in (offsets, -offsets[: count // 2]):
             state = _fresh_lines(np.ones(len(part)), rng.random(len(part)))
             _clip(part, self._direction.slopes, box.upper, state, losses)
-        return losses, count * (box.field.draw_cost / 2 + 3.0 * len(box.index))
+        return losses, count * (box.field.draw_cost / 2 + cost_model.EXCURSION_POINT * len(box.index))
 
 
 class _Pass:
-    chunk, bytes = 512, 1.0
+    chunk = _CHUNK
+    bytes = 1.0
 
     def __init__(self, polytope: Polytope, real: type, seed: int) -> None:
         rows, self._leading = _triangular(polytope)
@@ -129,7 +148,7 @@ class _Pass:
         losses, work = np.zeros(len(self._slopes)), 0.0
         for rows, block in self._panels:
             alive = state[:, 2] > 0
-            if alive.mean() < 0.8:
+            if alive.mean() < _MIN_ALIVE:
                 survivors = np.empty((alive.sum(), self._width), self._real)
                 survivors[:, :known] = z[alive, :known]
                 z, state = survivors, state[alive]
@@ -138,7 +157,7 @@ class _Pass:
             z[:, known : block.shape[1]] = rng.standard_normal((len(z), block.shape[1] - known), self._real)
             known = block.shape[1]
             _clip(z[:, :known] @ block.T, self._slopes[rows], self._polytope.upper[rows], state, losses[rows])
-            work += len(z) * (0.025 * block.size + 7.0 * len(block))
+            work += len(z) * (cost_model.SINGLE_PRODUCT * block.size + cost_model.EXCURSION_ROW * len(block))
         return losses, work
 
 
@@ -149,11 +168,8 @@ def nested_probabilities(polytope: Polytope | Box, tol: float, goal: Goal, seed:
     sums, points, work = np.zeros((_REPLICATES, len(polytope.index))), 0, 0.0
     # Whatever the samples say, each lies between these.
     least, most = np.maximum(1 - np.cumsum(polytope.risks), 0.0), polytope.chances
-    most_points, wanted, began = (
-        max(int(min(goal.max_samples, 2**35)) // _REPLICATES, 1),
-        _FIRST_POINTS,
-        clock.now(),
-    )
+    most_points = max(int(min(goal.max_samples, MAX_SAMPLES)) // _REPLICATES, 1)
+    wanted, began = _FIRST_POINTS, clock.now()
     while True:
         for chunk in chunks(points, min(wanted, most_points), lines.chunk):
             parts = list(in_parallel(partial(lines.losses, *chunk), range(_REPLICATES), lines.bytes))
@@ -172,5 +188,5 @@ def nested_probabilities(polytope: Polytope | Box, tol: float, goal: Goal, seed:
             found = np.minimum.accumulate(np.clip(values.mean(axis=0), np.minimum(least, most), most))
             return Nested(found, errors, points * _REPLICATES)
         wanted = _FIRST_POINTS * math.ceil(
-            points * min(max((errors.max() / tol) ** 1.7, 1.2), 8) / _FIRST_POINTS
+            points * min(max((errors.max() / tol) ** _ERROR_POWER, MIN_GROWTH), MOST_GROWTH) / _FIRST_POINTS
         )

@@ -19,10 +19,18 @@ from .precision import faster_twin
 from .race import best_estimate, race, resized
 from .run import Run
 
-_BIAS_SHARE = 0.02  # of the target error, for the faces that are dropped
-_BIAS_LEEWAY = 5  # by which that share may be passed before the faces are chosen again
-_GUESS_BELOW_CHANCE, _GUESS_BELOW_PILOT, _GUESS_BELOW_LAST = 0.1, 0.3, 0.1  # of the smaller side
-_FIRST_LOOK_SHARE = 0.4  # of the budgets, that the fewest samples of particles may take
+# The faces that are dropped may add this share of the target error, which costs 4 % more samples.
+_BIAS_SHARE = 0.02
+# That share rests on a guess at the value. The faces are chosen again only if it is passed by this factor.
+_BIAS_LEEWAY = 5
+# The first guess at a probability is this share of the least likely row's.
+_GUESS_BELOW_CHANCE = 0.1
+# A later guess is this share of the pilot's value, to allow for its error.
+_GUESS_BELOW_PILOT = 0.3
+# It is at most this share of the last guess, so that the loop ends.
+_GUESS_BELOW_LAST = 0.1
+# The fewest samples of particles may take this share of the budgets.
+_FIRST_LOOK_SHARE = 0.4
 # A run whose error bar is still in doubt after this many times its pilot's work hands over. By then a pilot
 # with a handful of effective samples has grown to the hundred that are needed.
 _PATIENCE = 32

@@ -14,10 +14,23 @@ from .run import Run
 from .samples import Samples
 from .workers import Workers
 
-FIRST_POINTS = 64  # per replicate
-MOST_GROWTH, _LEAST_GROWTH, _EXTRA_GROWTH = 8, 1.25, 4  # of the sample between two looks at the error
-_FEWEST_SAMPLES, _MOST_SAMPLES = 16 * REPLICATES, 2.0**35  # whatever the budget of work
-_OWN_ERRORS, _PILOT_ERRORS = 6, 12  # standard errors by which a contradiction must hold
+# Each replicate starts with this many points. They take less time than the set-up.
+FIRST_POINTS = 64
+# A run grows by at most this factor between two looks at its error, since an early forecast is rough.
+MOST_GROWTH = 8
+# It grows by at least this factor, so that it cannot stop just because the spread dipped.
+MIN_GROWTH = 1.25
+# For digits that the tolerance does not ask for, it grows by this factor, which halves the error.
+_EXTRA_GROWTH = 4
+# However small the budget of work, a run has this many samples, or its spread would mean little.
+_FEWEST_SAMPLES = 16 * REPLICATES
+# However large the budget, a run ends here, which is within the 2³² points that a replicate has.
+MAX_SAMPLES = 2.0**35
+# An estimate contradicts a bound if it misses it by this many of its standard errors. Chance all but rules
+# that out.
+_CONTRADICTION = 6
+# The error bar of a short pilot run is rougher, so it counts twice as many times.
+_PILOT_CONTRADICTION = 12
 
 
 def run_to_goal(
@@ -47,7 +60,7 @@ def _extended(
     estimator = run.estimator
     fewest = _FEWEST_SAMPLES if estimator.particles == 1 else REPLICATES
     limit = min(
-        goal.max_samples / estimator.particles, max(goal.max_work / estimator.cost, fewest), _MOST_SAMPLES
+        goal.max_samples / estimator.particles, max(goal.max_work / estimator.cost, fewest), MAX_SAMPLES
     )
     most = max(int(limit // REPLICATES), 1)
     most_unasked = min(most, int(EXTRA_WORK / estimator.cost / REPLICATES))
@@ -66,7 +79,7 @@ def _extended(
         target = goal.log_target(found.log_smaller)
         target += log(1 - exp(log_bias - target)) if target > -math.inf else 0.0
         if found.log_error > target:
-            wanted = max(run.points_for(target), int(_LEAST_GROWTH * run.points))
+            wanted = max(run.points_for(target), int(MIN_GROWTH * run.points))
             points = min(wanted, MOST_GROWTH * run.points, most)
         elif run.uneven and found.value:
             points = min(2 * run.points, most)
@@ -83,19 +96,19 @@ def cross_checked(found: Estimate, polytope: Faces, pilot: Estimate | None = Non
     def scaled(log_value: float) -> float:
         return exp(log_value - found.log_scale)
 
-    allowed = _OWN_ERRORS * found.spread + 1e-9 * found.value
+    allowed = _CONTRADICTION * found.spread + 1e-9 * found.value
     least, most = float(np.logaddexp(*polytope.log_side_risks).max()), polytope.log_total_risk
     if found.side == OUTSIDE:
         bracketed = scaled(least) - allowed <= found.value <= scaled(most) + allowed
     else:
-        slack = _OWN_ERRORS * found.error + 1e-9
+        slack = _CONTRADICTION * found.error + 1e-9
         bracketed = exp(least) - slack <= found.outside <= exp(most) + slack
     if not bracketed:
         bracket = f"[{exp(least):.3g}, {exp(most):.3g}]"
         return replace(found, doubt=f"the complement must lie in {bracket}, so the samples missed a region")
     if pilot and not pilot.doubt:
         gap = found.value - scaled(pilot.log_of(found.side))
-        if abs(gap) > allowed + _PILOT_ERRORS * scaled(pilot.log_error):
+        if abs(gap) > allowed + _PILOT_CONTRADICTION * scaled(pilot.log_error):
             return replace(found, doubt=f"it contradicts a pilot run of {pilot.method}")
     return found
 

@@ -11,12 +11,17 @@ from .._estimators.result import log
 from .._numerics.compiling import clock
 from .watch import Watch
 
-REPLICATES = 16  # independent scrambles; their spread is the error bar
-DIGITS = 0.01  # the relative error worth having even where `tol` does not ask for it
+# The error bar is the spread of this many independent scrambles. More would cost quasi-random points their
+# gain.
+REPLICATES = 16
+# This relative error is worth having even where `tol` does not ask for it.
+DIGITS = 0.01
 # This much work, about a fifth of a second, may go to digits that the tolerance does not ask for.
 EXTRA_WORK = 4e8
+# By default, a probability has about four correct decimals.
 _DEFAULT_TOL = 1e-4
-_DEFAULT_WORK = 2.4e11  # about two minutes on two cores
+# Without a budget of the caller's, a run ends after this much work, about two minutes on two cores.
+_DEFAULT_WORK = 2.4e11
 
 
 @dataclass(frozen=True)

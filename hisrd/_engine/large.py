@@ -17,12 +17,17 @@ from .estimate import cross_checked, run_to_goal
 from .goal import REPLICATES, Goal
 from .race import pilot_of, sample_limits
 
-_FIRST_LOOK_SHARE = 0.25  # of the budgets, that the fewest samples may take
-_LOG_NEGLIGIBLE = -5000.0  # of all risks together: bounds 100 standard deviations away
-_LEAST_LIKELY = 0.005  # a probability that did not look small is taken to be above this
+# The fewest samples may take this share of the budgets.
+_FIRST_LOOK_SHARE = 0.25
+# All risks together have this logarithm if the bounds are 100 standard deviations away. No sample is then
+# taken.
+_LOG_NEGLIGIBLE = -5000.0
+# A probability that did not look small in a few draws is taken to be above this.
+_LEAST_LIKELY = 0.005
 # With a larger relative error, the value says no more than that the probability is small.
 _VAGUE = 0.5
-_ROOM_FOR_BIAS = 0.97  # of the tolerances, which leaves the rest to the faces that are dropped
+# Sampling gets this share of the tolerances, which leaves the rest to the faces that were dropped.
+_ROOM_FOR_BIAS = 0.97
 
 
 def _run(estimator: Estimator, box: Box, log_bias: float, goal: Goal, sampler: str, seed: int) -> Estimate:

@@ -15,21 +15,43 @@ from .goal import REPLICATES, Goal
 from .precision import faster_twin
 from .run import Run
 
-_PILOT_POINTS, _COSTLY_PILOT_POINTS, _COSTLY = 64, 16, 1e5  # per replicate; the cost of one sample
-_HOPELESS_VARIANCE = 2.0  # relative, of a sample of particles: such a pilot run tells nothing
-_PILOT_SHARE = 0.1  # of the budget of work, that one pilot run of particles may grow to
-_WORK_PER_SECOND = 1e9  # on a slow machine
-_LEAST_CREDIT = 0.7  # the most that a forecast is discounted for passing its target
-_OFFER_WORK, _OFFER_PILOTS = 1.2e7, 3  # trying one more offer costs this much, and so many pilot runs
-_RIVALS, _CLOSE = 4, 5  # how many may run on, and within what factor of the best forecast
-_SURE = 2  # standard errors
-_GROWTH = 4  # of a rival's sample in each round
+# A pilot run has this many points in each replicate, which gives its variance to within a factor of 2 or so.
+_PILOT_POINTS = 64
+# Where samples are costly, it has this many.
+_COSTLY_PILOT_POINTS = 16
+# From this cost of a sample, a full pilot run would take a tenth of a second.
+_COSTLY = 1e5
+# If a sample of particles has a larger relative variance, the pilot run tells nothing, and is repeated with
+# more.
+_HOPELESS_VARIANCE = 2.0
+# One pilot run of particles may grow to this share of the budgets.
+_PILOT_SHARE = 0.1
+# A slow machine does this much work in a second. Samples are sized by it, so that they fit a time limit.
+_WORK_PER_SECOND = 1e9
+# A forecast that passes its target is discounted to no less than this share.
+_LEAST_CREDIT = 0.7
+# Setting up one more estimator costs about this much.
+_OFFER_WORK = 1.2e7
+# Trying it also costs about as much as this many pilot runs like the last.
+_OFFER_PILOTS = 3
+# At most this many pilots run on.
+_MAX_FINALISTS = 4
+# A pilot runs on if its forecast is within this factor of the best. Forecasts from so few points can be off
+# by that much.
+_CLOSE = 5
+# A value is surely above its estimate less this many standard errors.
+_SURE = 2
+# The pilots that run on grow by this factor in each round, which halves the noise of their forecasts.
+_GROWTH = 4
 # The budget of work counts only samples. However small it is, a set-up may take this much, half a second or
 # so.
 _FREE_SET_UP = 6e8
-_RACE_TIME = 0.3  # the share of a time budget that choosing may take
+# Choosing an estimator may take this share of a time limit.
+_RACE_TIME = 0.3
+# A fast machine does this much work in a second. It says what error a time limit could allow.
 _FAST_WORK_PER_SECOND = 4e9
-_RACE_WORK = 0.15  # the share of the final run's work that choosing may take
+# Choosing may take this share of the final run's work, so that it never adds much.
+_RACE_WORK = 0.15
 
 
 def best_estimate(pilots: list[Run]) -> Estimate:
@@ -147,7 +169,7 @@ class _Race:
         while not goal.late:
             least = self.work(rivals[0])
             affordable = min(least, goal.max_work, goal.max_samples * rivals[0].estimator.cost)
-            close = [pilot for pilot in rivals[:_RIVALS] if self.work(pilot) < _CLOSE * least]
+            close = [pilot for pilot in rivals[:_MAX_FINALISTS] if self.work(pilot) < _CLOSE * least]
             extra = sum((_GROWTH - 1) * pilot.work for pilot in close)
             if len(close) < 2 or not math.isfinite(extra) or self._spent + extra > _RACE_WORK * affordable:
                 break

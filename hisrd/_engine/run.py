@@ -16,13 +16,31 @@ from .workers import Workers
 # With 16 replicates ±2 standard errors cover 93.6 %, and a rule that stops at a small estimate covers
 # less. This factor brings the coverage back to 95 % or more.
 INFLATION = 1.2
+# With fewer effective samples, the spread of skewed values cannot be trusted. This is the usual rule of
+# thumb.
 FEW_EFFECTIVE_SAMPLES = 100
-_EVEN_VARIANCE = 0.5  # relative, of one sample: even a few such have a mean that is close to normal
-_TRUSTED_GROWTH = 5  # how much longer a run the share of effective samples is extrapolated to
-_TASK_NUMBERS, _TASK_WORK, _TASK_SAMPLES = 2**19, 5e7, (128, 8192)  # 4 MB, 50 ms; fewest and most
-# The error falls as n^(−½ − gain). Quasi-random points gain most in few dimensions.
-_LEAST_GAIN, _GAIN_PER_DIMENSION, _MOST_GAIN = 0.05, 1.2, 0.5
-_NEARLY_CERTAIN = 1e-3  # a smaller side below this is shown by its logarithm
+# Values with a smaller relative variance are even. The mean of only a few such is close to normal.
+_EVEN_VARIANCE = 0.5
+# The share of effective samples is extrapolated to a run that is at most this many times as long. That is
+# merely safe.
+_TRUSTED_GROWTH = 5
+# A task has at most this many uniform numbers, which is 4 MB.
+_TASK_NUMBERS = 2**19
+# It takes at most this much work, about 50 ms, so that a deadline or Ctrl-C is soon noticed.
+_TASK_WORK = 5e7
+# It has at least the first number of samples, to fill a tile, and at most the second, to stay in the cache.
+_TASK_SAMPLES = (128, 8192)
+# Forecasts take the error to fall as n^(−½ − gain). Quasi-random points gain this much in any dimension.
+_LEAST_GAIN = 0.05
+# They gain this much more, divided by the effective dimension. The figure only steers the forecasts.
+_GAIN_PER_DIMENSION = 1.2
+# That part is capped here, which gives the rate of about 1/n that smooth integrands reach.
+_MOST_GAIN = 0.5
+# A report of progress shows a smaller side below this by its logarithm.
+_NEARLY_CERTAIN = 1e-3
+# From this many points on, a run may also end halfway between two powers of 2. Its points are then balanced
+# enough.
+_FINER_STEPS_FROM = 512
 
 
 def chunk_size(estimator: Estimator, replicates: int) -> int:
@@ -168,7 +186,7 @@ class Run:
         """The forecast number of points per replicate that meets the target, as 2^k or 1.5 · 2^k."""
         target, points = exp(log_target - self.estimator.log_scale), 2 ** (self.points.bit_length() - 1)
         while points < 2**60 and self._error(points * REPLICATES) > target:
-            many = points >= 512 or (self.estimator.particles > 1 and points > 1)
+            many = points >= _FINER_STEPS_FROM or (self.estimator.particles > 1 and points > 1)
             if many and self._error(1.5 * points * REPLICATES) <= target:
                 return points * 3 // 2
             points *= 2

@@ -13,7 +13,8 @@ from .._numerics.threads import in_parallel
 from .goal import REPLICATES
 from .workers import Workers
 
-_REMOTE_WORK = 2e8  # of one task on a worker: enough to be worth the journey
+# A task for a worker has this much work, a fifth of a second, which dwarfs the time of its journey.
+_REMOTE_WORK = 2e8
 
 Chunk = tuple[int, int]  # the first point of each replicate, and their number
 Piece = tuple[Chunk, slice]  # some of a chunk's samples

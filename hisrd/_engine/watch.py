@@ -13,6 +13,7 @@ from .._errors import ConvergenceWarning, InputError
 Progress = Callable[[str], None]
 R = TypeVar("R")
 
+# Reports come about as fast as they can be read.
 _SECONDS_BETWEEN_REPORTS = 0.5
 
 

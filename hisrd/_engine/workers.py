@@ -15,8 +15,10 @@ from typing import Any
 from .._errors import InputError
 from .._numerics.threads import serial_blas
 
-_IN_FLIGHT = 128  # tasks; it bounds the memory for their inputs and results
-_KEPT = 2  # shared parts that a worker holds on to
+# At most this many tasks are out at once, which bounds the memory for their inputs and results.
+_IN_FLIGHT = 128
+# A worker keeps this many shared parts, so that two callers do not evict each other's.
+_KEPT = 2
 _kept: dict[str, Any] = {}
 _lock = threading.Lock()
 

@@ -7,17 +7,32 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from .._numerics import cost_model
 from .._numerics.rivals import FAR, Charged, Picks, Rivals, picked
 from .._problem.fields.protocol import Correlation
 from .._problem.standard_form import Faces
 
-SINGLE_GAP = 1e-4  # of a correlation below 1: closer points would be ranked by single precision's rounding
-_RUN = 256  # points that are checked at once for a rival that is ahead
-_NUMBERS_AT_ONCE, _DRAWS = 2**23, (16, 64)  # in one block of draws; fewest and most draws
-_LEAST_NUMBERS, _WIDEST = 2**16, 512  # a small field has more draws in a block, to be worth the calls
-_MOST_CHARGED = 2**16
-_MOST_MIXTURES = 16
-_NEGLIGIBLE_SHARE = 1e-12  # of the largest: a weight below it is raised, so that none is denormal
+# Points with a smaller variogram would be ranked by the rounding of single precision, a thousandth of this.
+MIN_SINGLE_VARIOGRAM = 1e-4
+# The search for a face that is ahead checks this many points at once, in one vectorised loop.
+_RUN = 256
+# A block of draws has about this many values, which is 32 MB in single precision.
+_NUMBERS_AT_ONCE = 2**23
+# It has at least the first and at most the second number of draws, so that vectorised loops over them are
+# full.
+_DRAWS = (16, 64)
+# A block of a small field has more draws, until it has this many values and is worth its calls.
+_LEAST_NUMBERS = 2**16
+# Even then it has at most this many draws.
+_MAX_DRAWS = 512
+# The working set has at most this many faces, which is all of a 256 × 256 grid.
+_MAX_WORKING_FACES = 2**16
+# A block of draws is used in at most this many rotations. Each further one would add less that is new.
+_MAX_ROTATIONS = 16
+# A smaller share of the largest risk is raised to this, so that no weight is a denormal number.
+_NEGLIGIBLE_SHARE = 1e-12
+# A value of a block needs about four doubles while it is drawn, rotated and weighed.
+_BYTES_PER_VALUE = 32.0
 
 
 class Choice(NamedTuple):
@@ -40,7 +55,7 @@ def _runs(levels: np.ndarray, place: np.ndarray) -> np.ndarray:
 def _draws_in_a_block(points: int) -> int:
     """A power of two, for the Hadamard matrix that mixes them."""
     by_memory = np.clip(_NUMBERS_AT_ONCE / points, *_DRAWS)
-    return 2 ** int(math.log2(max(by_memory, min(_LEAST_NUMBERS / points, _WIDEST))))
+    return 2 ** int(math.log2(max(by_memory, min(_LEAST_NUMBERS / points, _MAX_DRAWS))))
 
 
 def _inclusions(risks: np.ndarray, count: int) -> np.ndarray:
@@ -62,7 +77,7 @@ class Charges:
         self, field: Correlation, faces: Faces, points: np.ndarray, each: int, blocks: int = 1
     ) -> None:
         self.field, self.each, self._blocks = field, each, blocks
-        self.real = np.float32 if field.least_gap >= SINGLE_GAP else np.float64
+        self.real = np.float32 if field.least_gap >= MIN_SINGLE_VARIOGRAM else np.float64
         self._levels = np.full((2, field.size), FAR)
         self._levels[:, points] = np.minimum([-faces.lower, faces.upper], FAR)
         self._rivals = Rivals(self._levels.astype(self.real), _runs(self._levels, field.place))
@@ -79,7 +94,7 @@ class Charges:
         self.mean_hazard = float(np.average(self._hazard, weights=self._risks))
 
         self.width = _draws_in_a_block(field.size)
-        most = blocks * self.width if field.gaps_cost else _MOST_CHARGED
+        most = blocks * self.width if field.gaps_cost else _MAX_WORKING_FACES
         self._inclusion = _inclusions(self._risks, most)
         self._cumulative = np.cumsum(self._inclusion)
         self._all = self._choice(np.arange(len(row))) if len(row) <= most else None
@@ -88,15 +103,17 @@ class Charges:
     def _price(self, charged: int) -> None:
         """Set the mixtures of a block, and the draws, nanoseconds and bytes of a sample."""
         field, rivals = self.field, int(self._rivals.runs[:, 2].sum())
-        one_sign = 1.5 * charged + 0.3 * rivals + self.each * (90.0 + 0.08 * rivals)
+        one_sign = cost_model.worst_face(rivals, charged, self.each)
         self.pass_cost = field.size + len(self.flips) * one_sign
-        mixture_cost = self.pass_cost + 0.03 * self.width * field.size
-        most_mixtures = _MOST_MIXTURES if field.draws_are_independent else 1
+        mixture_cost = self.pass_cost + cost_model.ROTATION * self.width * field.size
+        most_mixtures = _MAX_ROTATIONS if field.draws_are_independent else 1
         self.mixtures = int(np.clip(field.draw_cost / mixture_cost, 1, most_mixtures))
         block_cost = self.width * (field.draw_cost + self.pass_cost + (self.mixtures - 1) * mixture_cost)
         self.draws = self._blocks * self.mixtures * self.width * len(self.flips)
-        self.cost = charged * (field.gaps_cost + 100.0) + self._blocks * block_cost
-        self.bytes = field.size * (32.0 * self.width + 8.0 * charged * bool(field.gaps_cost))
+        self.cost = charged * (field.gaps_cost + cost_model.WORKING_FACE) + self._blocks * block_cost
+        self.bytes = field.size * (
+            _BYTES_PER_VALUE * self.width + np.dtype(float).itemsize * charged * bool(field.gaps_cost)
+        )
 
     def _choice(self, chosen: np.ndarray) -> Choice:
         side, point, inclusion = self._side[chosen], self._point[chosen], self._inclusion[chosen]

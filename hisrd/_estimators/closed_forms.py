@@ -9,8 +9,18 @@ from .._numerics.laws import log_interval
 from .._problem.standard_form import Polytope
 from .result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, from_both_sides, from_logarithm, scale_for
 
+# A polygon's time grows with the square of its edges, and past this many it is no quicker than sampling.
 _MOST_EDGES = 64
+# This relative error is allowed for the special functions, with a margin of a hundred.
 _ROUNDING = 1e-13
+# Two faces that meet at a smaller angle have a vertex with fewer than ten digits.
+_CLEAR_SINE = 1e-6
+# An angle below this is the rounding of parallel faces.
+_PARALLEL_SINE = 1e-14
+# A face this close to another, or to the origin, cannot be told from it.
+_COINCIDENT = 1e-9
+# A sum of terms is kept if it is this many times their rounding, and so has four digits.
+_MIN_ROUNDINGS = 1e4
 
 
 def closed_form(polytope: Polytope) -> Estimate | None:
@@ -63,9 +73,9 @@ def _polygon(polytope: Polytope) -> Estimate | None:
         start, end = -math.inf, math.inf  # along the edge, from its closest point to the origin
         for j, (x2, y2, level2) in enumerate(faces):
             sine, slack = x * y2 - y * x2, level2 - level * (x * x2 + y * y2)
-            if abs(sine) > 1e-6:
+            if abs(sine) > _CLEAR_SINE:
                 start, end = (start, min(end, slack / sine)) if sine > 0 else (max(start, slack / sine), end)
-            elif abs(sine) > 1e-14 or (j != i and abs(slack) < 1e-9):
+            elif abs(sine) > _PARALLEL_SINE or (j != i and abs(slack) < _COINCIDENT):
                 return None  # nearly coincident faces: their vertex is lost in rounding
             elif j != i and slack < 0:
                 end = -math.inf
@@ -79,16 +89,16 @@ def _polygon(polytope: Polytope) -> Estimate | None:
     behind = terms[1] - terms[0]
     rounding = _ROUNDING * float(np.abs(terms).sum()) + 1e-300
     nearest = min(level for _, _, level in faces)
-    if min(abs(level) for _, _, level in faces) < 1e-9:
+    if min(abs(level) for _, _, level in faces) < _COINCIDENT:
         return None if levels.any() or len(edges) != 2 else _wedge(faces)
     if nearest > 0:
         return (
             from_both_sides(1 - behind.sum(), behind.sum(), rounding)
-            if behind.sum() > 1e4 * rounding
+            if behind.sum() > _MIN_ROUNDINGS * rounding
             else None
         )
     inside = -float(np.sign(levels) @ behind)
-    return from_both_sides(inside, 1 - inside, rounding) if inside > 1e4 * rounding else None
+    return from_both_sides(inside, 1 - inside, rounding) if inside > _MIN_ROUNDINGS * rounding else None
 
 
 def _wedge(faces: list[tuple[float, float, float]]) -> Estimate | None:

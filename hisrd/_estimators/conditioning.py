@@ -9,6 +9,7 @@ import math
 import numpy as np
 from scipy import linalg, special
 
+from .._numerics import cost_model
 from .._numerics.compiling import kernel
 from .._numerics.normal import fill_quantiles, tail, truncated
 from .._numerics.small_box import (
@@ -21,20 +22,29 @@ from .._numerics.small_box import (
 )
 from .._problem.standard_form import Polytope, Sensitivity
 from .minimax_tilt import Tilt, minimax_tilt
-from .protocol import MIXING_COST, SMALL, Estimator, Offer, Points, Situation
+from .protocol import SMALL, Estimator, Offer, Points, Situation
 from .result import exp, log, scale_for
 from .triangle import Triangle, is_affordable, riskiest_first
 from .visibility import Visibility
 
-_LEAST_MASS = 1e-4  # of an interval, that a difference of two tails is good for
+# An interval with less mass is drawn from with care. One minus two tails would leave it under twelve digits.
+_LEAST_MASS = 1e-4
 # Far out, rounding can carry a weight past its bound. This keeps its square a float.
 _MAX_EXPONENT = 300.0
 # The search for the tilt takes up to this many nanoseconds, times rank³. It was measured where it fails.
 _TILT_COST = 30
-_PANEL = 16  # coordinates between two matrix products
-_WORTH_A_TRY, _WORTH_A_TILT = 4 * SMALL, 2 * SMALL  # probabilities, as a pilot run has them
-_MOST_ROWS_PER_COORDINATE = 8  # past this the factor's rank is so low that hiSRD wins
-_SET_UP = 5  # times rows · rank²: the work that must be left for the elimination to pay
+# This many coordinates are drawn between two matrix products.
+_PANEL = 16
+# Below this probability, conditioning is tried whatever the rank.
+_WORTH_A_TRY = 4 * SMALL
+# Below this probability, its tilt is tried too.
+_WORTH_A_TILT = 2 * SMALL
+# With more rows for each coordinate, the field is so smooth that hiSRD wins.
+_MOST_ROWS_PER_COORDINATE = 8
+# The elimination pays if this much work is left, times rows · rank². That is a few times its own cost.
+_SET_UP = 5
+# A product of masses moves into the exponent below this, long before one more factor could make it underflow.
+_MIN_PRODUCT = 1e-90
 
 
 @kernel
@@ -74,7 +84,7 @@ def _sample_panel(
             outside[i] += (1.0 - outside[i]) * min(missed[i], 1.0)
             inside[i] *= mass
             exponent[i] += power - shift * (x + 0.5 * shift)
-            if 0.0 < inside[i] < 1e-90:
+            if 0.0 < inside[i] < _MIN_PRODUCT:
                 exponent[i] += math.log(inside[i])
                 inside[i] = 1.0
 
@@ -86,7 +96,7 @@ class Conditioning(Estimator):
         M, size = triangle.rows.shape
         self.name = "tilting" if tilt else "conditioning"
         self.dimension = polytope.law.mixing + size
-        self.cost = 25.0 * size + 1.5 * M + 0.05 * size * (M - size / 2) + MIXING_COST * polytope.law.mixing
+        self.cost = cost_model.conditioning(M, size, polytope.law.mixing)
         self._shifts = tilt.shifts if tilt else np.zeros(size)
         log_bound = tilt.log_weight_bound if tilt else 0.0
         self.log_scale = scale_for(log_bound)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError
+from .._numerics import cost_model
 from .._numerics.compiling import clock
 from .._numerics.normal import to_normal
 from .._numerics.tracing import double_precision, tracing
@@ -16,11 +17,20 @@ from .._problem.problem import Problem
 from .hybrid import masses
 from .protocol import Estimator
 
+# So many halvings find the end of a chord to about 1e-12.
 _BISECTIONS = 46
-_REACH = 38.0  # beyond √K + this, the χ law has no mass that a float can hold
-_SPHERES = (1, 4, 16)  # the K that are tried, beside the rank
+# Beyond √K plus this, the χ law has no mass that a float can hold.
+_REACH = 38.0
+# These K are tried, beside the rank. Each costs a pilot run, so they are a factor of 4 apart.
+_SPHERES = (1, 4, 16)
+# JAX vectorises over this many lines, which bounds its memory.
 _BLOCK = 128
-_CALL = 8 * _BLOCK  # lines in one call of the compiled function: one shape, so one compilation
+# Every call of the compiled function has this many lines. One shape means one compilation.
+_CALL = 8 * _BLOCK
+# A root beyond this share of the reach is the end of the bracket, and not a crossing.
+_WITHIN_REACH = 0.999
+# Convexity is only checked this many roundings away from the end of a chord.
+_CLEAR_OF_ROUNDING = 1e3
 
 Constraint = Callable[[Any], Any]
 
@@ -62,7 +72,7 @@ def _chord(
         far = jnp.asarray(reach, offset.dtype)
         root = sign * jax.lax.fori_loop(0, _BISECTIONS, halve, (-far, far))[0]
         slope = value_and_slope(root)[1]
-        crosses = (jnp.abs(root) < 0.999 * reach) & (sign * slope > 0)
+        crosses = (jnp.abs(root) < _WITHIN_REACH * reach) & (sign * slope > 0)
         value = along(jnp.where(crosses, root, 0.0))
         return root - jnp.where(crosses, value - jax.lax.stop_gradient(value), 0.0) / jnp.where(
             crosses, slope, 1.0
@@ -74,7 +84,7 @@ def _chord(
     # The sample itself lies on this line, and must be feasible just if it lies on the chord.
     clear = (
         jnp.minimum(jnp.abs(radius - entry), jnp.abs(radius - exit))
-        > 1e3 * jnp.finfo(offset.dtype).eps * reach
+        > _CLEAR_OF_ROUNDING * jnp.finfo(offset.dtype).eps * reach
     )
     agrees = ((entry < radius) & (radius < exit)) == (along(radius) <= 0)
     return entry, exit, jnp.isfinite(along(0.0)) & (agrees | ~clear)
@@ -105,10 +115,8 @@ class ConvexEvent:
             if factor.size
             else np.zeros((len(factor), 1))
         )
-        self.rank, self.cost = (
-            self.factor.shape[1],
-            1000.0 + len(factor) * (200.0 + 0.1 * self.factor.shape[1]),
-        )
+        self.rank = self.factor.shape[1]
+        self.cost = cost_model.convex_line(len(factor), self.rank)
         self.excesses = excesses(constraint, problem.field.lower, problem.field.upper, problem.A)
         with clock.stopped(), double_precision(), tracing("constraint", constraint):
             search = jax.jit(partial(find_chords, lambda x: jnp.max(self.excesses(x)), self.mean))

@@ -14,7 +14,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._numerics import sphere, tiles
+from .._numerics import cost_model, sphere, tiles
 from .._numerics.normal import to_normal
 from .._numerics.rays import (
     Chords,
@@ -28,10 +28,11 @@ from .._numerics.rays import (
 )
 from .._numerics.single import normal_in
 from .._problem.standard_form import Polytope, Sensitivity
-from .protocol import MIXING_COST, Estimator, Offer, Situation, product_cost
+from .protocol import Estimator, Offer, Situation
 from .visibility import ParallelLines
 
-_SPHERES = (1, 2, 4, 8, 16)  # the K that the automatic choice tries
+# The automatic choice tries these K. The variance changes slowly with K, so doubling is fine enough.
+_SPHERES = (1, 2, 4, 8, 16)
 
 
 def masses(entry: np.ndarray, exit: np.ndarray, K: int, both: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -97,10 +98,9 @@ class Hybrid(Estimator):
         self._tiles = tiles.plain(self._lead), tiles.plain(self._rest)
         if polytope.rows[:, width:].any():
             self.doubt = f"truncation to K = {K} modes adds a bias that stderr leaves out"
-        self._polar = both and K <= sphere.LARGEST
+        self._polar = both and K <= sphere.MAX_K
         self.dimension = max(polytope.law.mixing + max(K, width) - self._polar, 1)
-        self.cost = product_cost(len(polytope.rows), width) + 5.0 * max(K - width, 0)
-        self.cost += (40.0 if K == 1 else 120.0) + MIXING_COST * polytope.law.mixing
+        self.cost = cost_model.hybrid(len(polytope.rows), width, K, polytope.law.mixing)
 
     def _along(self, directions: np.ndarray, z: np.ndarray, shrink: np.ndarray) -> Lines:
         lead, rest = self._lead, self._rest

@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 
+from .._numerics import cost_model
 from .._numerics.rays import Lines, intersect
 from .._numerics.threads import in_parallel
 from .._problem.fields.protocol import Implicit
@@ -11,8 +12,11 @@ from .._problem.large import Box
 from .hybrid import masses
 from .protocol import Estimator
 
-_DRAWS = 32  # in one sample, and as many opposites
-_DEPENDENT = 4  # draws that count as one, for what could hide from them
+# One sample has this many draws, and as many opposites. It fills the vectorised loops of a field.
+_DRAWS = 32
+# This many draws count as one, for what they could miss. Opposites, and the windows of one torus, are
+# dependent.
+_DEPENDENT = 4
 
 
 class Direction:
@@ -44,7 +48,7 @@ class LargeLines(Estimator):
 
     @property
     def cost(self) -> float:  # type: ignore[override]
-        return self.particles * (self._box.field.draw_cost / 2 + 6.0 * len(self._box.index))
+        return self.particles * (self._box.field.draw_cost / 2 + cost_model.LINE_POINT * len(self._box.index))
 
     @property
     def weight_bound(self) -> float:  # type: ignore[override]
@@ -59,10 +63,8 @@ class LargeLines(Estimator):
         return np.mean(masses(chords.entry, chords.exit, 1, both=True), axis=1)
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        seeds, memory = (
-            (uniforms[0] * 2**53).astype(np.int64).tolist(),
-            16.0 * self.particles * self._box.field.size,
-        )
+        seeds = (uniforms[0] * 2**53).astype(np.int64).tolist()
+        memory = 2 * np.dtype(float).itemsize * self.particles * self._box.field.size
         inside, outside = np.transpose(list(in_parallel(self._sample, seeds, memory)))
         return inside, outside
 

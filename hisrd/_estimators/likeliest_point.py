@@ -29,15 +29,35 @@ _MAX_ROUNDS = 40
 _CLOSE_ENOUGH = 1e-6
 # The tilts that are tried. Their steps of 2 % are far finer than the later fit needs.
 _TILTS = np.geomspace(1e-20, 1e20, 4001)
-_LARGEST_HESSIAN = 2000  # coordinates
-_FITS, _FIT_SAMPLES = 12, 4096  # rounds at most, and lines in each
-_FEWEST_EFFECTIVE, _AMPLE_EFFECTIVE = 100, 0.5  # lines that a fit rests on; the share that ends the rounds
-_WIDENING = 0.25  # of the variances, over the root of their number: a narrow proposal has wild weights
-_DEFENSIVE = 0.05  # the share of lines drawn as the law itself has them, which bounds the weights
-_TEMPERING = (1.0, 0.5, 0.25, 0.1, 0.0)  # powers of the weights, tried until enough lines count
-_STANDS_OUT = 4  # the square of the standard errors by which a fitted change must pass its noise
-_LOWEST_SCORE, _HIGHEST_SCORE, _SCORES = -37, 8, 451  # of the law's scale; the normal tail ends at the first
-_FARTHEST_CHECK, _PAST_THE_POINT = 10, 0.1  # where on a line convexity is checked, in standard deviations
+# Past this many coordinates the Hessian would take too long, and the constraint is taken as flat.
+_LARGEST_HESSIAN = 2000
+# The proposal is fitted in at most this many rounds, which is merely safe.
+_MAX_FITS = 12
+# Each round has this many lines, so that a share of a few percent is still enough for a fit.
+_FIT_SAMPLES = 4096
+# A fit rests on at least this many effective lines, which give a mean to a tenth of a deviation.
+_FEWEST_EFFECTIVE = 100
+# The rounds end once this share of the lines is effective. A perfect proposal would only halve the work.
+_AMPLE_EFFECTIVE = 0.5
+# The variances are raised by this share, over the root of their number, since a narrow proposal has wild
+# weights.
+_WIDENING = 0.25
+# This share of the lines is drawn from the law itself, which bounds the weights (Hesterberg, 1995).
+_DEFENSIVE = 0.05
+# These powers of the weights are tried in turn, until enough lines count.
+_TEMPERING = (1.0, 0.5, 0.25, 0.1, 0.0)
+# A fitted change counts once its square is this many times its variance, which is two standard errors.
+_STANDS_OUT = 4
+# The normal score of the law's scale is sought from here, where the normal tail ends in floats.
+_LOWEST_SCORE = -37
+# It is sought up to here, where one minus that tail has no digits left.
+_HIGHEST_SCORE = 8
+# So many scores lie a tenth apart.
+_SCORES = 451
+# Convexity is checked at a point of each line, at most this many deviations past the set's distance.
+_FARTHEST_CHECK = 10
+# That point lies this far past the most likely one, so that it is clear of the boundary.
+_PAST_THE_POINT = 0.1
 
 
 class _Quadratic(NamedTuple):
@@ -146,7 +166,7 @@ class AroundLikeliestPoint(Estimator):
     def _fit(self) -> float:
         """Returns a first estimate of the log probability."""
         rng, mixing, guess = np.random.default_rng(0), self._event.law.mixing, 0.0
-        for _ in range(_FITS if len(self._sd) else 1):
+        for _ in range(_MAX_FITS if len(self._sd) else 1):
             y, logs = self._log_values(rng.random((self.dimension, _FIT_SAMPLES)))
             if np.isfinite(logs).sum() < _FEWEST_EFFECTIVE:  # the set is narrower than its curvature showed
                 self._sd[mixing:] /= 2

@@ -11,7 +11,12 @@ import numpy as np
 from .._numerics.laws import Law
 from .._numerics.saddle import saddle
 
-STIFF = 1e-3  # rows with less deviation of their own make the saddle point ill-conditioned; they get no tilt
+# Rows with a smaller conditional deviation make the saddle point ill-conditioned, and get no tilt.
+STIFF = 1e-3
+# The normal score of the scale climbs by these steps. A quarter of a deviation is close enough.
+_SCORE_STEPS = (-2.0, 2.0, -1.0, 1.0, -0.5, 0.5, -0.25, 0.25)
+# It stays within this limit, which keeps the normal tail a float.
+_MAX_SCORE = 30
 
 
 class Tilt(NamedTuple):
@@ -37,8 +42,8 @@ def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law
 
     height, best = at(0.0)
     if law.mixing:  # climb to the scale that contributes most
-        for step in (-2.0, 2.0, -1.0, 1.0, -0.5, 0.5, -0.25, 0.25):
-            while -30 < (score := (best.scale_shift if best else 0.0) + step) < 30:
+        for step in _SCORE_STEPS:
+            while abs(score := (best.scale_shift if best else 0.0) + step) < _MAX_SCORE:
                 trial, tilt = at(score)
                 if trial <= height:
                     break

@@ -8,16 +8,19 @@ import copy
 
 import numpy as np
 
+from .._numerics import cost_model
 from .._numerics.compiling import kernel
 from .._numerics.laws import further_out
 from .._numerics.single import normal_in
 from .._numerics.tiles import TILE, Tiles, in_single_precision, plain, product
 from .._problem.standard_form import Polytope
-from .protocol import MIXING_COST, SMALL, Estimator, Offer, Points, Situation, product_cost
+from .protocol import SMALL, Estimator, Offer, Points, Situation
 from .result import OUTSIDE, scale_for
 
-_SURELY_RARE = 1e-3  # a sum of all risks
-_MAYBE_RARE = 4 * SMALL  # a complement, as a pilot run has it
+# If all risks add up to less than this, importance sampling is tried first.
+_SURELY_RARE = 1e-3
+# Otherwise it is tried if a pilot run puts the complement below this.
+_MAYBE_RARE = 4 * SMALL
 
 
 @kernel
@@ -78,8 +81,7 @@ class FailureMixture(Estimator):
         self._tiles = plain(polytope.rows)
         self._head = 2 + 2 * polytope.law.mixing
         self.dimension = self._head + polytope.rank
-        self.cost = product_cost(*polytope.rows.shape) + 6.0 * polytope.rank + 100.0
-        self.cost += 2 * MIXING_COST * polytope.law.mixing
+        self.cost = cost_model.importance(len(polytope.rows), polytope.rank, polytope.law.mixing)
 
     def in_single_precision(self) -> "FailureMixture":
         twin, p = copy.copy(self), self.polytope

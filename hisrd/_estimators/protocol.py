@@ -12,14 +12,18 @@ from .._problem.rotation import aligned
 from .._problem.standard_form import Polytope, Sensitivity
 from .result import INSIDE
 
-SMALL = 0.05  # a probability, or a complement, below which importance sampling may win
-MIXING_COST = 600.0  # of one draw of the scale, under the t and Laplace laws
-_FEW_COORDINATES = 128  # up to here a factorisation costs less than a pilot run
-_GLANCE = 96  # plain samples
+# Below this probability, or complement, importance sampling may win. It is a round figure, and pilot runs
+# decide.
+SMALL = 0.05
+# Up to this rank, a factorisation costs less than a pilot run.
+_FEW_COORDINATES = 128
+# A probability looks small if none of this many draws is inside. One of SMALL would show 99 times in 100.
+_TRIAL_DRAWS = 96
 # A region of mass m escapes n samples with probability exp(−n m), which is under 5 % for m = 2 · 1.5 / n. So
 # every error bar allows for this many samples' worth of mass that was missed.
 MISSED_SAMPLES = 1.5
-SIGHTINGS = 30  # samples that must meet a feature before their spread tells of it
+# This many samples must meet a feature before their spread tells of it. That is the usual rule of thumb.
+MIN_HITS = 30
 
 
 class Points(NamedTuple):
@@ -113,8 +117,8 @@ class Situation:
         polytope, rng = self.polytope, np.random.default_rng(0)
         if polytope.total_risk < 1 - SMALL:
             return False
-        values = polytope.rows @ rng.standard_normal((polytope.rank, _GLANCE))
-        values /= polytope.law.shrink(rng.random(_GLANCE))
+        values = polytope.rows @ rng.standard_normal((polytope.rank, _TRIAL_DRAWS))
+        values /= polytope.law.shrink(rng.random(_TRIAL_DRAWS))
         return (
             not ((polytope.lower[:, None] <= values) & (values <= polytope.upper[:, None])).all(axis=0).any()
         )
@@ -138,8 +142,3 @@ class ForLargeFields(NamedTuple):
     likely: Callable[[Box], Estimator | None]
     small: Callable[[Box], Estimator | None]
     any: Callable[[Box], Estimator]
-
-
-def product_cost(rows: int, rank: int) -> float:
-    """The cost of drawing one normal vector and multiplying it by a matrix."""
-    return 5.0 * rank + rows * (0.05 * rank + 0.8)

@@ -9,8 +9,18 @@ from scipy import special
 from .._problem.standard_form import Polytope
 from .result import Estimate, from_both_sides
 
-_REACH = 7.0  # each variable has 3e-12 of its mass further out
-_MOST_NODES, _MOST_ON_ONE_AXIS = 150_000, 400
+# Each variable has 3e-12 of its mass further out than this.
+_REACH = 7.0
+# With more nodes in all, a few milliseconds, sampling is as quick.
+_MOST_NODES = 150_000
+# A rule with more nodes would take longer to compute than to use.
+_MOST_ON_ONE_AXIS = 400
+# With more variables, even the coarsest rule would have too many nodes.
+_MAX_VARIABLES = 4
+# An axis has this many nodes more than the width of its features calls for, which is merely safe.
+_MIN_NODES = 4
+# This covers the mass beyond the reach, over all variables.
+_LEFT_OUT = 2e-11
 
 _legendre = lru_cache(maxsize=256)(special.roots_legendre)
 
@@ -37,7 +47,7 @@ def by_quadrature(polytope: Polytope) -> Estimate | None:
     the two rules has already converged, and their difference cannot be small by accident.
     """
     M = len(polytope.rows)
-    if polytope.law.mixing or not 3 <= M <= min(polytope.rank, 4):
+    if polytope.law.mixing or not 3 <= M <= min(polytope.rank, _MAX_VARIABLES):
         return None
     try:
         triangle = np.linalg.cholesky(polytope.rows @ polytope.rows.T)
@@ -47,11 +57,11 @@ def by_quadrature(polytope: Polytope) -> Estimate | None:
     widths = 1 / np.linalg.norm(np.linalg.inv(triangle) * triangle.diagonal(), axis=0)[:-1]
     spans = np.minimum((polytope.upper - polytope.lower) / triangle.diagonal(), 2 * _REACH)[:-1]
     spans[0] = np.ptp(np.clip([polytope.lower[0], polytope.upper[0]], -_REACH, _REACH))
-    needed = 4 + np.pi / 2 * spans / widths
+    needed = _MIN_NODES + np.pi / 2 * spans / widths
     if needed.max() > _MOST_ON_ONE_AXIS or needed.prod() * (1 + 1.25 ** (M - 1)) > _MOST_NODES:
         return None
     coarse, fine = (
         _integral(triangle, polytope.lower, polytope.upper, [step * math.ceil(n / 4) for n in needed])
         for step in (4, 5)
     )
-    return from_both_sides(fine, 1 - fine, abs(fine - coarse) + 2e-11, "quadrature")
+    return from_both_sides(fine, 1 - fine, abs(fine - coarse) + _LEFT_OUT, "quadrature")

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-INSIDE, OUTSIDE = 0, 1
+# These are the two sides of the boundary, as indices.
+INSIDE, OUTSIDE = range(2)
+# Smaller values get a scale. The squares of those above, and their spread, are still well within the floats.
 _LOG_SCALED_BELOW = -200.0
 
 
@@ -83,4 +85,7 @@ def from_logarithm(side: int, log_value: float, relative_error: float) -> Estima
     return Estimate(side, value, value * relative_error, scale)
 
 
-IMPOSSIBLE, CERTAIN = Estimate(INSIDE, 0.0, 0.0), Estimate(OUTSIDE, 0.0, 0.0)
+# The inside has no mass.
+IMPOSSIBLE = Estimate(INSIDE, 0.0, 0.0)
+# The outside has none.
+CERTAIN = Estimate(OUTSIDE, 0.0, 0.0)

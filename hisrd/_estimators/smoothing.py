@@ -8,15 +8,21 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from .._numerics import cost_model
 from .._numerics.compiling import kernel
 from .._numerics.normal import tail, to_normal
+from .._problem.covariance import RANK_TOLERANCE
 from .._problem.standard_form import Polytope
-from .protocol import MIXING_COST, Estimator, Offer, Situation, product_cost
+from .protocol import Estimator, Offer, Situation
 from .triangle import is_affordable
 from .visibility import Visibility
 
-_LEAST_OWN_VARIANCE = 0.01
-_SET_UP = 2  # times rows³: the work that must be left for its factorisations to pay
+# If a row keeps less of its variance given all others, there is too little noise to smooth by.
+_MIN_CONDITIONAL_VARIANCE = 0.01
+# The factorisations pay if this much work is left, times rows³. That is a few times their own cost.
+_SET_UP = 2
+# Past this, one minus the two tails would lose three digits, and the mass is found directly.
+_MAX_MISSED = 0.999
 
 
 @kernel
@@ -29,7 +35,9 @@ def _multiply_masses(
             low, high = lower[j] * shrink[i] - values[j, i], upper[j] * shrink[i] - values[j, i]
             missed = tail(-low) + tail(high)
             outside[i] += inside[i] * missed
-            inside[i] *= 1.0 - missed if missed < 0.999 else tail(max(low, -high)) - tail(max(high, -low))
+            inside[i] *= (
+                1.0 - missed if missed < _MAX_MISSED else tail(max(low, -high)) - tail(max(high, -low))
+            )
 
 
 class Smoothing(Estimator):
@@ -40,7 +48,7 @@ class Smoothing(Estimator):
         self._law, self._shared = polytope.law, np.ascontiguousarray(shared)
         self._lower, self._upper = polytope.lower / own, polytope.upper / own
         self.dimension = polytope.law.mixing + shared.shape[1]
-        self.cost = product_cost(*shared.shape) + 15.0 * len(shared) + MIXING_COST * polytope.law.mixing
+        self.cost = cost_model.smoothing(len(shared), shared.shape[1], polytope.law.mixing)
         self._visibility = Visibility(polytope.risks, own, polytope.law)
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,11 +69,11 @@ def smoothing(polytope: Polytope) -> Smoothing | None:
     if singular:
         return None
     conditional = 1 / np.linalg.norm(lapack.dtrtri(root, lower=1)[0], axis=0)
-    if conditional.min() ** 2 < _LEAST_OWN_VARIANCE:
+    if conditional.min() ** 2 < _MIN_CONDITIONAL_VARIANCE:
         return None
     values, vectors = linalg.eigh(cov / np.outer(conditional, conditional), driver="evd", check_finite=False)
     spare = values[::-1] / values[0] - 1
-    rank = max(1, np.count_nonzero(spare > 1e-13 * (len(cov) + spare[0])))
+    rank = max(1, np.count_nonzero(spare > RANK_TOLERANCE * (len(cov) + spare[0])))
     shared = vectors[:, ::-1][:, :rank] * np.sqrt(spare[:rank])
     return Smoothing(polytope, shared, conditional * np.sqrt(values[0]))
 

@@ -9,9 +9,14 @@ from .._numerics.compiling import kernel
 from .._numerics.normal import tail, truncated
 from .._problem.standard_form import Polytope
 
-_NEGLIGIBLE = 1e-14  # variance left in a unit row that counts as none
-_ELIMINATION_LIMIT = 3e10  # rows · rank², about half a minute
-_SMOOTH_ROWS, _SMOOTH_DEVIATION = 256, 0.05
+# If a unit row has less variance left, that is rounding.
+_NEGLIGIBLE = 1e-14
+# The elimination takes about half a minute at this many rows times rank².
+_ELIMINATION_LIMIT = 3e10
+# Up to this many rows, the elimination is cheap enough to be made for a gradient.
+_SMOOTH_ROWS = 256
+# The noise of a derivative grows as a conditional deviation falls. Below this one, lines do better.
+_SMOOTH_DEVIATION = 0.05
 
 
 class Triangle(NamedTuple):

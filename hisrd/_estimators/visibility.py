@@ -7,9 +7,10 @@ from scipy import special
 
 from .._numerics.laws import Law
 from .._problem.standard_form import Polytope
-from .protocol import SIGHTINGS
+from .protocol import MIN_HITS
 
-_EDGE = 0.4  # about the standard deviation of the furthest of n normal numbers
+# The furthest of n normal numbers has about this standard deviation, for any n that we meet.
+_EDGE = 0.4
 
 
 class Visibility:
@@ -26,7 +27,7 @@ class Visibility:
         self._shares, self._risk_up_to = shares[order].tolist(), [0.0, *risks[order].cumsum().tolist()]
 
     def unresolved(self, n: float) -> float:
-        return self._risk_up_to[bisect_left(self._shares, SIGHTINGS / n)]
+        return self._risk_up_to[bisect_left(self._shares, MIN_HITS / n)]
 
 
 class ParallelLines:

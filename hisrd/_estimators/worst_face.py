@@ -22,21 +22,46 @@ from .._problem.fields.dense import DenseField
 from .._problem.fields.protocol import Correlation
 from .._problem.large import Box
 from .._problem.standard_form import Faces, Polytope
-from .charges import SINGLE_GAP, Charges
+from .charges import MIN_SINGLE_VARIOGRAM, Charges
 from .protocol import SMALL, Estimator, Offer, Situation
 from .result import OUTSIDE, exp, log, scale_for
 
-_PICKS, _SMOOTH_PICKS, _SMOOTH_GAP = 14, 32, 0.01  # faces that are held against all others in each draw
-_ROWS = 100, 12_000  # fewest and most, for a dense field
-_LARGE = 500  # a rank past which sequential conditioning's set-up is not worth a try
-_ROWS_PER_RANK = 4  # with more, the field is smooth and hiSRD wins
-_ROUNDING = 2e-5  # allowed for single precision, relative to the complement
-_FARTHEST = 100.0  # standard deviations, past which that allowance would not hold
-_SET_UP = 0.02  # times rows² · rank: the work that must be left for the correlations to pay
-_LEAST_WORK = 2e8  # and this much, for its pilot and its shortest run
-_LEAST_KEPT, _MOST_KEPT = 1e-6, 0.95  # of a guess at the complement: a share of all risks, and a probability
-_FEWEST_SAMPLES, _MOST_BLOCKS, _MOST_GAPS = 32, 8, 2**26  # that a run must keep; limits on a sample
-_BETWEEN_SAMPLES = 2.5  # by which the choice of columns can raise the spread that one block shows
+# This many terms of each draw are evaluated. They then cost about as much as the rest of the draw.
+_TERMS = 14
+# On a smoother field the neighbours bound the terms less well, so this many are.
+_SMOOTH_TERMS = 32
+# A field counts as smoother if two of its points have a smaller variogram than this.
+_SMOOTH_VARIOGRAM = 0.01
+# A dense field needs the first number of rows for this to pay. The second is the limit on a matrix of
+# correlations.
+_ROWS = 100, 12_000
+# Past this rank, the set-up of sequential conditioning is not worth a try after this estimator.
+_LARGE_RANK = 500
+# With more rows for each coordinate, the field is smooth and hiSRD wins.
+_ROWS_PER_RANK = 4
+# This share of the complement is allowed for the rounding of single precision.
+_ROUNDING = 2e-5
+# Past this many standard deviations, that allowance would not hold.
+_FARTHEST = 100.0
+# The correlations pay if this much work is left, times rows² · rank. That is about their own cost.
+_SET_UP = 0.02
+# This much more must be left, for the pilot run and the shortest final one.
+_LEAST_WORK = 2e8
+# The control variate needs a guess at the complement. It is at least this share of all risks, so that it is
+# never 0.
+_MIN_GUESS = 1e-6
+# The guess is at most this, which keeps the control variate's rate finite.
+_MAX_GUESS = 0.95
+# The error bar is a spread between samples, so a run never has fewer than this.
+_FEWEST_SAMPLES = 32
+# A sample has at most this many blocks of draws, so that a deadline is soon noticed.
+_MOST_BLOCKS = 8
+# A sample holds at most this many correlations at once: 256 MB in single precision.
+_MAX_CORRELATIONS = 2**26
+# The random choice of the working set can raise the spread that one block shows by about this factor.
+_BETWEEN_SAMPLES = 2.5
+# Past about this many standard deviations, the allowance for rounding grows with their square.
+_USUAL_HAZARD = 5
 
 
 class WorstFace(Estimator):
@@ -47,16 +72,16 @@ class WorstFace(Estimator):
     needs_pilot = False
 
     def __init__(self, field: Correlation, faces: Faces, points: np.ndarray) -> None:
-        picks = _SMOOTH_PICKS if field.least_gap < _SMOOTH_GAP else _PICKS
+        picks = _SMOOTH_TERMS if field.least_gap < _SMOOTH_VARIOGRAM else _TERMS
         self._with_blocks = partial(Charges, field, faces, points, picks)
         self._use(self._with_blocks(1))
         self.log_scale = scale_for(faces.log_total_risk)
-        self.rounding = _ROUNDING * max(1.0, self.charges.mean_hazard / 5) ** 2
+        self.rounding = _ROUNDING * max(1.0, self.charges.mean_hazard / _USUAL_HAZARD) ** 2
 
         self._kept, self._rate = 0.0, self.charges.mean_hazard
         first = np.concatenate(list(islice(self._values(0), len(self.charges.flips))))
-        self._spread, least = float(first.std()), _LEAST_KEPT * exp(faces.log_total_risk - self.log_scale)
-        self._kept = min(max(float(first.mean()), least), _MOST_KEPT)
+        self._spread, least = float(first.std()), _MIN_GUESS * exp(faces.log_total_risk - self.log_scale)
+        self._kept = min(max(float(first.mean()), least), _MAX_GUESS)
         if not self.log_scale:
             self._rate *= -math.log1p(-self._kept) / self._kept
 
@@ -81,7 +106,7 @@ class WorstFace(Estimator):
         samples."""
         field, error = self.charges.field, exp(log_target(log(self._kept) + self.log_scale) - self.log_scale)
         wanted = _BETWEEN_SAMPLES * self._spread / error / math.sqrt(_FEWEST_SAMPLES * self.particles)
-        by_memory = _MOST_GAPS / (field.size * self.charges.width)
+        by_memory = _MAX_CORRELATIONS / (field.size * self.charges.width)
         blocks = int(
             min(wanted, by_memory, most_particles / self.particles, most_cost / self.cost, _MOST_BLOCKS)
         )
@@ -108,10 +133,10 @@ def is_rough(polytope: Polytope) -> bool:
 
 def worst_face(polytope: Polytope) -> WorstFace | None:
     field = DenseField(polytope.rows)
-    if field.least_gap < SINGLE_GAP:
+    if field.least_gap < MIN_SINGLE_VARIOGRAM:
         return None
     found = WorstFace(field, polytope, field.place)
-    found.unrivalled_below = float(polytope.rank > _LARGE)
+    found.unrivalled_below = float(polytope.rank > _LARGE_RANK)
     return found
 
 

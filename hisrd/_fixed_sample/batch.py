@@ -22,6 +22,7 @@ _HARMLESS = {"mean": 1e100, "lower": -np.inf, "upper": np.inf, "entry_error": 0.
 # A call without traced arguments warns if it has this many times fewer effective samples than are aimed at.
 # That is 10 of them, or an error of about a third.
 _ROUGH = 10
+# The matrices that are solved together have this many entries, which is 16 MB.
 _NUMBERS_AT_ONCE = 2**21
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._numerics.bivariate_logs import MAX_LOG_DERIVATIVE
 from .._numerics.compiling import kernel
 from .._numerics.laws import Laplace, Law, StudentT
-from .._numerics.normal import log_mass, to_normal
+from .._numerics.normal import LOG_ROOT_2PI, log_mass, to_normal
 from .._numerics.rays import clip_to_rows
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel
@@ -22,7 +22,6 @@ from .._numerics.tiles import TILE
 from .guide import Guide, fitted_guide, mean_square
 from .lines import Plan
 
-_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # A guide this close to the law, in Kullback and Leibler's divergence, means a probability above about 0.1.
 _MIN_DIVERGENCE = 1.5
 # Each line is turned at random by about this much, since a face parallel to all lines would get no
@@ -140,7 +139,7 @@ def _solve_one(
             squares += term * term
             for sign, end, j in ((-1.0, entry[i], entry_row[i]), (1.0, exit[i], exit_row[i])):
                 if math.isfinite(end):
-                    slope, hazard = 0.0, min(-0.5 * end * end - _LOG_ROOT_2PI - log_line, MAX_LOG_DERIVATIVE)
+                    slope, hazard = 0.0, min(-0.5 * end * end - LOG_ROOT_2PI - log_line, MAX_LOG_DERIVATIVE)
                     for k in range(len(points)):
                         slope += rows[j, k] * directions[k, i]
                     rate = sign * term * math.exp(hazard) / slope

@@ -17,10 +17,14 @@ from .._numerics.sequences import Seed, chunks, sequence
 from .._numerics.threads import in_parallel, serial_blas
 from .._problem.standard_form import Field, Polytope, Sensitivity
 
-_NEGLIGIBLE_RISK = 1e-12  # relative to the riskiest row
-_FULL_WEIGHT = 1e-4  # rows riskier than this count alike, so small moves of the mean leave the frame still
-_NEGLIGIBLE_MODE = 1e-7  # deviation, relative to the largest
-_CHUNK = 1024  # fixed, since pseudo-random samples depend on it
+# A row with a smaller share of the largest risk is left out. The estimate cannot jump by more than that.
+_NEGLIGIBLE_RISK = 1e-12
+# Rows with more risk than this count alike, so that small moves of the mean leave the frame still.
+_FULL_WEIGHT = 1e-4
+# A mode with a smaller share of the largest deviation is the rounding of a covariance.
+_NEGLIGIBLE_MODE = 1e-7
+# A task has this many samples. It must not change, since pseudo-random samples depend on it.
+_CHUNK = 1024
 
 
 @dataclass(frozen=True)

@@ -24,12 +24,21 @@ from .._numerics.small_box import (
 from .._numerics.threads import in_parallel
 from .lines import Plan
 
+# Past this many variables the tilt takes too long, and its weights degenerate.
 MOST_VARIABLES = 256
-# A variable's deviation given the earlier ones, relative to its own. The gradient's noise grows as it falls.
-_LEAST_OWN, _LEAST_OWN_OF_FEW, _FEW = 0.05, 0.01, 10
-ASYMMETRY = 1e-6  # relative: what single precision can leave
-_LANES = 256  # samples in one sweep
-_TASK_WORK = 2**17  # samples × variables in one task
+# Each variable must keep this share of its deviation given the earlier ones. The gradient's noise grows as it
+# falls.
+_MIN_DEVIATION = 0.05
+# With few variables the noise is smaller, and this share will do.
+_MIN_DEVIATION_OF_FEW = 0.01
+# Up to this many variables count as few.
+_FEW = 10
+# Single precision can leave this much relative asymmetry.
+ASYMMETRY = 1e-6
+# One sweep takes this many samples, so that its arrays stay in the cache.
+_SWEEP_SAMPLES = 256
+# A task has about this many samples times variables, a few milliseconds.
+_TASK_WORK = 2**17
 
 
 class Logs(NamedTuple):
@@ -52,7 +61,7 @@ class Logs(NamedTuple):
 
 @kernel
 def _cholesky(cov: np.ndarray, root: np.ndarray) -> bool:
-    least = _LEAST_OWN_OF_FEW if len(cov) <= _FEW else _LEAST_OWN
+    least = _MIN_DEVIATION_OF_FEW if len(cov) <= _FEW else _MIN_DEVIATION
     for k in range(len(cov)):
         for j in range(k + 1):
             left = 0.5 * (cov[k, j] + cov[j, k])
@@ -141,7 +150,7 @@ def tilted_logs(
     cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, plan: Plan, differentiate: bool
 ) -> Logs:
     """For (problems, d, d) covariances, and (problems, d) bounds that are measured from the mean."""
-    (count, d), lanes = lower.shape, min(plan.N, _LANES)
+    (count, d), lanes = lower.shape, min(plan.N, _SWEEP_SAMPLES)
     sweeps = -(-plan.N // lanes)
     points = sequence(plan.sampler, law.mixing + d, plan.seed)(0, sweeps * lanes)
     uniforms = np.ascontiguousarray(points[law.mixing :].reshape(d, sweeps, lanes).swapaxes(0, 1))

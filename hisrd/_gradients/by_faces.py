@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from .._estimators.charges import SINGLE_GAP, Charges, Choice
+from .._estimators.charges import MIN_SINGLE_VARIOGRAM, Charges, Choice
 from .._estimators.protocol import Derivative, Part
 from .._estimators.result import Estimate
 from .._estimators.worst_face import WorstFace
@@ -19,10 +19,12 @@ from .._problem.fields.dense import DenseField
 from .._problem.large import Box
 from .._problem.standard_form import Polytope, Sensitivity
 
-_PICKS = 32  # in each draw: more than for the value, since every entry counts
+# This many terms of each draw are evaluated. That is more than for the value, since every entry counts.
+_TERMS = 32
 # A replicate comes in at most this many parts, between which the deadline is looked at.
 _MAX_PARTS = 8
-_DEAR = 3  # mixtures that a block of draws is worth
+# If a block of draws is worth this many rotations, those gain more than quasi-random points would.
+_MIN_ROTATIONS = 3
 
 
 class _Tally:
@@ -69,11 +71,13 @@ class _Tally:
 
 def _charges(faces: Polytope | Box, found: Estimate, by_rows: bool) -> tuple[Charges, np.ndarray] | None:
     if isinstance(faces, Box):
-        return Charges(faces.field, faces, faces.index, _PICKS), faces.index
+        return Charges(faces.field, faces, faces.index, _TERMS), faces.index
     known = found.estimator.charges.field if isinstance(found.estimator, WorstFace) and not by_rows else None
     field = known or DenseField(faces.rows)
     return (
-        (Charges(field, faces, field.place, _PICKS), field.place) if field.least_gap >= SINGLE_GAP else None
+        (Charges(field, faces, field.place, _TERMS), field.place)
+        if field.least_gap >= MIN_SINGLE_VARIOGRAM
+        else None
     )
 
 
@@ -95,7 +99,7 @@ def derivative_on_faces(
     # Quasi-random points, unless draws are so dear that mixing them pays more.
     field = (
         charges.field
-        if isinstance(charges.field, DenseField) and (by_rows or charges.mixtures < _DEAR)
+        if isinstance(charges.field, DenseField) and (by_rows or charges.mixtures < _MIN_ROTATIONS)
         else None
     )
     cost = charges.width * (field.draw_cost * (1 + by_rows) + charges.pass_cost) if field else charges.cost

@@ -15,10 +15,16 @@ from .._problem.large import Box
 from .._problem.standard_form import Polytope, Sensitivity
 from .through_points import LinesThrough
 
-_LARGEST_PRECISION = 1e4  # of a row given the others: past it, few particles lie near enough to its faces
-_ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**20, 8  # values; particles
-_LARGEST_HISTORY = 2**25  # values of all particles of one run
-_PASSES = 6  # the cost of a run with its derivative, in plain runs
+# If a row has a larger precision given the others, few particles lie near enough to its faces.
+_LARGEST_PRECISION = 1e4
+# The particles that are differentiated together have about this many values, which is 8 MB.
+_ENTRIES_AT_ONCE = 2**20
+# However large the field, there are this many of them.
+_FEWEST_AT_ONCE = 8
+# The particles of one run keep at most this many values, which is 256 MB.
+_LARGEST_HISTORY = 2**25
+# A run with its derivative costs about as much as this many plain ones.
+_PASSES = 6
 
 
 def _has_wide_conditionals(estimator: object) -> bool:

@@ -19,7 +19,9 @@ from .sums import MOST_KEPT, Replicate, Spread, kept
 
 Named = dict[str, np.ndarray]
 _SIDES = ("lower", "upper")
-_LEAST_TERM = 1e-12  # of the largest entry
+# A missed term is taken as at least this share of the largest entry, so that no reachable face has an error
+# of 0.
+_LEAST_TERM = 1e-12
 
 
 def gradients(

@@ -29,13 +29,23 @@ from .closed_form import exact_derivative, has_closed_form
 from .driver import replicated
 from .through_points import LinesThrough
 
-_LEAST_WORK = 2.5e7  # a value can need so few samples that as many would leave the gradient rough
-_CONDITIONED_ROWS, _AMPLE_DEVIATION = 2048, 0.2
-_REVERSE_SWEEP = 10.0  # its cost, in forward passes
-_FEW = 256  # coordinates, past which tilted conditioning is no source of points in a small set
-_MANY_FACES = 20  # from which moving a draw onto each face beats the derivative of conditioning
+# A value can need so few samples that as many would leave the gradient rough. So it gets at least this much
+# work.
+_LEAST_WORK = 2.5e7
+# Past this many rows, the triangle of sequential conditioning takes too long to set up.
+_CONDITIONED_ROWS = 2048
+# Many rows are only differentiated by conditioning if each has this conditional deviation, since their noise
+# adds up.
+_AMPLE_DEVIATION = 0.2
+# The derivative of sequential conditioning is budgeted at this many times the cost of its value.
+_REVERSE_SWEEP = 10.0
+# Past this rank, tilted conditioning is no source of points in a small set.
+_MAX_TILTED_RANK = 256
+# From this many rows, moving a draw onto each face beats the derivative of conditioning.
+_MANY_FACES = 20
 # However tight the budget, a replicate has this many samples.
 _MIN_POINTS = 16
+# A gradient gets this share of the value's work, so that asking for it does not double the time.
 _SHARE_OF_VALUE = 0.3
 
 
@@ -113,7 +123,11 @@ def _scheme(polytope: Polytope, found: Estimate, by_rows: bool, seed: int) -> _S
 def _needs_particles(polytope: Polytope, found: Estimate) -> bool:
     if found.inside >= SMALL or not found.value:
         return False
-    return bool(found.log_scale) or isinstance(found.estimator, SequentialMonteCarlo) or polytope.rank > _FEW
+    return (
+        bool(found.log_scale)
+        or isinstance(found.estimator, SequentialMonteCarlo)
+        or polytope.rank > _MAX_TILTED_RANK
+    )
 
 
 def _suits_faces(polytope: Polytope, found: Estimate) -> bool:

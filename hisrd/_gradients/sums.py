@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_KEPT = 2**22  # entries of one gradient, up to which its replicates are kept
+# The replicates of a gradient are kept up to this many entries, which is the largest grid.
+MOST_KEPT = 2**22
 
 
 class Replicate(NamedTuple):

@@ -13,15 +13,23 @@ from . import lanes
 from .compiling import kernel
 from .normal import tail
 
-_MODERATE = 0.6  # a correlation for which the rule below gives every digit
+# Up to this correlation, the rule below gives every digit.
+_MODERATE = 0.6
+# Sixteen nodes fill two turns of a vectorised loop, and give every digit at such correlations.
 _NODES, _WEIGHTS = special.roots_sh_legendre(16)
+# This rule is for an integrand that falls almost exponentially.
 _FALLING_NODES, _FALLING_WEIGHTS = special.roots_laguerre(16)
-_FAR_CORNER, _CORNER_ERROR = 4.0, 1e-11  # conditional standard deviations from which that rule is so good
+# The second rule is used for a corner that lies this many conditional deviations from both faces' nearest
+# points.
+_FAR_CORNER = 4.0
+# From there on, its relative error is below this.
+_CORNER_ERROR = 1e-11
+# The first rule has this relative error near the mean, about ten roundings.
 _ROUNDING = 2e-15
-_RESOLVED, _FARTHEST = (
-    5.0,
-    10.0,
-)  # standard deviations from which the first rule loses digits, and is not used
+# From this many standard deviations it loses digits.
+_RESOLVED = 5.0
+# From this many it is not used.
+_FARTHEST = 10.0
 
 
 @kernel

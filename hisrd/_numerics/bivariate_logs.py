@@ -13,9 +13,8 @@ from scipy import special
 
 from .bivariate import rectangle
 from .compiling import kernel
-from .normal import log_mass
+from .normal import LOG_ROOT_2PI, log_mass
 
-_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # The closed form is kept if its relative error is below this, so that the switch to quadrature does not show.
 _EXACT_ENOUGH = 1e-10
 # The closed form divides by 1 − |ρ|, and was measured down to this.
@@ -52,7 +51,7 @@ class _Strip(NamedTuple):
 def _log_integrand(strip: _Strip, t: float) -> float:
     low = max(strip.floor, strip.low - strip.slope * t)
     high = min(strip.ceiling, strip.high - strip.slope * t)
-    return log_mass(low, high) - 0.5 * t * t - _LOG_ROOT_2PI
+    return log_mass(low, high) - 0.5 * t * t - LOG_ROOT_2PI
 
 
 @kernel
@@ -135,13 +134,13 @@ def rectangle_derivatives(
             by_bound[k] = 0.0
             if not math.isfinite(bound):
                 continue
-            log_density = -0.5 * bound * bound - _LOG_ROOT_2PI - log_unit
+            log_density = -0.5 * bound * bound - LOG_ROOT_2PI - log_unit
             low, high = (lower[1 - k] - rho * bound) / s, (upper[1 - k] - rho * bound) / s
             by_bound[k] = sign * math.exp(min(log_density + log_mass(low, high), MAX_LOG_DERIVATIVE))
             by_cov[k, k] -= 0.5 * bound * by_bound[k]
             if k == 0 and not singular:
                 for other_sign, end in ((-1.0, low), (1.0, high)):
-                    corner = log_density - 0.5 * end * end - _LOG_ROOT_2PI - math.log(s)
+                    corner = log_density - 0.5 * end * end - LOG_ROOT_2PI - math.log(s)
                     by_rho += sign * other_sign * math.exp(min(corner, MAX_LOG_DERIVATIVE))
     for k in range(2):
         by_cov[k, k] -= 0.5 * rho * by_rho

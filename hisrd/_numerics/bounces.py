@@ -9,7 +9,13 @@ import numpy as np
 
 from .compiling import kernel
 
-_LOOK_AHEAD = 3.0  # mean times between bounces; only rows that can reach a bound that soon are solved for
+# Only rows that can reach a bound within this many mean times between bounces are solved for. That misses one
+# bounce in 20.
+_LOOK_AHEAD = 3.0
+# Before any bounce has been seen, the look ahead is this share of the path.
+_FIRST_WINDOW = 1 / 8
+# Each bounce moves it by this share, so that it averages over about five.
+_WINDOW_UPDATE = 0.2
 
 
 @kernel
@@ -35,7 +41,7 @@ def travel(
     """
     M = len(values)
     near = np.empty(M, np.uint8)
-    left, window, bounces = duration, duration / 8, 0
+    left, window, bounces = duration, duration * _FIRST_WINDOW, 0
     while left > 0 and bounces < most:
         horizon = min(window, left)
         for j in range(M):
@@ -60,11 +66,9 @@ def travel(
             left, window = left - horizon, 2 * window
             continue
         elapsed, kick = 2 * math.atan(first), -2 * speeds[hit]
-        left, window, bounces = (
-            left - elapsed,
-            0.8 * window + 0.2 * _LOOK_AHEAD * elapsed + 1e-15,
-            bounces + 1,
-        )
+        left -= elapsed
+        window += _WINDOW_UPDATE * (_LOOK_AHEAD * elapsed - window) + 1e-15
+        bounces += 1
         kicks[hit] += kick * math.sin(left)
         shares = gram[hit] if len(gram) else np.dot(rows, rows[hit])
         for j in range(M):

@@ -9,10 +9,16 @@ import numpy as np
 
 from .compiling import kernel
 
-_TERMS = 8  # the most anchors in one proof
-_RIDGE = 1e-11  # anchors can be parallel
-_LEAST_MULTIPLIER = 1e-12  # of the face itself, by which the others are divided
-_LENGTH_ROUNDING, _LEVEL_ROUNDING = 1e-14, 1e-12  # for each unit of λ: rounding must not prove anything
+# A proof uses at most this many faces. Each costs a product with the working set.
+_MAX_TERMS = 8
+# This is added to the diagonal, since two faces of the working set can be parallel.
+_RIDGE = 1e-11
+# The face's own multiplier is at least this, since the others are divided by it.
+_LEAST_MULTIPLIER = 1e-12
+# For each unit of λ, the length of e is taken to be off by this much, so that rounding proves nothing.
+_LENGTH_ROUNDING = 1e-14
+# Its level is taken to be off by this much.
+_LEVEL_ROUNDING = 1e-12
 
 
 @kernel
@@ -68,12 +74,16 @@ def _improve(
     normals: np.ndarray, anchors: np.ndarray, anchor_levels: np.ndarray,
     gram: np.ndarray, cosines: np.ndarray, enough: float, distances: np.ndarray,
 ) -> None:  # fmt: skip
-    chosen, weights, system = np.empty(_TERMS, np.int64), np.empty(_TERMS), np.empty((_TERMS, _TERMS))
+    chosen, weights, system = (
+        np.empty(_MAX_TERMS, np.int64),
+        np.empty(_MAX_TERMS),
+        np.empty((_MAX_TERMS, _MAX_TERMS)),
+    )
     e, e_on_anchors = np.empty(normals.shape[1]), np.empty(len(anchors))
     for face in range(len(normals)):
         level = reach = distances[face]  # reach · e is the closest point of the current half-space
         n = 0
-        for _ in range(_TERMS):
+        for _ in range(_MAX_TERMS):
             if level <= 0 or distances[face] >= enough:
                 break
             _less_rows(cosines[face], gram, chosen[:n], weights, e_on_anchors)

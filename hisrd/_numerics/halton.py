@@ -12,8 +12,10 @@ import numpy as np
 
 from .compiling import kernel
 
+# An index has at most this many digits, in base 2.
 _MOST_PLACES = 32
-_MOST_POINTS = 2**_MOST_PLACES  # digits past those of this index are zero, and scramble to one uniform number
+# Digits past those of this index are zero, and scramble to one uniform number.
+_MOST_POINTS = 2**_MOST_PLACES
 
 
 def _primes(count: int) -> list[int]:

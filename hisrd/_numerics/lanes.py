@@ -13,9 +13,12 @@ from scipy import special
 from .compiling import inlined
 from .normal import CENTRE, central_quantile, near_quantile, polynomial
 
-SMALLEST_LEVEL = 1.4e-11  # that `quantile` is good for
-FARTHEST = 37.0  # tails beyond this are those at it, 6e-300
-_BEND = 4.0  # t = (x − this) / (x + this) straightens the Mills ratio out
+# `quantile` is good down to this level, where the middle formula of AS 241 ends.
+SMALLEST_LEVEL = 1.4e-11
+# Tails beyond this are taken as that at it, 6e-300.
+FARTHEST = 37.0
+# The change of variable t = (x − this) / (x + this) straightens the Mills ratio out.
+_BEND = 4.0
 _LOG_2 = math.log(2)
 
 
@@ -32,11 +35,23 @@ def _scaled_tail(t: np.ndarray) -> np.ndarray:
 
 # In groups of eight, which `polynomial` has written out: a loop over them would not be unrolled.
 _MILLS = _fitted(_scaled_tail, 1.0, 16)
-_MILLS_HIGH, _MILLS_LOW = _MILLS[:8], _MILLS[8:]
+# These are its eight higher coefficients.
+_MILLS_HIGH = _MILLS[:8]
+# These are the eight lower ones.
+_MILLS_LOW = _MILLS[8:]
+# This gives exp to about 1e-10 between two powers of 2.
 _EXP = _fitted(np.exp, _LOG_2 / 2, 8)
+# Sixteen terms of its Taylor series give every digit there.
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(15, -1, -1))
-_TAYLOR_HIGH, _TAYLOR_LOW = _TAYLOR[:8], _TAYLOR[8:]
-_LOG_2_HIGH, _LOG_2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10  # the first has 32 bits
+# These are the eight higher ones.
+_TAYLOR_HIGH = _TAYLOR[:8]
+# These are the eight lower ones.
+_TAYLOR_LOW = _TAYLOR[8:]
+# This part of log 2 has 32 bits, so its product with a whole exponent is exact (Cody and Waite, 1980).
+_LOG_2_HIGH = 0.693147180369123816490
+# This is the rest of log 2.
+_LOG_2_LOW = 1.90821492927058770002e-10
+# This is the series of log((1 + t) / (1 − t)) / t, in t².
 _ATANH = tuple(2 / k for k in range(15, 0, -2))
 
 

@@ -12,11 +12,18 @@ import numpy as np
 from scipy import special
 
 from .._errors import InputError, check_choice, check_positive
+from .normal import LOG_ROOT_2PI
 
 LAWS = ("gaussian", "t", "laplace")
 _ROOT_2 = math.sqrt(2)
-_TINY = 1e-300  # keeps 0 · inf out of the scaled bounds
-_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+# This keeps 0 · ∞ out of the scaled bounds, and 0 out of logarithms.
+_TINY = 1e-300
+# So many terms give every digit of a t tail that is too small for a float.
+_SERIES_TERMS = 8
+# Newton's method has every digit of a far quantile after so many steps.
+_NEWTON_STEPS = 5
+# In an interval with less than this share of its tail, the two tails would cancel to under twelve digits.
+_THIN = 1e-4
 # Smaller tails are not inverted directly, which leaves a wide margin to the end of the floats.
 _LOG_SMALLEST_INVERTED = -100.0
 
@@ -39,7 +46,7 @@ class Gaussian:
         return special.log_ndtr(-x)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        return -0.5 * np.minimum(np.abs(x), 1e150) ** 2 - _LOG_ROOT_2PI
+        return -0.5 * np.minimum(np.abs(x), 1e150) ** 2 - LOG_ROOT_2PI
 
     def log_shrink_density(self, log_shrink: np.ndarray) -> np.ndarray:
         """The log density of log(shrink)."""
@@ -91,7 +98,7 @@ class StudentT:
         # The incomplete beta function's series, which is the density times Mills's ratio and converges at
         # once here.
         term, series = np.ones(len(far)), np.ones(len(far))
-        for k in range(8):
+        for k in range(_SERIES_TERMS):
             term *= -(self.df / far / far) * (k + 0.5) / (self.df / 2 + 1 + k)
             series += term
         found[deep] = self.log_density(far) + np.log(series * (far / self.df + 1 / far))
@@ -180,7 +187,9 @@ Law = Gaussian | StudentT | Laplace
 def further_out(law: Law, level: np.ndarray, log_share: np.ndarray) -> np.ndarray:
     """Where the tail is this share of that at a positive level, even if neither is a float."""
     x, wanted = level, law.log_tail(level) + log_share
-    for _ in range(5):  # Newton's method in log x, in which the log of every such tail is nearly straight
+    for _ in range(
+        _NEWTON_STEPS
+    ):  # Newton's method in log x, in which the log of every such tail is nearly straight
         here = law.log_tail(x)
         x = x * np.exp((here - wanted) * law.mills_ratio(x) / x)
     return x
@@ -207,7 +216,7 @@ def log_interval(law: Law, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarra
     rounding = 1e-15 * (1 - log_near)
     found, error = log_near + np.log(np.maximum(share, _TINY)), rounding / np.maximum(share, _TINY)
     # In a thin one the two tails cancel, but the density is all but constant: Simpson's rule.
-    thin = share < 1e-4
+    thin = share < _THIN
     ends = near[thin], (near[thin] + far[thin]) / 2, far[thin]
     mean = special.logsumexp([law.log_density(x) for x in ends], axis=0, b=np.array([[1], [4], [1]]) / 6)
     width = np.maximum(ends[2] - ends[0], _TINY)

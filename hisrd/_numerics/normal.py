@@ -11,13 +11,21 @@ from scipy import special
 
 from .compiling import inlined, kernel
 
+# The central formula of AS 241 holds up to this distance from ½.
 CENTRE = 0.425
-_DEEP_TAIL = 30.0  # past this, tail masses approach underflow and are carried as logarithms
-_FAR_OUT, _NARROW = 5.0, 0.05  # an interval's distance and width past which closed forms lose their digits
+# Past this, tail masses approach underflow and are carried as logarithms.
+_DEEP_TAIL = 30.0
+# Past this distance, the closed form of an interval's variance loses its digits.
+_FAR_OUT = 5.0
+# So it does below this width.
+_NARROW = 0.05
+# This rule gives every digit for a density that falls by exp(−36) over the interval.
 _NODES, _WEIGHTS = special.roots_legendre(32)
 _SQRT_2PI = math.sqrt(2 * math.pi)
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 # fmt: off
+# These are the coefficients of AS 241, with the highest power first.
 _CENTRE_TOP = (2509.0809287301227, 33430.575583588128, 67265.770927008701, 45921.953931549871,
                13731.693765509461, 1971.5909503065514, 133.14166789178438, 3.3871328727963666)
 _CENTRE_BOTTOM = (5226.4952788528546, 28729.085735721943, 39307.895800092711, 21213.794301586596,

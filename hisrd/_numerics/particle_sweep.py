@@ -15,8 +15,10 @@ from . import lanes
 from .compiling import kernel
 from .truncated_draws import draw_within
 
-_STEPS_BETWEEN_CHECKS = 8  # of the weights; so many masses also multiply without underflow
-_RESAMPLE_BELOW = 0.5  # effective size, as a share of the particles
+# The weights are looked at after this many steps. So many masses also multiply without underflow.
+_STEPS_BETWEEN_CHECKS = 8
+# The particles are resampled if less than this share is effective, which is the usual rule.
+_RESAMPLE_BELOW = 0.5
 
 
 class Sweep(NamedTuple):

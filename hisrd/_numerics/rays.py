@@ -14,7 +14,10 @@ from . import lanes
 from .compiling import kernel
 from .tiles import TILE, Tiles, plain, product
 
-_LONGEST_SERIES, _FARTHEST = 300, 52.0  # the K past which SciPy is faster; a radius with no mass beyond it
+# Past this K, SciPy's incomplete gamma function is faster than the series.
+_LONGEST_SERIES = 300
+# Up to that K, the χ law has no mass that a float can hold beyond this radius.
+_FARTHEST = 52.0
 
 
 class Chords(NamedTuple):

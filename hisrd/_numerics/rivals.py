@@ -13,11 +13,16 @@ import numpy as np
 from . import lanes
 from .compiling import inlined, kernel
 
-FAR = 1e6  # the level of a side without a bound
-GROUP = 16  # faces whose weights are added up, so that picking need not visit each
-_LARGEST_EXPONENT = 40.0  # keeps the weights clear of the denormal numbers
-_LEAST_GAP = 1e-14
-_STRIP = 128  # rows or columns of a transposition
+# A side without a bound has this level. Infinity would give NaN in the vectorised loops.
+FAR = 1e6
+# The weights of this many faces are added up, so that sampling need not visit each.
+GROUP = 16
+# A weight decays by at most this exponent, which keeps it clear of the denormal numbers.
+_LARGEST_EXPONENT = 40.0
+# A smaller variogram is rounding, and is not divided by.
+_MIN_VARIOGRAM = 1e-14
+# A transposition works on squares of this size, which stay in the cache.
+_STRIP = 128
 
 
 class Rivals(NamedTuple):
@@ -90,7 +95,7 @@ def _neighbour(
         gap, side = real(2) - gap, 1 - side
     if j == charged.point[k]:
         return j, real(0), real(0), real(0)
-    stiffness = real(1) / max(gap, real(_LEAST_GAP))
+    stiffness = real(1) / max(gap, real(_MIN_VARIOGRAM))
     return j, real((2 * side - 1) * flip) * stiffness, real(1) - stiffness, -levels[side, j] * stiffness
 
 

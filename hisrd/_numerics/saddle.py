@@ -10,11 +10,20 @@ import numpy as np
 
 from . import lanes
 from .compiling import kernel
+from .normal import LOG_ROOT_2PI
 
-_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
-_NARROW = 1e-4  # an interval in which the density is all but straight
-_STEPS, _HALVINGS, _SOLVED, _NEARLY = 100, 30, 1e-9, 1e-6
-MEAN, LOG_MASS, BY_LOW, BY_HIGH = range(4)  # rows of `moments`; the last two are the mean's derivatives
+# In a narrower interval, the density is all but straight.
+_NARROW = 1e-4
+# Newton's method gets at most this many steps, which is merely safe.
+_MAX_STEPS = 100
+# A step is halved at most this many times, to a billionth.
+_MAX_HALVINGS = 30
+# It stops at this relative residual, ten times the error of the vectorised tails.
+_SOLVED = 1e-9
+# If it stalls sooner, this residual still counts as solved.
+_NEARLY = 1e-6
+# These are the rows of `moments`. The last two are the mean's derivatives by the ends of the interval.
+MEAN, LOG_MASS, BY_LOW, BY_HIGH = range(4)
 
 
 @kernel
@@ -25,11 +34,11 @@ def truncated_moments(low: float, high: float) -> tuple[float, float, float, flo
     far = min(max(high, -low), abs(near) + 40.0)
     if (far - near) * (1 + abs(near)) < _NARROW:
         middle = (low + high) / 2
-        return middle, math.log(far - near) - 0.5 * middle**2 - _LOG_ROOT_2PI, 0.5, 0.5 - 1e-9
+        return middle, math.log(far - near) - 0.5 * middle**2 - LOG_ROOT_2PI, 0.5, 0.5 - 1e-9
     log_tail = lanes.log_tail(near)
     log_mass = log_tail + math.log(-math.expm1(lanes.log_tail(far) - log_tail))
-    at_near = math.exp(-0.5 * near * near - _LOG_ROOT_2PI - log_mass)
-    at_far = math.exp(-0.5 * far * far - _LOG_ROOT_2PI - log_mass)
+    at_near = math.exp(-0.5 * near * near - LOG_ROOT_2PI - log_mass)
+    at_far = math.exp(-0.5 * far * far - LOG_ROOT_2PI - log_mass)
     mean = at_near - at_far
     by_near = min(max(at_near * (mean - near), 0.0), 1 - 1e-12)
     by_far = min(max(at_far * (far - mean), 0.0), 1 - 1e-12 - by_near)
@@ -92,14 +101,14 @@ def saddle(
     d, coupling = len(unit), _coupling(unit)
     m, step, trial = np.zeros(d), np.empty(d), np.empty(d)
     size, scale = _residual(coupling, lower, upper, m, moments), 1.0
-    for _ in range(_STEPS):
+    for _ in range(_MAX_STEPS):
         if not size > _SOLVED * scale:
             break
         for k in range(d):
             step[k] = m[k] - moments[MEAN, k]
         _solve_newton(coupling, moments, False, step)
         smaller = size
-        for halving in range(_HALVINGS):
+        for halving in range(_MAX_HALVINGS):
             for k in range(d):
                 trial[k] = m[k] - step[k] * 0.5**halving
             smaller = _residual(coupling, lower, upper, trial, moments)

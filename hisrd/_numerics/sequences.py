@@ -14,8 +14,11 @@ Seed = int | tuple[int, ...]
 # draw(start, count) is (dimension, replicates · count): replicate after replicate.
 Draw = Callable[[int, int], np.ndarray]
 
-_SOBOL_DIMENSIONS = 21201  # all that SciPy has direction numbers for
-_HALTON_DIMENSIONS = 2048  # over all replicates: the digit permutations grow with its square
+# SciPy has direction numbers for this many dimensions.
+_SOBOL_DIMENSIONS = 21201
+# All replicates together have at most this many Halton dimensions, since the permutations grow with its
+# square.
+_HALTON_DIMENSIONS = 2048
 
 
 def sequence(sampler: str, dimension: int, seed: Seed, replicates: int = 1) -> Draw:

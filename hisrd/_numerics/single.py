@@ -10,15 +10,18 @@ from scipy import special
 from .compiling import kernel
 from .normal import polynomial, quantile, to_normal
 
-_LEAST = np.float32(2e-3)  # of 1 − c², for the ratio
-_TERMS = 8  # of each polynomial
-_BLOCK = 128  # points; most blocks have none for the scalar quantile
+# The ratio serves down to this value of 1 − c², which is all but a thousandth of the points.
+_MIN_ARGUMENT = np.float32(2e-3)
+# Each polynomial has this many terms, which `polynomial` has written out.
+_TERMS = 8
+# Most blocks of this many points have none that needs the scalar quantile.
+_BLOCK = 128
 
 
 def _ratio_through_nodes() -> tuple[tuple[np.float32, ...], tuple[np.float32, ...]]:
     """Top and bottom, highest power first. The nodes are Chebyshev's, in the logarithm of 1 − c²."""
     count = 2 * _TERMS - 1
-    nodes = float(_LEAST) ** ((1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
+    nodes = float(_MIN_ARGUMENT) ** ((1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
     c, powers = np.sqrt(1 - nodes), np.vander(nodes, _TERMS)
     values = special.ndtri((1 + c) / 2) / c
     solved = np.linalg.solve(np.hstack([powers, -values[:, None] * powers[:, :-1]]), values)
@@ -40,9 +43,9 @@ def _fill_quantiles(p: np.ndarray, x: np.ndarray) -> None:
         in_tail = np.int32(0)
         for i in range(len(source)):
             target[i] *= polynomial(_TOP, argument[i]) / polynomial(_BOTTOM, argument[i])
-            in_tail = np.int32(in_tail | np.int32(argument[i] < _LEAST))
+            in_tail = np.int32(in_tail | np.int32(argument[i] < _MIN_ARGUMENT))
         for i in range(len(source) if in_tail else 0):
-            if argument[i] < _LEAST:
+            if argument[i] < _MIN_ARGUMENT:
                 target[i] = quantile(source[i])
 
 

@@ -11,9 +11,8 @@ import numpy as np
 
 from . import lanes
 from .compiling import kernel
+from .normal import LOG_ROOT_2PI
 from .truncated_draws import draw_within
-
-_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 class Tilted(NamedTuple):
@@ -101,7 +100,7 @@ def _by_end(
     """An end of an interval moves its mass, and the draw follows it part of the way."""
     for i in range(len(out)):
         exponent = -0.5 * end[i] * end[i]
-        per_mass = lanes.exp(min(max(exponent - _LOG_ROOT_2PI - log_mass[i], -300.0), 300.0))
+        per_mass = lanes.exp(min(max(exponent - LOG_ROOT_2PI - log_mass[i], -300.0), 300.0))
         follows = lanes.exp(min(max(exponent + 0.5 * drawn[i] * drawn[i], -300.0), 50.0))
         out[i] = sign * weights[i] * per_mass + by_drawn[i] * follows * (0.5 + sign * (levels[i] - 0.5))
 

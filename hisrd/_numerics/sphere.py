@@ -12,8 +12,12 @@ from scipy import special
 
 from .compiling import clock, kernel
 
-LARGEST = 16  # the K up to which the gain was measured; each coordinate needs a table
-_REACH, _INTERVALS = 7.0, 2048  # of the scores in a table, whose cubics are then good to 1e-9
+# The gain was measured up to this K. Each coordinate needs a table.
+MAX_K = 16
+# A table covers the scores up to this size, which is beyond those of 32-bit numbers.
+_REACH = 7.0
+# With this many intervals, its cubics are good to 1e-9.
+_INTERVALS = 2048
 
 
 def _polar_angle(scores: np.ndarray, size: int, half: bool) -> tuple[np.ndarray, np.ndarray]:

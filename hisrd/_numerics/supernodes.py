@@ -10,9 +10,12 @@ import numpy as np
 
 from .compiling import kernel
 
-_NARROW = 4  # columns, up to which plain loops beat a call of BLAS
-_NEGLIGIBLE = 1e-100  # far from a unit vector's entry a solution decays, and denormal numbers are slow
-_STRIP = 64  # rows
+# Up to this many columns, plain loops beat a call of BLAS.
+_NARROW = 4
+# Far from a unit vector's entry a solution decays. It is cut off here, since denormal numbers are slow.
+_NEGLIGIBLE = 1e-100
+# A transposition works on this many rows at once, which stay in the cache.
+_STRIP = 64
 
 
 class Pattern(NamedTuple):

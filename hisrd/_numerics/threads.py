@@ -13,8 +13,12 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-_THREADED_SIZE = 1200  # rows of a matrix; for fewer, waking the threads of BLAS costs more than it saves
+# For a matrix of fewer rows, waking the threads of BLAS costs more than it saves.
+_THREADED_SIZE = 1200
+# Past the first two, threads are only added while all their tasks fit in this much memory.
 _BYTES_FOR_THREADS = 2e9
+# At most this many results are held for each thread. Waiting for the last of them wastes about 3 %.
+_RESULTS_PER_THREAD = 16
 
 
 def thread_count() -> int:
@@ -119,7 +123,7 @@ def in_parallel(
     if threads <= 1:
         yield from map(function, items)
         return
-    window = 16 * threads  # bounds the results held at once
+    window = _RESULTS_PER_THREAD * threads
     with serial_blas(), ThreadPoolExecutor(threads, initializer=_BLAS.limit_this_thread) as pool:
         for start in range(0, len(items), window):
             yield from pool.map(function, items[start : start + window])

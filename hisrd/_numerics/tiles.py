@@ -10,10 +10,14 @@ import numpy as np
 
 from .compiling import kernel
 
-TILE = 128  # rows and samples of one tile, which stays in the L2 cache
-_LEFT_OUT = 5e-8  # of a unit row: no more than single precision loses anyway
-_WORTH = 0.7  # of the plain product's work
-_WIDEST = 256  # columns, past which finding the ranks takes too long
+# A tile has this many rows and samples, so that it stays in the L2 cache.
+TILE = 128
+# This much of a unit row may be left out. Single precision loses as much anyway.
+_LEFT_OUT = 5e-8
+# Two thin products are used if they need less than this share of the plain one's work.
+_WORTH = 0.7
+# Past this many columns, finding the ranks takes too long.
+_WIDEST = 256
 
 
 class Tiles(NamedTuple):

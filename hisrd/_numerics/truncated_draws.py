@@ -8,8 +8,12 @@ from . import lanes
 from .compiling import kernel
 from .normal import truncated
 
-_THIN = 1e-4  # an interval with less than this share of its tail needs every digit
-_FAR, _UNBOUNDED = 4.5, 8.5  # a near end that needs them too; a far end with nothing beyond it
+# An interval with less than this share of its tail needs the scalar functions, which have every digit.
+_THIN = 1e-4
+# So does one whose near end is further out than this.
+_FAR = 4.5
+# Beyond a far end at this distance lies 1e-17, which counts as nothing.
+_UNBOUNDED = 8.5
 
 
 @kernel

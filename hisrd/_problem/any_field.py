@@ -35,8 +35,10 @@ from .problem import Problem
 
 _SPREADS = ("cov", "factor", "process", "precision", "kernel")
 _OF_KERNEL = ("points", "length_scale", "sigma", "nugget")
-_SOLVER_ERROR = 1e-10  # relative to the largest variance, in the inverse of a precision matrix
-_LARGEST_PADDING = 64  # times the points of a grid that could be a matrix instead
+# The inverse of a precision matrix can be off by this share of the largest variance.
+_SOLVER_ERROR = 1e-10
+# If the torus needs more than this many times the points of a grid, a matrix is the better form.
+_LARGEST_PADDING = 64
 
 
 def field_arguments(call: dict[str, Any]) -> dict[str, Any]:

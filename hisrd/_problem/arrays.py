@@ -8,9 +8,12 @@ from scipy import sparse
 from .._errors import InputError
 from .times import as_times, counted
 
+# A larger covariance would need more than about 12 GB while it is factored.
 MAX_COVARIANCE_DIMENSION = 12_000
-MAX_ENTRIES = MAX_COVARIANCE_DIMENSION**2  # of any matrix: 1.15 GB
-MAX_POINTS = 2**22  # of a field that is never a matrix: 2048 × 2048
+# No matrix has more entries than that covariance, which is 1.15 GB.
+MAX_ENTRIES = MAX_COVARIANCE_DIMENSION**2
+# A field that is never a matrix has at most 2048 × 2048 points, for a few GB.
+MAX_POINTS = 2**22
 
 
 def check_points(name: str, count: int) -> None:

@@ -12,6 +12,7 @@ from .coordinates import checked_points
 from .names import Names
 from .times import as_times, counted
 
+# A torus doubles each axis at least, so a fourth would make it 16 times the grid.
 _MAX_AXES = 3
 # Coordinates that were rounded for a file may be off by this share of a step.
 _MAX_UNEVENNESS = 2e-3

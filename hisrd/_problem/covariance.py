@@ -13,12 +13,37 @@ from scipy.linalg import lapack
 from .._errors import InputError
 from .rounding import could_be_rounded, visible_decimals
 
-RANK_TOLERANCE = 1e-13  # share of a variable's variance that may be left out
-_LARGE, _GLANCE = 3000, 128  # rows from which pivots are avoided if possible; rows that are tried first
-_CLEAR_PIVOT, _INSIGNIFICANT = 1e-6, 1e-20
-_SIX_DIGITS = 5e-6  # the largest relative error of a number saved with six digits
-_LARGEST_DENSE_SPECTRUM = 1500  # past this, Lanczos finds one eigenvalue sooner
-_CANCELLATION = (1e-12, 1e-8)  # errors of a conditional covariance, relative to its largest entry
+# This share of a variable's variance may be left out. It is a few hundred roundings.
+RANK_TOLERANCE = 1e-13
+# From this many rows, pivots take seconds, and are avoided if possible.
+_MANY_ROWS = 3000
+# This many rows are tried first. A smooth field already fails there.
+_TRIAL_ROWS = 128
+# Without pivots, each variable must keep this share of its variance, which leaves ten digits.
+_CLEAR_PIVOT = 1e-6
+# Smaller entries of a factor are set to zero, before their products become denormal numbers.
+_INSIGNIFICANT = 1e-20
+# A number that was saved with six digits has at most this relative error.
+_SIX_DIGITS = 5e-6
+# Past this many rows, Lanczos's method finds one eigenvalue sooner.
+_LARGEST_DENSE_SPECTRUM = 1500
+# Conditioning can leave errors of these sizes, relative to the largest entry. The second is for ill-
+# conditioned data.
+_CANCELLATION = (1e-12, 1e-8)
+# An absolute error allows something new once it is this share of the smallest variance's own allowance.
+_NOTABLE_NOISE = 0.1
+# If the variances differ by a larger factor, the rounding of the large ones hides a small negative
+# eigenvalue.
+_COMPARABLE_VARIANCES = 1e8
+# A matrix that was computed in single precision can be off by this share of its largest entry, some 16
+# roundings.
+_SINGLE_ERROR = 2e-6
+# This many rows can be looked at whole in no time. Larger matrices are sampled or probed.
+_FEW_ROWS = 64
+# Correlations that differ from their mirror images by less count as symmetric, without a note.
+_ASYMMETRY = 1e-12
+# A factor of lower rank must give back each correlation to about this.
+_REPRODUCED = 1e-9
 
 
 class Factorization(NamedTuple):
@@ -45,7 +70,9 @@ def factorize(cov: np.ndarray, entry_error: float = 0.0) -> Factorization:
     except _NotCovariance as first:
         fault = str(first)
     for noise in sorted([*_absolute_errors(cov), entry_error / 8, entry_error]):
-        if noise and noise / _SIX_DIGITS > 0.1 * cov.diagonal().min():  # else it allows nothing new
+        if (
+            noise and noise / _SIX_DIGITS > _NOTABLE_NOISE * cov.diagonal().min()
+        ):  # else it allows nothing new
             with suppress(_NotCovariance):
                 return _factorize(cov, noise)._replace(noise=noise, fault=fault)
     if (decimals := visible_decimals(cov)) and (repaired := _from_decimals(cov, decimals)):
@@ -64,7 +91,7 @@ def _most_negative_eigenvalue(cov: np.ndarray) -> str:
         return float(eigsh(matrix, 1, which="SA", tol=1e-3, v0=_probes(len(matrix))[:, 0])[0][0])
 
     variance = cov.diagonal()
-    if variance.min() <= 0 or variance.max() < 1e8 * variance.min():
+    if variance.min() <= 0 or variance.max() < _COMPARABLE_VARIANCES * variance.min():
         return f"; its most negative eigenvalue is {smallest(cov):.3g}"
     scale = np.sqrt(variance)  # the large variances' rounding would hide it
     return (
@@ -97,9 +124,9 @@ def _absolute_errors(cov: np.ndarray) -> list[float]:
     """What cancellation, single precision or a fixed number of decimals (six or more) can leave."""
     largest = float(np.abs(cov.diagonal()).max())
     errors = [share * largest for share in _CANCELLATION]
-    sample = cov[:: 1 + len(cov) // 64]
+    sample = cov[:: 1 + len(cov) // _FEW_ROWS]
     if np.abs(sample).max() < 1e30 and (sample.astype(np.float32) == sample).all():
-        errors.append(2e-6 * largest)
+        errors.append(_SINGLE_ERROR * largest)
     for decimals in range(6, 16):
         if 1e2 < largest * 10.0**decimals < 1e13 and (np.round(sample, decimals) == sample).all():
             errors.append(0.5 * 10.0**-decimals)
@@ -126,7 +153,7 @@ def _factorize(cov: np.ndarray, noise: float) -> Factorization:
     scaled /= scale[:, None]
     notes = _symmetrize(scaled, cov)
 
-    if d >= _LARGE and (triangle := plain_cholesky(scaled)) is not None:
+    if d >= _MANY_ROWS and (triangle := plain_cholesky(scaled)) is not None:
         triangle *= scale[:, None]
         return Factorization(triangle, notes)
     packed, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=RANK_TOLERANCE, lower=1)
@@ -145,18 +172,18 @@ def plain_cholesky(scaled: np.ndarray) -> np.ndarray | None:
 
     None unless the matrix is well clear of singular.
     """
-    for part in (scaled[:_GLANCE, :_GLANCE], scaled):
+    for part in (scaled[:_TRIAL_ROWS, :_TRIAL_ROWS], scaled):
         # Far apart, the correlations of a chain would be denormal numbers, which are slow.
         upper, failed = lapack.dpotrf((part + _INSIGNIFICANT**1.5).T, lower=0, overwrite_a=1)
         if failed or upper.diagonal().min() ** 2 < _CLEAR_PIVOT:
             return None
-    for strip in np.array_split(upper.T, len(upper) // _GLANCE):
+    for strip in np.array_split(upper.T, len(upper) // _TRIAL_ROWS):
         strip[np.abs(strip) < _INSIGNIFICANT] = 0.0
     return upper.T
 
 
 def _symmetrize(scaled: np.ndarray, cov: np.ndarray) -> tuple[str, ...]:
-    if np.abs(scaled - scaled.T).max() < 1e-12 if len(cov) < 64 else _nearly_symmetric(scaled):
+    if _nearly_symmetric(scaled):
         return ()
     gap = np.abs(scaled - scaled.T)
     i, j = _largest_entry(gap)
@@ -175,13 +202,15 @@ def _probes(d: int) -> np.ndarray:
 
 
 def _nearly_symmetric(scaled: np.ndarray) -> bool:
+    if len(scaled) < _FEW_ROWS:
+        return bool(np.abs(scaled - scaled.T).max() < _ASYMMETRY)
     x = _probes(len(scaled))
-    return bool(np.abs(scaled @ x - scaled.T @ x).max() < 1e-12 * np.sqrt(len(x)))
+    return bool(np.abs(scaled @ x - scaled.T @ x).max() < _ASYMMETRY * np.sqrt(len(x)))
 
 
 def _reproduces(factor: np.ndarray, scaled: np.ndarray) -> bool:
     x = _probes(len(scaled))
-    return bool(np.abs(scaled @ x - factor @ (factor.T @ x)).max() < 1e-9 * np.sqrt(len(x)))
+    return bool(np.abs(scaled @ x - factor @ (factor.T @ x)).max() < _REPRODUCED * np.sqrt(len(x)))
 
 
 def _without_noise(scaled: np.ndarray) -> tuple[np.ndarray, float]:

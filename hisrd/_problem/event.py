@@ -13,7 +13,8 @@ from .labels import Labels
 from .problem import Problem
 from .standard_form import Field
 
-_UNIT_DIAGONAL = 1e-5  # what a correlation matrix in single precision can be off by
+# A correlation matrix in single precision can be off by this much.
+_UNIT_DIAGONAL = 1e-5
 
 
 def labels_of(**given: Any) -> Labels:

@@ -12,14 +12,19 @@ from .covariance import factorize
 from .fields.protocol import Implicit
 from .standard_form import Faces, Polytope, Sensitivity
 
-FEW_POINTS = 1500  # up to here a matrix costs little, and opens the way to every estimator
-_GLANCE, _SEEN_INSIDE = 32, 2  # plain draws, and how many must lie inside for an ordinary probability
-_SURELY_LIKELY, _HOPELESS = (
-    0.9,
-    0.01,
-)  # a sum of risks, and one variable's chance, that settle it without draws
+# Up to this many points a matrix costs little, and opens the way to every estimator.
+FEW_POINTS = 1500
+# This many plain draws, one block, tell whether the probability looks small.
+_TRIAL_DRAWS = 32
+# It does if fewer than this many lie inside, which is about the share `SMALL`.
+_SEEN_INSIDE = 2
+# If the risks add up to less, the probability is above 0.1 and no draws are needed.
+_SURELY_LIKELY = 0.9
+# If one variable has a smaller chance, so has the event.
+_HOPELESS = 0.01
 _GAUSSIAN = Gaussian()
-_SOLVER_ERROR = 1e-10  # that the correlations from solves or transforms can have
+# Correlations from solves or transforms can be off by this much.
+_SOLVER_ERROR = 1e-10
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,8 @@ class Box(Faces):
         if self.chances.min() < _HOPELESS:
             return True
         return bool(
-            self.holds(self.field.draws(np.random.default_rng(0), _GLANCE, np.float32)).sum() < _SEEN_INSIDE
+            self.holds(self.field.draws(np.random.default_rng(0), _TRIAL_DRAWS, np.float32)).sum()
+            < _SEEN_INSIDE
         )
 
     def polytope(self) -> Polytope:

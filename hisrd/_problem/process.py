@@ -12,7 +12,8 @@ from .._errors import InputError
 from .._numerics.tracing import double_precision, is_traced
 from .fields.tinygp_kernel import L1_ADVICE, uses_l1_distance, widened
 
-_CANCELLATION = 16  # rounding errors, of the size of the prior's variance, in an entry of a posterior
+# An entry of a posterior is taken to be off by this many roundings of the prior's variance.
+_CANCELLATION = 16
 
 
 class Moments(NamedTuple):

@@ -9,14 +9,26 @@ from .._numerics.threads import in_parallel
 from .large import Box
 from .standard_form import Polytope
 
-_MANY_FACES = 256  # below this, proving faces redundant costs more than keeping them
-_ANCHORS = 256
+# With fewer faces, proving some redundant costs more than keeping them.
+_MANY_FACES = 256
+# The working set, which is kept and against which the others are proved redundant, has this many faces.
+_WORKING_FACES = 256
+# A task has about this many faces.
 _BATCH = 1024
-_PROBES, _WORTH = 48, 0.25  # faces that are tried first, and the share of them that must prove redundant
-_LINES, _LEAST_LEVEL = 384, 0.1  # that look for the anchors; a nearer face counts as this far
-_SURELY_EMPTY = 1e-7  # by which the largest ball's radius must be negative
-_LOG_SMALLEST_BUDGET = -600.0  # below this, risks that matter can underflow
-_LARGEST_PROGRAMME = 2e6  # entries of a linear programme
+# About this many faces are tried first.
+_PROBES = 48
+# The rest are only tried if this share of those proved redundant.
+_WORTH = 0.25
+# This many random lines look for the working set, with two ends each.
+_LINES = 384
+# For them a nearer face counts as this far, since the mean can lie on it or beyond it.
+_LEAST_LEVEL = 0.1
+# The largest ball's radius must be this far below zero, which is the tolerance of the linear programme.
+_SURELY_EMPTY = 1e-7
+# Below this logarithm of the budget, risks that matter can underflow.
+_LOG_SMALLEST_BUDGET = -600.0
+# A linear programme with more entries could take minutes.
+_LARGEST_PROGRAMME = 2e6
 
 
 def prune(polytope: Polytope, budget: float) -> tuple[Polytope, float]:
@@ -106,7 +118,7 @@ def _often_hit(polytope: Polytope, signs: np.ndarray, row: np.ndarray, levels: n
     for faces, fastest in in_parallel(fastest_of, _batches(np.arange(len(row)))):
         hit, best = np.where(fastest > best, faces, hit), np.maximum(best, fastest)
     faces, counts = np.unique(hit, return_counts=True)
-    return faces[np.argsort(-counts, kind="stable")[:_ANCHORS]]
+    return faces[np.argsort(-counts, kind="stable")[:_WORKING_FACES]]
 
 
 def is_empty(polytope: Polytope) -> bool:

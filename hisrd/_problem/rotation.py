@@ -8,10 +8,26 @@ from .._numerics.threads import blas_threads_for
 from .covariance import plain_cholesky
 from .standard_form import Polytope
 
-_FULL_RANK = 256  # up to here all axes are ordered; past it only the leading ones
-_MANY_ROWS = 1000  # past which a Cholesky factor is worth a try, at a third of the time of QR
+# Up to this rank all axes are ordered. Past it that would take longer than a pilot run.
+_FULL_RANK = 256
+# Past this many rows a Cholesky factor is worth a try, at a third of the time of QR.
+_MANY_ROWS = 1000
+# At a higher rank, this many axes are ordered. That is three times the largest K.
 _LEADING = 48
-_PRINCIPAL, _RANDOM = 4, 4  # axes of a subspace that must reach every row
+# A subspace that must reach every row has this many principal axes.
+_PRINCIPAL = 4
+# It also has this many random ones. With four, the reciprocal of a row's share has a finite variance.
+_RANDOM = 4
+# The random axes are the best of this many tries.
+_RANDOM_TRIES = 16
+# They are judged on about this many rows.
+_PROBED_ROWS = 512
+# Subspace iteration takes this many steps, which is merely safe.
+_POWER_STEPS = 3
+# A coordinate on which no unit row has a larger entry is rounding.
+_UNUSED = 1e-11
+# LAPACK applies at most this many reflections at once, which fixes its workspace.
+_LAPACK_BLOCK = 64
 
 
 class Rotation:
@@ -21,9 +37,8 @@ class Rotation:
         (self._reflectors, self._tau), _ = linalg.qr(axes, mode="raw", check_finite=False)
 
     def _times(self, transpose: str, columns: np.ndarray) -> np.ndarray:
-        return lapack.dormqr(
-            "L", transpose, self._reflectors, self._tau, columns, 64 * columns.shape[1] + 4160
-        )[0]
+        workspace = _LAPACK_BLOCK * (columns.shape[1] + _LAPACK_BLOCK + 1)
+        return lapack.dormqr("L", transpose, self._reflectors, self._tau, columns, workspace)[0]
 
     def of_rows(self, rows: np.ndarray) -> np.ndarray:
         """rows · Q"""
@@ -39,11 +54,15 @@ def risk_axes(polytope: Polytope) -> np.ndarray:
     weighted = polytope.rows * np.sqrt(polytope.risks / (polytope.risks.max() or 1.0) + 1e-12)[:, None]
     if polytope.rank <= _FULL_RANK:
         return np.linalg.eigh(weighted.T @ weighted)[1][:, ::-1]
-    # Randomised subspace iteration (Halko, Martinsson and Tropp, 2011).
-    basis = np.random.default_rng(0).standard_normal((polytope.rank, _LEADING))
-    for _ in range(3):
-        basis = np.linalg.qr(weighted.T @ (weighted @ basis))[0]
-    image = weighted @ basis
+    return leading_axes(weighted, _LEADING)
+
+
+def leading_axes(matrix: np.ndarray, count: int) -> np.ndarray:
+    """Right singular vectors, by randomised subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    basis = np.random.default_rng(0).standard_normal((matrix.shape[1], count))
+    for _ in range(_POWER_STEPS):
+        basis = np.linalg.qr(matrix.T @ (matrix @ basis))[0]
+    image = matrix @ basis
     return basis @ np.linalg.eigh(image.T @ image)[1][:, ::-1]
 
 
@@ -61,7 +80,7 @@ def narrowed(polytope: Polytope) -> Polytope:
 def aligned(polytope: Polytope) -> Polytope:
     """The same event in the coordinates of `risk_axes`, without those that no row depends on."""
     rows = Rotation(risk_axes(polytope)).of_rows(polytope.rows)
-    used = (rows.max(axis=0) > 1e-11) | (rows.min(axis=0) < -1e-11)
+    used = (rows.max(axis=0) > _UNUSED) | (rows.min(axis=0) < -_UNUSED)
     return polytope.with_rows(rows if used.all() else rows[:, used])
 
 
@@ -74,8 +93,8 @@ def reaching_subspace(polytope: Polytope, seed: int) -> tuple[Rotation, int]:
     K = max(1, min(_PRINCIPAL + _RANDOM, min(polytope.rows.shape) - 1))
     principal = risk_axes(polytope)
     leading = principal[:, : max(K - _RANDOM, 0)]
-    draws = np.random.default_rng((seed, 4)).standard_normal((16, rank, K - leading.shape[1]))
+    draws = np.random.default_rng((seed, 4)).standard_normal((_RANDOM_TRIES, rank, K - leading.shape[1]))
     options = [np.linalg.qr(np.hstack([leading, draw]))[0] for draw in draws]
-    probe = polytope.rows[:: 1 + len(polytope.rows) // 512]
+    probe = polytope.rows[:: 1 + len(polytope.rows) // _PROBED_ROWS]
     axes = max(options, key=lambda axes: np.square(probe @ axes).sum(axis=1).min())
     return Rotation(np.hstack([axes, principal[:, leading.shape[1] :]])[:, :rank]), K

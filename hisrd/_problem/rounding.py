@@ -6,10 +6,15 @@ from scipy import linalg
 from .._numerics.threads import blas_threads_for, serial_blas
 from .standard_form import Polytope
 
-_DECIMALS = range(1, 6)  # with more, the errors are below what any tolerance here can see
-_COARSEST = 0.0051  # half a unit in the last place, relative to a variance: two decimals of a correlation
-_PROJECTION_WORK = 3e9  # rounds · d³, some seconds
+# With more decimals, the errors are below what any tolerance here can see.
+_DECIMALS = range(1, 6)
+# Half a unit in the last place may be this share of a variance, which is two decimals of a correlation.
+_COARSEST = 0.0051
+# The rounds times the size cubed stay within this, which takes some seconds.
+_PROJECTION_WORK = 3e9
+# Small matrices get this many rounds, which is merely safe.
 _MOST_ROUNDS = 30
+# Pairs are summed for this many rows at once, which bounds the memory.
 _ROWS_AT_ONCE = 256
 
 

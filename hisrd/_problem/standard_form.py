@@ -8,6 +8,7 @@ import numpy as np
 
 from .._numerics.laws import Law
 
+# This share of a variance, or of a probability, counts as nearly all of it.
 _NEARLY_ALL = 0.99
 
 
@@ -63,7 +64,7 @@ class Faces:
     @cached_property
     def chances(self) -> np.ndarray:
         """1 − risks, with its digits kept where it is small."""
-        if self.risks.max() < 0.99:
+        if self.risks.max() < _NEARLY_ALL:
             return 1 - self.risks
         near, far = np.maximum(self.lower, -self.upper), np.maximum(self.upper, -self.lower)
         return self.law.tail(near) - self.law.tail(far)

@@ -19,7 +19,8 @@ _MAX_SWEEPS = 100
 _MIN_SWEEPS = 20
 # A sweep was measured to take this many nanoseconds of the cost model, times rows · rank².
 _SWEEP_COST = 0.4
-_LEAST_OWN = 1e-7  # deviation of a unit row: what the factorisation of a covariance leaves out, too
+# A unit row has at least this conditional deviation. The factorisation of a covariance leaves out as much.
+_MIN_DEVIATION = 1e-7
 
 
 class ByFactor:
@@ -50,7 +51,7 @@ class ByFactor:
 
     @cached_property
     def _span(self) -> np.ndarray:
-        return linalg.orth(self._polytope.rows.T, rcond=_LEAST_OWN)
+        return linalg.orth(self._polytope.rows.T, rcond=_MIN_DEVIATION)
 
     def fitted(self, lower: np.ndarray, upper: np.ndarray, start: Sites | None) -> Sites:
         return propagate(self._marginals, lower, upper, start or flat_sites(len(lower)), self._sweeps)
@@ -84,7 +85,7 @@ class ByFactor:
 
 def _a_step_for_each_row(polytope: Polytope) -> Triangle:
     order = local_order(polytope.rows @ polytope.rows.T)
-    padded = np.hstack([polytope.rows[order], _LEAST_OWN * np.eye(len(order))])
+    padded = np.hstack([polytope.rows[order], _MIN_DEVIATION * np.eye(len(order))])
     basis, upper = linalg.qr(padded.T, mode="economic", overwrite_a=True, check_finite=False)
     return Triangle(upper.T, order, np.arange(len(order) + 1), basis[: polytope.rank].T)
 

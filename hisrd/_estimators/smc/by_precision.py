@@ -11,15 +11,34 @@ from ..._numerics.threads import blas_threads_for
 from .proposal import Proposal, laid_out, local_order
 from .sites import Marginals, Sites, flat_sites, propagate
 
-_LARGEST_PRECISION = 1e9  # of one row given all others; the inverse has lost seven digits by then
-_SINGLE_UP_TO = 1e5  # the same, for particles in single precision
-_CHAIN_BLOCK = 32  # rows: a Markov chain of up to this order is found, and costs only its length
-_DENSE_ROWS = 1500  # past this, the sites come from a chain of blocks that stands in for the field
-_STAND_IN_BLOCKS = 16
-_STAND_IN_MISS = 0.02  # of the rows' means, in standard deviations, up to which its sites are kept
-MOST_BANDED_WORK, _MOST_BANDED_ENTRIES = 2e10, 4e7  # points × band², about a minute; points × band
-_SWEEPS, _LAST_SWEEPS = 60, 15  # at most; the second after a stand-in
-_GUARD = 1e-30  # added to every covariance: products of the far ones would be denormal, and slow
+# If a row has a larger precision given all others, the inverse has lost more than seven digits.
+_LARGEST_PRECISION = 1e9
+# Up to this precision of a row, the particles can be kept in single precision.
+_SINGLE_UP_TO = 1e5
+# A Markov chain up to this order is found, and costs only its length. Smaller blocks would be no faster in
+# BLAS.
+_CHAIN_BLOCK = 32
+# Past this many rows a sweep on the dense precision is slow, so the sites first come from a surrogate.
+_DENSE_ROWS = 1500
+# The surrogate is a chain of this many blocks, whose sweep is about as many times cheaper, squared.
+_SURROGATE_BLOCKS = 16
+# Its sites are kept if they move the rows' means by less than this many deviations.
+_SURROGATE_MISS = 0.02
+# The set-up takes about a minute at this many points times the band's width squared.
+MOST_BANDED_WORK = 2e10
+# At this many points times the band's width, each copy of the blocks takes 640 MB.
+_MOST_BANDED_ENTRIES = 4e7
+# Expectation propagation gets at most this many sweeps, which is merely safe.
+_MAX_SWEEPS = 60
+# After a surrogate it gets this many, since it starts close.
+_LAST_SWEEPS = 15
+# This is added to every covariance. Products of the far ones would otherwise be denormal numbers, which are
+# slow.
+_GUARD = 1e-30
+# A chain is taken as exact if its precision undoes the covariance to within this, which is rounding.
+_CHAIN_ERROR = 1e-8
+# Another order is used if it narrows the band to this share, which halves the work.
+_FAR_NARROWER = 0.7
 
 
 class ByPrecision:
@@ -47,11 +66,11 @@ class ByPrecision:
 
     def fitted(self, lower: np.ndarray, upper: np.ndarray, start: Sites | None) -> Sites:
         """The bounds are in the polytope's order, and the sites in this prior's."""
-        sites, sweeps = start or flat_sites(len(lower)), _SWEEPS
+        sites, sweeps = start or flat_sites(len(lower)), _MAX_SWEEPS
         if self.stand_in:
             sites, sweeps = self.stand_in.fitted(lower, upper, start), _LAST_SWEEPS
             _, mean, _, _ = self._solved(sites)
-            if np.mean((mean - sites.mean) ** 2 / sites.variance) < _STAND_IN_MISS**2:
+            if np.mean((mean - sites.mean) ** 2 / sites.variance) < _SURROGATE_MISS**2:
                 return sites._replace(mean=mean)
         return propagate(self._marginals, lower[self.order], upper[self.order], sites, sweeps)
 
@@ -106,7 +125,7 @@ def _exact_chain(rows: np.ndarray, order: np.ndarray) -> ByPrecision | None:
     chain = _as_chain(rows, order, _CHAIN_BLOCK)
     probe = np.random.default_rng(0).standard_normal(len(rows))
     back = chain.precision.times((rows @ (rows.T @ probe))[order])
-    return chain if np.abs(back - probe[order]).max() < 1e-8 else None
+    return chain if np.abs(back - probe[order]).max() < _CHAIN_ERROR else None
 
 
 def banded(precision: sparse.csr_array, log_determinant: float) -> ByPrecision | None:
@@ -118,7 +137,7 @@ def banded(precision: sparse.csr_array, log_determinant: float) -> ByPrecision |
         return int(np.abs(place[entries.row] - place[entries.col]).max())
 
     order = csgraph.reverse_cuthill_mckee(precision, symmetric_mode=True).astype(np.int64)
-    order = order if width(order) < 0.7 * width(np.arange(d)) else np.arange(d)
+    order = order if width(order) < _FAR_NARROWER * width(np.arange(d)) else np.arange(d)
     size = max(width(order), _CHAIN_BLOCK)
     if (
         d * size**2 > MOST_BANDED_WORK
@@ -152,5 +171,5 @@ def by_precision(rows: np.ndarray) -> ByPrecision | None:
                 precision, log_determinant = inverse(cov)
                 found = ByPrecision(Blocks([precision], []), log_determinant, order)
                 if d > _DENSE_ROWS:
-                    found.stand_in = _as_chain(rows, order, d // _STAND_IN_BLOCKS + 1)
+                    found.stand_in = _as_chain(rows, order, d // _SURROGATE_BLOCKS + 1)
     return found if found and found.diagonal.max() < _LARGEST_PRECISION else None

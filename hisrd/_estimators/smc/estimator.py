@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics import cost_model
 from ..._numerics.block_tridiagonal import NotPositive
 from ..._numerics.threads import in_parallel
 from ..._problem.fields.precision import PrecisionField
@@ -19,17 +20,38 @@ from .by_precision import ByPrecision, banded, by_precision
 from .scale import ScaleProposal
 from .sites import Sites
 
-_FIRST_PARTICLES, _FIRST_COST = (256, 1024), 3e5  # fewest and most; the work that makes a run worth its call
-_GOOD_VARIANCE = 0.1  # of one run, relative: the runs' mean is then close to normal
-_MOST_GROWTH, _MOST_PARTICLES, _MOST_BYTES = 16, 2**16, 2e8
-_LARGE = 128  # a rank past which the other estimators are no match at tiny probabilities
-_ROUNDING = 3e-3  # times the roots of the rows and of the machine epsilon
+# A first run has at least the first and at most the second number of particles.
+_FIRST_PARTICLES = (256, 1024)
+# Within that range it has this much work, several times the overhead of its call.
+_FIRST_COST = 3e5
+# Runs grow until their relative variance is this small. Their mean is then close to normal.
+_GOOD_VARIANCE = 0.1
+# They grow by at most this factor at once, since a large variance is poorly measured.
+_MOST_GROWTH = 16
+# A run never has more particles than this, which is merely safe.
+_MOST_PARTICLES = 2**16
+# Nor do its particles take more memory than this.
+_MOST_BYTES = 2e8
+# Past this rank, the other estimators are no match at tiny probabilities.
+_LARGE_RANK = 128
+# The relative error allowed for rounding is this, times the roots of the rows and of the machine epsilon.
+_ROUNDING = 3e-3
+# Below this, a probability counts as tiny in that sense.
 _TINY = 1e-6
-_MOST_SET_UP = 1e11  # rows · rank² for a singular problem: about a minute
-_ROWS_PER_RANK_IN_ORDER = 4  # with more, too few rows bring a coordinate of their own
-_SET_UP = 3  # times rows · rank²: the work that must be left for another set-up to pay
-_LEAST_WORK = 5e8  # and this much, for its pilot and its shortest run
-_SECOND_FORM = 10  # times that again, for a form that seldom wins
+# The set-up of a singular problem takes about a minute at this many rows times rank².
+_MOST_SET_UP = 1e11
+# With more rows for each coordinate, too few of them bring a new one to be taken in their given order.
+_ROWS_PER_RANK_IN_ORDER = 4
+# After other pilots, the set-up pays if this much work is left, times rows · rank².
+_SET_UP = 3
+# This much more must be left, for the pilot run and the shortest final one.
+_LEAST_WORK = 5e8
+# A second form is tried if this many times that work is left.
+_SECOND_FORM = 10
+# Sizes are rounded down to a power of 2, so this many times the need is asked for.
+_SPARE_PARTICLES = 1.5
+# A trial run whose logarithm falls this far below the approximation has lost its particles, and is ignored.
+_MAX_LOG_SHORTFALL = 100
 
 
 class Population(NamedTuple):
@@ -67,17 +89,17 @@ class SequentialMonteCarlo(Estimator):
         self.rounding = (
             _ROUNDING * np.finfo(self._typical.sweep.far.dtype).eps ** 0.5 * math.sqrt(len(polytope.index))
         )
-        self.unrivalled_below = _TINY if self._typical.steps > _LARGE else 0.0
+        self.unrivalled_below = _TINY if self._typical.steps > _LARGE_RANK else 0.0
 
         self.log_guess = self._scale.log_probability if self._scale else anchors[0.0].log_probability
         if scale_for(self.log_guess):  # the approximation can be off by more than a float's range
             trial = self.population(0.5, 0.5, whole=False).log_estimate
-            self.log_guess = trial if trial > self.log_guess - 100 else self.log_guess
+            self.log_guess = trial if trial > self.log_guess - _MAX_LOG_SHORTFALL else self.log_guess
         self.log_scale = scale_for(self.log_guess)
 
     @property
     def cost(self) -> float:  # type: ignore[override]
-        return 5e4 + self.particles * self._typical.cost
+        return cost_model.PARTICLE_RUN + self.particles * self._typical.cost
 
     @property
     def rank(self) -> int:
@@ -121,7 +143,9 @@ class SequentialMonteCarlo(Estimator):
     def resized(
         self, relative_variance: float, most_particles: float, most_cost: float
     ) -> "SequentialMonteCarlo":
-        wanted = self.particles * np.clip(1.5 * relative_variance / _GOOD_VARIANCE, 1, _MOST_GROWTH)
+        wanted = self.particles * np.clip(
+            _SPARE_PARTICLES * relative_variance / _GOOD_VARIANCE, 1, _MOST_GROWTH
+        )
         affordable = max(
             min(most_cost / self._typical.cost, _MOST_BYTES / self._typical.bytes), self.particles
         )
@@ -135,7 +159,7 @@ def _power_of_two(most: float) -> int:
 
 
 def _may_go_in_order(polytope: Polytope) -> bool:
-    return polytope.rank > _LARGE and len(polytope.rows) <= _ROWS_PER_RANK_IN_ORDER * polytope.rank
+    return polytope.rank > _LARGE_RANK and len(polytope.rows) <= _ROWS_PER_RANK_IN_ORDER * polytope.rank
 
 
 def _with_prior(polytope: Polytope | Box, prior: ByPrecision | ByFactor) -> SequentialMonteCarlo | None:

@@ -7,11 +7,25 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ..._numerics import cost_model
 from ..._numerics.particle_sweep import Sweep, run_sweep
 
-_PANEL_ROWS, _LONG_PANEL_ROWS, _LONG = 64, 192, 2000  # between two matrix products; steps that call for more
-_NEIGHBOURS = 8  # of a row, by which an order is judged
-_NEGLIGIBLE = 1e-11  # a coefficient, relative to its row's own deviation
+# This many rows share one matrix product.
+_PANEL_ROWS = 64
+# Where the products are long, this many do, so that the particles' history is read less often.
+_LONG_PANEL_ROWS = 192
+# Products count as long if they reach back more steps than this.
+_LONG_REACH = 2000
+# An order is judged by how close it keeps each row to this many most correlated others, as on a planar grid.
+_NEIGHBOURS = 8
+# A coefficient below this share of its row's conditional deviation is rounding, and is dropped.
+_NEGLIGIBLE = 1e-11
+# Neighbours are sought for this many rows at once, which needs no second matrix.
+_STRIP = 256
+# Rows whose squared correlation is smaller are no neighbours.
+_MIN_STRENGTH = 1e-4
+# The given order is often the natural one, so another must bring neighbours this much closer.
+_FAR_BETTER = 0.5
 
 
 class Particles(NamedTuple):
@@ -48,7 +62,7 @@ class Proposal(NamedTuple):
     def cost(self) -> float:
         """Of one particle."""
         products = self.sweep.far.size + 2 * np.count_nonzero(self.sweep.near)
-        return 14.0 * self.steps + 1.5 * len(self.order) + 0.006 * self.sweep.far.itemsize * products
+        return cost_model.particle(self.steps, len(self.order), self.sweep.far.itemsize, int(products))
 
     def run(
         self, lower: np.ndarray, upper: np.ndarray, n: int, rng: np.random.Generator, whole: bool
@@ -65,14 +79,16 @@ class Proposal(NamedTuple):
 def local_order(cov: np.ndarray) -> np.ndarray:
     """An order that keeps correlated rows close: the given one, unless Cuthill and McKee's is far better."""
     d, count = len(cov), min(_NEIGHBOURS, len(cov) - 1)
-    strips = (np.abs(cov[start : start + 256]) for start in range(0, d, 256))
+    strips = (np.abs(cov[start : start + _STRIP]) for start in range(0, d, _STRIP))
     nearest = np.vstack([np.argpartition(-strip, count, axis=1)[:, : count + 1].copy() for strip in strips])
     source, target = np.repeat(np.arange(d), count + 1), nearest.ravel()
     strength = cov[source, target] ** 2
-    source, target, strength = (values[strength > 1e-4] for values in (source, target, strength))
+    source, target, strength = (values[strength > _MIN_STRENGTH] for values in (source, target, strength))
     order = csgraph.reverse_cuthill_mckee(sparse.csr_array((strength, (source, target)), (d, d)))
     place = np.argsort(order)
-    better = strength @ np.abs(place[source] - place[target]) < 0.5 * strength @ np.abs(source - target)
+    better = strength @ np.abs(place[source] - place[target]) < _FAR_BETTER * strength @ np.abs(
+        source - target
+    )
     return order if better else np.arange(d)
 
 
@@ -89,7 +105,7 @@ def laid_out(
     steps, real = len(starts) - 1, np.float32 if single else np.float64
     panels, reach, far = [0], [], []
     last_reach = steps - coefficients(slice(len(own) - 1, len(own)), steps)[0]
-    panel_rows = _LONG_PANEL_ROWS if last_reach > _LONG else _PANEL_ROWS
+    panel_rows = _LONG_PANEL_ROWS if last_reach > _LONG_REACH else _PANEL_ROWS
     near = np.zeros((len(own), panel_rows + 4), real)
     step_of = np.repeat(np.arange(steps), np.diff(starts))
     while (first := panels[-1]) < steps:

@@ -8,13 +8,29 @@ from ..._numerics.block_tridiagonal import NotPositive
 from ..._numerics.laws import Law
 from .sites import Sites
 
-# In units of log(density of the scale × probability given it), below its largest value.
-_NEGLIGIBLE, _MATTERS = 18.0, 6.0
-_GAP_AT_PEAK, _GAP = 1.0, 3.0  # the most between neighbouring scales
-_WIDEST_GAP = 1.0  # in the log of the scale itself
-_FIRST_STEP, _FARTHEST, _MOST_SCALES = 0.25, 300.0, 60
-_FLATTENING = 0.85  # makes the proposal wider than the approximation says
-_CELLS = 32  # between neighbouring scales
+# The height of a scale is the log of its density times the probability given it. This far below the peak,
+# 1e-8 of it, the search ends.
+_NEGLIGIBLE = 18.0
+# Scales up to this far below the peak carry nearly all the mass, and get sites.
+_MATTERS = 6.0
+# Next to the peak, the heights of neighbouring scales differ by at most this, so that a broken line fits
+# them.
+_MAX_RISE_AT_PEAK = 1.0
+# Elsewhere they differ by at most this.
+_MAX_RISE = 3.0
+# The logs of neighbouring scales differ by at most this, so that no peak hides between them.
+_MAX_SPACING = 1.0
+# The first step in the log of the scale is about the width of the laws' own scale.
+_FIRST_STEP = 0.25
+# The log of a scale stays within this limit, so that its square is a float.
+_FARTHEST = 300.0
+# The search ends after this many scales, which is merely safe.
+_MOST_SCALES = 60
+# The heights are multiplied by this, which makes the proposal a little wider than the approximation.
+_FLATTENING = 0.85
+# The proposal is constant on this many cells between neighbouring scales. Its weights then vary by a few
+# percent in each.
+_CELLS = 32
 
 
 def _next_scale(logs: np.ndarray, heights: np.ndarray) -> float | None:
@@ -24,9 +40,9 @@ def _next_scale(logs: np.ndarray, heights: np.ndarray) -> float | None:
         if heights[end] > top - _NEGLIGIBLE and abs(logs[end]) < _FARTHEST:
             return logs[end] + sign * max(_FIRST_STEP, abs(logs[end]) / 2)
     gaps = np.arange(len(logs) - 1)
-    allowed = np.where((gaps == peak) | (gaps == peak - 1), _GAP_AT_PEAK, _GAP)
+    allowed = np.where((gaps == peak) | (gaps == peak - 1), _MAX_RISE_AT_PEAK, _MAX_RISE)
     higher = np.maximum(heights[1:], heights[:-1])
-    coarse = (np.abs(np.diff(heights)) > allowed) | (np.diff(logs) > _WIDEST_GAP)
+    coarse = (np.abs(np.diff(heights)) > allowed) | (np.diff(logs) > _MAX_SPACING)
     coarse &= higher > top - _MATTERS
     at = int(np.where(coarse, higher, -np.inf).argmax())
     return (logs[at] + logs[at + 1]) / 2 if coarse.any() else None

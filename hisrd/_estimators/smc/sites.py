@@ -11,11 +11,30 @@ import numpy as np
 
 from ..._numerics.normal import interval_moments
 
-_FIRST_STEP, _LEAST_STEP, _MOST_STEP = 0.5, 0.1, 0.9  # all sites move at once, by this share of the way
-_SETTLED_ROW = 0.03  # the worst mismatch of a row's moments, in its standard deviations
-_SETTLED_LOG = 0.1  # the change of the log probability in a whole step
-KEPT_SHARED, KEPT_ALONE = 0.35, 1.0  # of a site's precision, when it guides particles
-LARGEST_TAU = 1e10  # dividing a tighter site out again would leave no digits
+# All sites move at once, which overshoots. So they start by moving this share of the way.
+_FIRST_STEP = 0.5
+# That share never falls below this, or the sweeps would run out.
+_LEAST_STEP = 0.1
+# Nor does it rise above this.
+_MOST_STEP = 0.9
+# The sweeps may end once no row's moments are off by more than this many deviations. Particles could not
+# tell.
+_SETTLED_ROW = 0.03
+# A whole step must then also change the log probability by less than this.
+_SETTLED_LOG = 0.1
+# To guide particles, a site that shares its work with many others keeps this share of its precision. See
+# `loosened`.
+KEPT_SHARED = 0.35
+# A site that works alone keeps all of it.
+KEPT_ALONE = 1.0
+# Dividing a tighter site out again would leave too few digits.
+LARGEST_TAU = 1e10
+# Two moves in a row count as a swing if their cosine is below this.
+_SWING_COSINE = -0.5
+# After a swing the step shrinks by this factor.
+_STEP_DECAY = 0.7
+# Otherwise it grows by this one, which takes two sweeps to undo a swing.
+_STEP_GROWTH = 1.2
 
 
 class Sites(NamedTuple):
@@ -73,8 +92,11 @@ def propagate(
         )
         if settled or sweep + 1 == sweeps or not np.isfinite(move).all():
             break
-        swings = np.vdot(move, last_move) < -0.5 * np.linalg.norm(move) * np.linalg.norm(last_move)
-        step, last_move = (max(step * 0.7, _LEAST_STEP) if swings else min(step * 1.2, _MOST_STEP)), move
+        swings = np.vdot(move, last_move) < _SWING_COSINE * np.linalg.norm(move) * np.linalg.norm(last_move)
+        step, last_move = (
+            (max(step * _STEP_DECAY, _LEAST_STEP) if swings else min(step * _STEP_GROWTH, _MOST_STEP)),
+            move,
+        )
         tau = np.clip((1 / share - 1) / cavity, 0.0, LARGEST_TAU)
         nu = tau * (centre + sd * shift) + shift / sd
         sites = Sites(

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from ..._numerics import cost_model
 from ..._numerics.sequences import chunks
 from ..._numerics.threads import blas_threads_for
 from .protocol import Gaps, gaps_from_rows
 
-_PANEL = 128  # rows of the factor in one product, which ends at their last column
-_INSIGNIFICANT = 1e-12  # an entry whose products would be denormal in single precision, and slow
+# This many rows of the factor share one product, which ends at their last column.
+_PANEL = 128
+# Products of smaller entries would be denormal in single precision, and slow.
+_INSIGNIFICANT = 1e-12
 
 
 class DenseField:
@@ -31,7 +34,7 @@ class DenseField:
         order = np.argsort(widths, kind="stable")  # in which a pivoted Cholesky factor is a triangle
         parts = (order[start : start + count] for start, count in chunks(0, self.size, _PANEL))
         self._panels = [(part, rows[part, : widths[part].max()]) for part in parts]
-        self.draw_cost = 5.0 * self.rank + 0.025 * sum(panel.size for _, panel in self._panels)
+        self.draw_cost = cost_model.dense_draw(self.rank, sum(panel.size for _, panel in self._panels))
 
     def values_at(self, z: np.ndarray) -> np.ndarray:
         values = np.empty((self.size, z.shape[1]), np.float32)

@@ -12,16 +12,21 @@ import numpy as np
 from scipy import fft, special
 
 from ..._errors import InputError
+from ..._numerics import cost_model
 from ..._numerics.rivals import transposed
 from ..._numerics.threads import thread_count
 from .protocol import NEIGHBOURS, Gaps
 
-MAX_TORUS = 2**25  # points
+# A larger torus would need more than half a gigabyte for each complex array.
+MAX_TORUS = 2**25
 # Of the variance, that the negative eigenvalues may add up to: the rounding of the transform that finds them.
 _ROUNDING = 1e-12
-_LEAST_GAP = 1e-11  # of a correlation from ±1
-_DRAWS_AT_ONCE = 32  # as the estimators ask for them, so that further windows go unused
-_GROWTH = 1.4  # of the torus's sides, from one try to the next
+# Two points whose correlation is closer to ±1 cannot be told apart from the transform's rounding.
+_MIN_VARIOGRAM = 1e-11
+# The estimators ask for this many draws at once, so further windows would go unused.
+_DRAWS_AT_ONCE = 32
+# Each try lengthens the torus's sides by this factor, which doubles it in two dimensions.
+_GROWTH = 1.4
 
 # From the lags along each axis, in steps, to the covariance at all their combinations.
 AtLags = Callable[[list[np.ndarray]], np.ndarray]
@@ -99,9 +104,11 @@ class GridField:
         self._root = np.sqrt(spectrum)
         self.sd = np.full(self.size, math.sqrt(variance))
         self._windows = _windows(shape, self._torus)
-        transform = spectrum.size * (12.0 + 0.4 * math.log2(spectrum.size))
-        self.draw_cost = transform / min(2 * len(self._windows), _DRAWS_AT_ONCE) + 2.0 * self.size
-        self.independent_cost = 0.7 * transform
+        transform = cost_model.torus(spectrum.size)
+        self.draw_cost = (
+            transform / min(2 * len(self._windows), _DRAWS_AT_ONCE) + cost_model.WINDOW_POINT * self.size
+        )
+        self.independent_cost = cost_model.INDEPENDENT_SHARE * transform
 
         # From the spectrum and not from the kernel, so that they belong to the draws to the last digit.
         correlations = fft.fftn(spectrum, workers=thread_count()).real
@@ -113,10 +120,10 @@ class GridField:
         distances = np.minimum(self._table, 2 - self._table)
         distances.flat[self._centre] = np.inf
         self.least_gap = float(distances.min(initial=1.0))
-        if self.least_gap < _LEAST_GAP:
+        if self.least_gap < _MIN_VARIOGRAM:
             raise NoEmbedding(
                 "kernel",
-                f"gives two points of the grid a correlation within {_LEAST_GAP:g} of ±1, so that rounding "
+                f"gives two points of the grid a correlation within {_MIN_VARIOGRAM:g} of ±1, so that rounding "
                 "cannot tell them apart. Use a coarser grid",
             )
         self._offsets = self._closest(distances)

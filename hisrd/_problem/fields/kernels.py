@@ -19,8 +19,10 @@ PROFILES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "rational-quadratic": lambda r: 1 / (1 + 0.5 * r * r),
     "exponential": lambda r: np.exp(-r),
 }
+# A kernel is evaluated for this many pairs at once, which is 8 MB.
 _ENTRIES_AT_ONCE = 2**20
-_INSIGNIFICANT = 1e-150  # a correlation whose products would be denormal, and slow
+# Products of smaller correlations would be denormal numbers, which are slow.
+_INSIGNIFICANT = 1e-150
 
 Between = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

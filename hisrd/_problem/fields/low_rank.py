@@ -6,9 +6,16 @@ from scipy.linalg import lapack
 from ..covariance import RANK_TOLERANCE
 from .kernels import Kernel
 
-_PROBED, _MOST_RANK, _MOST_ENTRIES = 600, 300, 3e7  # points whose rank is looked at first; limits on a factor
-_SPARE_RANK = 1.25  # that the other points may add
-_NEGATIVE = 1e-11  # a share of the variance that rounding cannot explain
+# The rank is first looked at on this many points, which is twice the largest that is accepted.
+_PROBED = 600
+# With a higher rank, draws by the Fourier transform are cheaper.
+_MOST_RANK = 300
+# A thin factor has at most this many entries, which is 240 MB.
+_MOST_ENTRIES = 3e7
+# The other points may raise the rank by this factor.
+_SPARE_RANK = 1.25
+# Rounding cannot explain a negative share of the variance of this size.
+_NEGATIVE = 1e-11
 
 
 def thin_factor(kernel: Kernel, points: np.ndarray) -> np.ndarray | None:

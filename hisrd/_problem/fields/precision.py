@@ -8,20 +8,32 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu, splu
 
 from ..._errors import InputError
-from ..._numerics import supernodes
+from ..._numerics import cost_model, supernodes
 from ..._numerics.sequences import chunks
 from ..._numerics.threads import in_parallel, serial_blas
 from ..arrays import check_points, matrix
 from .protocol import Gaps, gaps_from_rows
 
-MAX_FACTOR_ENTRIES = 80_000_000  # SuperLU then takes some 4 GB and a few minutes
-_ASYMMETRY = 2e-5  # relative to the diagonal: what saving with six digits can leave
-_LARGEST_CONDITION = 1e13  # with a unit diagonal. Past it, the variances have three digits or fewer.
+# At this many entries, SuperLU takes some 4 GB and a few minutes.
+MAX_FACTOR_ENTRIES = 80_000_000
+# Saving with six digits can leave this much asymmetry, relative to the diagonal.
+_ASYMMETRY = 2e-5
+# Past this condition number, with a unit diagonal, the variances have three digits or fewer.
+_LARGEST_CONDITION = 1e13
+# Past this one they have six or fewer, which gets a note.
 _NOTABLE_CONDITION = 1e10
-_STRATUM = 0.1  # in the log of the variance of a point given all others
+# Points are alike if their variances given all others differ by less than about this share.
+_STRATUM = 0.1
 # A row is dense if it has this many times the root of the size in entries (Amestoy, Davis and Duff, 2004).
 _DENSE_ROW = 10
-_AT_ONCE = 32  # vectors in one solve
+# One solve takes this many vectors, which fills the vectorised loops.
+_AT_ONCE = 32
+# Less asymmetry than this is averaged out without a note.
+_NOTABLE_ASYMMETRY = 1e-12
+# A pivot this close to zero points to a singular matrix, and not to an indefinite one.
+_ZERO_PIVOT = 1e-8
+# So many steps find the order of magnitude of a large condition number.
+_INVERSE_ITERATIONS = 3
 _WITHOUT_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 _INTRINSIC = "an intrinsic model has no proper law, so fix one point or add to the diagonal"
 
@@ -64,7 +76,7 @@ def _scaled(given: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray, tupl
             f"but row {j + 1}, column {i + 1} is {given[j, i]:.6g}"
         )
     note = f"precision: averaged out rounding-level asymmetry (up to {worst:.1e}, scaled)"
-    return sparse.csr_array((scaled + scaled.T) / 2), scale, (note,) * (worst > 1e-12)
+    return sparse.csr_array((scaled + scaled.T) / 2), scale, (note,) * (worst > _NOTABLE_ASYMMETRY)
 
 
 def _sparing_order(scaled: sparse.csr_array) -> np.ndarray:
@@ -99,7 +111,7 @@ def _cholesky(ordered: sparse.csr_array, order: np.ndarray) -> tuple[sparse.csc_
         raise _refuse(f"not positive definite: it is singular; {_INTRINSIC}") from None
     pivots, in_place = found.U.diagonal(), np.arange(len(order))
     for at in np.flatnonzero((pivots <= 0) | (found.perm_r != in_place) | (found.perm_c != in_place))[:1]:
-        if abs(pivots[at]) < 1e-8:
+        if abs(pivots[at]) < _ZERO_PIVOT:
             raise _refuse(f"not positive definite: it is singular; {_INTRINSIC}")
         raise _refuse(f"not positive definite: its factorisation fails at row {order[at] + 1}")
     root = sparse.csc_array(found.L)
@@ -154,7 +166,7 @@ class PrecisionField:
         self.strata = np.round(np.log(self.precision.diagonal()) / _STRATUM).astype(int)
         # A point's variance given all others is no more than given any one of them.
         self.least_gap = 0.5 / float(variances.max())
-        self.draw_cost = 20.0 * self.size + 0.07 * len(self._values)
+        self.draw_cost = cost_model.sparse_draw(self.size, len(self._values))
         self.gaps_cost = self.independent_cost = self.draw_cost
 
     def _solved(self, x: np.ndarray) -> np.ndarray:
@@ -165,7 +177,7 @@ class PrecisionField:
     def _check_condition(self) -> None:
         """By inverse iteration. Rounding can leave every pivot of a singular matrix positive."""
         x = np.random.default_rng(0).standard_normal((self.size, 1))
-        for _ in range(3):
+        for _ in range(_INVERSE_ITERATIONS):
             x = self._solved(x / np.linalg.norm(x))
         condition = float(np.linalg.norm(x))
         if not condition < _LARGEST_CONDITION:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._numerics.compiling import kernel
 
+# A point's term is bounded by this many neighbours, which is one ring on a planar grid.
 NEIGHBOURS = 8
 
 
