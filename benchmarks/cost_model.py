@@ -8,21 +8,21 @@ import numpy as np
 from scipy import linalg, optimize
 from tabulate import tabulate
 
-from hisrd._estimators.conditioning import Conditioning
-from hisrd._estimators.hybrid import Hybrid
-from hisrd._estimators.mixture import FailureMixture
+from hisrd._estimators.conditioning.estimator import Conditioning
+from hisrd._estimators.conditioning.triangle import riskiest_first
+from hisrd._estimators.hybrid.estimator import Hybrid
+from hisrd._estimators.importance import FailureMixture
 from hisrd._estimators.protocol import Estimator
 from hisrd._estimators.smc import sequential_monte_carlo
 from hisrd._estimators.smoothing import smoothing
-from hisrd._estimators.triangle import riskiest_first
-from hisrd._estimators.worst_face import for_large_field, worst_face
+from hisrd._estimators.worst_face.estimator import for_large_field, worst_face
 from hisrd._numerics import cost_model
 from hisrd._numerics.laws import Gaussian, Law, StudentT
 from hisrd._numerics.sequences import sequence
 from hisrd._numerics.threads import serial_blas
 from hisrd._problem.any_field import checked_field
-from hisrd._problem.large import LargeField
-from hisrd._problem.standard_form import Polytope
+from hisrd._standard_form.box import LargeField
+from hisrd._standard_form.polytope import Polytope
 
 from .cases import chain_precision, matern_grid
 

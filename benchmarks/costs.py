@@ -16,11 +16,11 @@ import numpy as np
 from tabulate import tabulate
 
 import hisrd
-from hisrd._estimators.hybrid import Hybrid
+from hisrd._estimators.hybrid.estimator import Hybrid
 from hisrd._numerics.laws import Gaussian
 from hisrd._numerics.rays import intersect
 from hisrd._numerics.threads import in_parallel, serial_blas
-from hisrd._problem.standard_form import Field
+from hisrd._standard_form.polytope import Field
 from hisrd_experiments.problems import regression
 
 from . import cases, peers

@@ -8,11 +8,11 @@ import numpy as np
 from tabulate import tabulate
 
 import hisrd
-from hisrd._estimators.worst_face import for_large_field
+from hisrd._estimators.worst_face.estimator import for_large_field
 from hisrd._numerics.laws import Gaussian
 from hisrd._numerics.threads import in_parallel, serial_blas
 from hisrd._problem.any_field import checked_field
-from hisrd._problem.large import Box, LargeField
+from hisrd._standard_form.box import Box, LargeField
 
 from .accuracy import ratio
 from .cases import SPDE_SD, chain_precision, matern_grid, spde_precision

@@ -14,8 +14,8 @@ from tabulate import tabulate
 import hisrd
 from hisrd._engine.goal import checked_goal
 from hisrd._engine.run import Run
-from hisrd._estimators.conditioning import Conditioning
-from hisrd._estimators.triangle import riskiest_first
+from hisrd._estimators.conditioning.estimator import Conditioning
+from hisrd._estimators.conditioning.triangle import riskiest_first
 from hisrd._numerics.laws import Gaussian
 from hisrd._numerics.threads import serial_blas
 from hisrd._problem.event import checked_problem

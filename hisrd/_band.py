@@ -8,17 +8,17 @@ import numpy as np
 
 from ._engine.estimate import shortfall
 from ._engine.goal import Goal, checked_goal, checked_seed
-from ._engine.large import estimate_of
 from ._engine.watch import Progress, Watch
+from ._engine.without_matrix import estimate_of
 from ._errors import InputError, check_choice, check_level
 from ._estimators.result import Estimate, exp
 from ._gradients.schemes import replicates
+from ._inputs.labels import Names
 from ._numerics.laws import choose_law
 from ._numerics.threads import serial_blas
 from ._problem.any_field import checked_field, field_arguments
-from ._problem.labels import Names
-from ._problem.large import Box, LargeField
-from ._problem.standard_form import Field, Polytope
+from ._standard_form.box import Box, LargeField
+from ._standard_form.polytope import Field, Polytope
 
 SIDES = ("both", "lower", "upper")
 # The search gives up after this many steps. Bisection alone would have 12 digits by then.

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ._draws.excursion_function import excursion_function
 from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
 from ._errors import InputError, check_choice, check_level
+from ._excursion_sets.function import excursion_function
+from ._inputs.labels import Names
 from ._numerics.laws import choose_law
 from ._problem.any_field import checked_field, field_arguments
-from ._problem.labels import Names
 
 _SIDES = {"above": "lower", "below": "upper"}
 # The tolerance holds for the worst of many points, and a map needs no more than three decimals.

@@ -13,15 +13,9 @@ from scipy import special
 from ._engine.estimate import shortfall
 from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
-from ._errors import (
-    InputError,
-    InputWarning,
-    check_choice,
-    check_count,
-    check_level,
-    check_positive,
-)
+from ._errors import InputError, InputWarning, check_choice, check_count, check_level, check_positive
 from ._estimators.result import INSIDE
+from ._inputs.arrays import check_size
 from ._numerics.tracing import double_precision, tracing
 from ._optimize.regression.conditioned import SHAPES, Conditioned, conditioned
 from ._optimize.regression.free_fit import Data, checked_data, fit_freely
@@ -29,7 +23,6 @@ from ._optimize.regression.posterior import Posterior
 from ._optimize.regression.validation import LeaveOneOut, harm, leave_one_out
 from ._optimize.solver.certify import Certified, Outcome, certify
 from ._optimize.solver.search import Search
-from ._problem.arrays import check_size
 
 METHODS = ("parameters", "condition")
 # These levels give the median and the central intervals of 50, 90 and 95 %.

@@ -14,12 +14,12 @@ from ._engine.goal import Goal, checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
 from ._engine.workers import Workers, check_executor
 from ._errors import InputError
+from ._inputs.arrays import check_some_bound
+from ._inputs.labels import Names
 from ._numerics.compiling import clock
 from ._numerics.laws import Law, choose_law
 from ._numerics.sequences import chunks
 from ._numerics.threads import in_parallel, serial_blas
-from ._problem.arrays import check_some_bound
-from ._problem.labels import Names
 
 # A task has this many problems if they have closed forms, a few milliseconds.
 _CLOSED_FORMS = 8192

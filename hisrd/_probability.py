@@ -13,21 +13,21 @@ from ._engine.automatic import best_of
 from ._engine.bound import note_on
 from ._engine.estimate import cross_checked, run_to_goal, shortfall
 from ._engine.goal import Goal, checked_goal, checked_seed
-from ._engine.large import estimate_of, large_notes
 from ._engine.watch import Progress, Watch
+from ._engine.without_matrix import estimate_of, large_notes
 from ._engine.workers import check_executor
 from ._errors import InputError, check_choice, check_count
-from ._estimators.hybrid import Hybrid, MonteCarlo
+from ._estimators.hybrid.estimator import Hybrid, MonteCarlo
 from ._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate
 from ._gradients.error_bars import gradients
 from ._gradients.sums import MOST_KEPT, Spread
+from ._inputs.arrays import check_some_bound, numbers
+from ._inputs.labels import Labels, Names
 from ._numerics.laws import choose_law
 from ._numerics.sequences import SAMPLERS
 from ._problem.any_field import checked_field, field_arguments
-from ._problem.arrays import check_some_bound, numbers
-from ._problem.labels import Labels, Names
 from ._problem.problem import Problem
-from ._problem.standard_form import Field
+from ._standard_form.polytope import Field
 
 METHODS = ("auto", "hisrd", "srd", "mc")
 _GRADIENTS = {
@@ -201,8 +201,8 @@ def probability(
     problem = checked_field(choose_law(law, df), given, dense_for)
 
     if constraint is not None:
-        from ._estimators.convex import ConvexEvent, hybrids
-        from ._estimators.likeliest_point import AroundLikeliestPoint
+        from ._estimators.convex.chords import ConvexEvent, hybrids
+        from ._estimators.convex.line_sampling import AroundLikeliestPoint
 
         event = ConvexEvent(problem, constraint)
         if_small = partial(AroundLikeliestPoint, event) if method == "auto" and K is None else None

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ._draws.given_event import draw
-from ._draws.large import draw_large
+from ._draws.of_large_field import draw_large
 from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
 from ._errors import check_count
+from ._inputs.arrays import check_size, check_some_bound
+from ._inputs.labels import Names
 from ._numerics.laws import choose_law
 from ._problem.any_field import checked_field, field_arguments
-from ._problem.arrays import check_size, check_some_bound
-from ._problem.labels import Names
-from ._problem.standard_form import Field
+from ._standard_form.polytope import Field
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from scipy.optimize import NonlinearConstraint
 
 from ._engine.goal import checked_seed
 from ._errors import check_choice, check_count, check_level
-from ._fixed_sample.convex import sampled_convex
-from ._fixed_sample.lines import Plan
+from ._fixed_sample.constraint import sampled_convex
+from ._fixed_sample.plain_lines import Plan
 from ._fixed_sample.primitive import on_host
+from ._inputs.arrays import check_some_bound
 from ._numerics.laws import choose_law
 from ._numerics.sequences import SAMPLERS
 from ._numerics.tracing import double_precision, tracing
-from ._problem.arrays import check_some_bound
 from ._problem.event import process_arguments
 
 

@@ -9,15 +9,15 @@ from scipy import sparse
 from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
 from ._errors import InputError, check_count, check_level, check_positive
+from ._inputs.arrays import bounds, check_size, check_some_bound, matrix, vector
+from ._inputs.labels import Labels
 from ._numerics.laws import Gaussian
 from ._optimize.control.subspace import ControlProblem
 from ._optimize.control.tracking import Tracking
 from ._optimize.solver.certify import Certified, certify
 from ._optimize.solver.search import Search
-from ._problem.arrays import bounds, check_size, check_some_bound, matrix, vector
 from ._problem.event import checked_problem
-from ._problem.labels import Labels
-from ._problem.standard_form import Field
+from ._standard_form.polytope import Field
 
 _AXES = {
     "A": ("equation", "node"),

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -13,6 +14,9 @@ PACKAGES = ["hisrd", "hisrd_output", "hisrd_experiments", "hisrd_cli", "benchmar
 FOLDERS = [
     "_errors",
     "_numerics",
+    "_inputs",
+    "_fields",
+    "_standard_form",
     "_problem",
     "_estimators",
     "_engine",
@@ -20,6 +24,7 @@ FOLDERS = [
     "_gradients",
     "_fixed_sample",
     "_draws",
+    "_excursion_sets",
     "_optimize",
 ]
 DOORS = {"hisrd_output": None, "hisrd_experiments": "_for_paper", "hisrd_cli": "_for_commands"}
@@ -56,12 +61,17 @@ def test_the_library_imports_only_earlier_stages_and_no_verb():
     for importer, imported in imports("hisrd"):
         if importer[1] != "__init__":
             allowed = FOLDERS[: FOLDERS.index(importer[1]) + 1] if importer[1] in FOLDERS else FOLDERS
-            assert imported[1] in allowed, (importer, imported)
+            assert imported[1] in (*allowed, importer[1]), (importer, imported)
 
 
 def test_the_engine_knows_estimators_by_their_protocol_alone():
     used = {to[2] for by, to in imports("hisrd") if (by[1], to[1]) == ("_engine", "_estimators")}
     assert used == {"protocol", "result", "OFFERS", "FOR_LARGE_FIELDS", "WITHOUT_SAMPLES"}
+
+
+def test_two_files_share_a_name_only_by_design():
+    names = Counter(path.stem for path in (ROOT / "hisrd").rglob("*.py"))
+    assert {name for name, count in names.items() if count > 1} == {"__init__", "estimator", "derivative"}
 
 
 def test_the_two_applications_share_the_solver_alone():

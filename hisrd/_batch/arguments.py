@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError
+from .._fields.covariance import Factorization
+from .._inputs.arrays import check_size, real_array
+from .._inputs.labels import Labels
 from .._numerics.laws import Gaussian
 from .._numerics.sequences import chunks
-from .._problem.arrays import check_size, real_array
-from .._problem.covariance import Factorization
 from .._problem.event import checked_problem
-from .._problem.labels import Labels
 from .._problem.problem import Problem
 from .standardise import Problems, unclear
 

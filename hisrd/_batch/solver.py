@@ -12,15 +12,15 @@ from .._engine.estimate import shortfall
 from .._engine.goal import REPLICATES, Goal
 from .._engine.watch import Watch
 from .._estimators.result import INSIDE, OUTSIDE
+from .._fields.covariance import factorize
 from .._numerics.compiling import clock
 from .._numerics.laws import Law
 from .._numerics.sequences import sequence
-from .._problem.covariance import factorize
-from .._problem.standard_form import Field
+from .._standard_form.polytope import Field
 from .answers import METHODS, Answers
 from .arguments import MOST_COMPILED, Stretch
-from .closed_forms import closed_forms
 from .to_tolerance import MAX_SCORE, POINTS, Design, sample_unsolved
+from .without_samples import closed_forms
 
 _BLOCK = REPLICATES * POINTS
 # With this many entries, the table of the random scale is good to about 1e-6.

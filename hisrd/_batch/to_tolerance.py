@@ -10,15 +10,15 @@ import numpy as np
 
 from .._engine.goal import DIGITS, REPLICATES
 from .._engine.run import FEW_EFFECTIVE_SAMPLES, INFLATION
-from .._estimators.minimax_tilt import STIFF
+from .._estimators.conditioning.compiled_sweep import Tilted, empty_path
+from .._estimators.conditioning.minimax_tilt import STIFF
+from .._estimators.conditioning.saddle import saddle
 from .._estimators.protocol import MIN_HITS, MISSED_SAMPLES
-from .._numerics import lanes
+from .._numerics import simd
 from .._numerics.compiling import kernel
 from .._numerics.normal import tail
-from .._numerics.saddle import saddle
-from .._numerics.small_box import Tilted, empty_path
 from .answers import CONDITIONING, MIN_VARIOGRAM, ROUNDING, TILTING, UNSOLVED, WORST_FACE, Answers
-from .estimators import by_conditioning, by_worst_face
+from .block_values import by_conditioning, by_worst_face
 from .standardise import Problems, riskiest_first, standardise
 
 # Each replicate has this many points in a block, so that a block of many variables stays in the cache.
@@ -71,7 +71,7 @@ def _shifted(digits: np.ndarray, key: np.uint64, uniforms: np.ndarray) -> None:
 def _scales(log_shrinks: np.ndarray, uniforms: np.ndarray, shrink: np.ndarray) -> None:
     """By interpolation, since the quantiles of the χ law would cost more than all the rest."""
     for i in range(len(shrink)):
-        place = (lanes.quantile(uniforms[i]) + MAX_SCORE) / (2 * MAX_SCORE) * (len(log_shrinks) - 1)
+        place = (simd.quantile(uniforms[i]) + MAX_SCORE) / (2 * MAX_SCORE) * (len(log_shrinks) - 1)
         below = int(place)
         shrink[i] = math.exp(
             log_shrinks[below] + (place - below) * (log_shrinks[below + 1] - log_shrinks[below])
@@ -111,10 +111,10 @@ def _choose(
 ) -> tuple[int, float]:
     """For the Gaussian law: the method, and the log of the most that one sample can be."""
     d, nearest, risks, strongest, stiffest = len(root), levels.min(), 0.0, 0.0, 1.0
-    log_unit = lanes.log_tail(nearest)
+    log_unit = simd.log_tail(nearest)
     for k in range(d):
         for side in range(2):
-            risks += math.exp(lanes.log_tail(levels[side, k]) - log_unit) if levels[side, k] < np.inf else 0.0
+            risks += math.exp(simd.log_tail(levels[side, k]) - log_unit) if levels[side, k] < np.inf else 0.0
         for j in range(k):
             strongest = max(strongest, abs(corr[k, j]))
         stiffest = min(stiffest, root[k, k])

@@ -1,1 +1,1 @@
-"""Answers that have a value for each point: draws given the event, and the excursion function."""
+"""Draws of a vector, given that it stays within its bounds."""

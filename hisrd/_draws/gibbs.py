@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
+from .._fields.sparse_precision import PrecisionField
 from .._numerics import cost_model
 from .._numerics.compiling import kernel
 from .._numerics.normal import truncated
-from .._problem.fields.precision import PrecisionField
-from .._problem.large import Box
-from .moves import Batch
+from .._standard_form.box import Box
+from .hamiltonian import Batch
 
 
 @kernel

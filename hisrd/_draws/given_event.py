@@ -12,12 +12,12 @@ from .._errors import InputError
 from .._estimators.result import Estimate
 from .._estimators.smc import SequentialMonteCarlo, sequential_monte_carlo
 from .._numerics.threads import serial_blas
-from .._problem.large import LargeField
-from .._problem.pruning import is_empty
-from .._problem.standard_form import Field, Polytope
-from .exact import exact_draws
-from .mixing import Outputs, effective_size, mean_variance, mixed_draws
-from .moves import Mover
+from .._standard_form.box import LargeField
+from .._standard_form.polytope import Field, Polytope
+from .._standard_form.pruning import is_empty
+from .hamiltonian import Mover
+from .particles import Outputs, effective_size, mean_variance, mixed_draws
+from .rejection import exact_draws
 
 # Faces with less risk are left to the final check, which is one more rejection.
 _HARMLESS_RISK = 1e-9

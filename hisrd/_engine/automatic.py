@@ -9,15 +9,15 @@ from .._estimators import WITHOUT_SAMPLES
 from .._estimators.protocol import SMALL, Estimator
 from .._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, Estimate, log
 from .._numerics.threads import serial_blas
-from .._problem.pruning import is_empty, prune_by_logarithms
-from .._problem.rotation import narrowed
-from .._problem.standard_form import Faces, Field, Polytope
+from .._standard_form.polytope import Faces, Field, Polytope
+from .._standard_form.pruning import is_empty, prune_by_logarithms
+from .._standard_form.rotation import narrowed
 from .bound import cheap_bound
 from .estimate import FIRST_POINTS, MOST_GROWTH, cross_checked, run_to_goal
 from .goal import EXTRA_WORK, REPLICATES, Goal
-from .precision import faster_twin
 from .race import best_estimate, race, resized
 from .run import Run
+from .single_precision import faster_twin
 
 # The faces that are dropped may add this share of the target error, which costs 4 % more samples.
 _BIAS_SHARE = 0.02

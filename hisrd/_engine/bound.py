@@ -13,7 +13,7 @@ import numpy as np
 
 from .._estimators.result import INSIDE, OUTSIDE, Estimate, log, scale_for
 from .._numerics.laws import log_interval
-from .._problem.standard_form import Faces, Polytope
+from .._standard_form.polytope import Faces, Polytope
 from .goal import EXTRA_WORK, Goal
 
 # Draws far out in a tail leave the SIMD lanes, and were measured at 4 to 7 times what the cost model says.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._estimators.protocol import Estimator
 from .._estimators.result import OUTSIDE, Estimate, exp, log
-from .._problem.standard_form import Faces
+from .._standard_form.polytope import Faces
 from .goal import DIGITS, EXTRA_WORK, REPLICATES, Goal
 from .run import Run
 from .samples import Samples

@@ -10,10 +10,10 @@ from .._estimators.protocol import Estimator, Offer, Situation
 from .._estimators.result import Estimate, exp, log
 from .._numerics.compiling import clock
 from .._numerics.sequences import Seed
-from .._problem.standard_form import Polytope
+from .._standard_form.polytope import Polytope
 from .goal import REPLICATES, Goal
-from .precision import faster_twin
 from .run import Run
+from .single_precision import faster_twin
 
 # A pilot run has this many points in each replicate, which gives its variance to within a factor of 2 or so.
 _PILOT_POINTS = 64

@@ -1,10 +1,22 @@
-"""The estimators. To add one, write its file and list its `offers` here."""
+"""The estimators. To add one, write its folder and list its `offers` here."""
 
-from . import closed_forms, conditioning, hybrid, large_lines, mixture, quadrature, smc, smoothing, worst_face
+from . import importance, smc, smoothing
+from .conditioning.estimator import offers as conditioning_offers
+from .exact.closed_forms import closed_form
+from .exact.quadrature import by_quadrature
+from .hybrid.estimator import offers as hybrid_offers
+from .hybrid.on_large_fields import LargeLines
 from .protocol import ForLargeFields
+from .worst_face.estimator import for_large_field
+from .worst_face.estimator import offers as worst_face_offers
 
-WITHOUT_SAMPLES = (closed_forms.closed_form, quadrature.by_quadrature)
-OFFERS = (hybrid.offers, mixture.offers, conditioning.offers, worst_face.offers, smoothing.offers, smc.offers)
-FOR_LARGE_FIELDS = ForLargeFields(
-    likely=worst_face.for_large_field, small=smc.for_large_field, any=large_lines.LargeLines
+WITHOUT_SAMPLES = (closed_form, by_quadrature)
+OFFERS = (
+    hybrid_offers,
+    importance.offers,
+    conditioning_offers,
+    worst_face_offers,
+    smoothing.offers,
+    smc.offers,
 )
+FOR_LARGE_FIELDS = ForLargeFields(likely=for_large_field, small=smc.for_large_field, any=LargeLines)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.large import Box
-from .._problem.rotation import aligned
-from .._problem.standard_form import Polytope, Sensitivity
+from .._standard_form.box import Box
+from .._standard_form.polytope import Polytope, Sensitivity
+from .._standard_form.rotation import aligned
 from .result import INSIDE
 
 # Below this probability, or complement, importance sampling may win. It is a round figure, and pilot runs

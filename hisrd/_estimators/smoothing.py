@@ -8,14 +8,14 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from .._fields.covariance import RANK_TOLERANCE
 from .._numerics import cost_model
 from .._numerics.compiling import kernel
 from .._numerics.normal import tail, to_normal
-from .._problem.covariance import RANK_TOLERANCE
-from .._problem.standard_form import Polytope
+from .._standard_form.polytope import Polytope
+from .conditioning.triangle import is_affordable
+from .missed_mass import Visibility
 from .protocol import Estimator, Offer, Situation
-from .triangle import is_affordable
-from .visibility import Visibility
 
 # If a row keeps less of its variance given all others, there is too little noise to smooth by.
 _MIN_CONDITIONAL_VARIANCE = 0.01

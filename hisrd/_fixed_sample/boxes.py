@@ -6,9 +6,9 @@ import numpy as np
 
 from .._numerics.laws import Law
 from .choice import MAX_GUIDED_RANK, SMALL, enough_samples, is_worth_particles
-from .exact import exact_logs
-from .guided import guided_logs
-from .lines import Plan
+from .guided_lines import guided_logs
+from .one_or_two_rows import exact_logs
+from .plain_lines import Plan
 from .tilted import ASYMMETRY, tilted_logs
 
 # From this many samples times rows, tilting takes about 0.4 ms. A problem that it leaves can then go to the

@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.goal import REPLICATES, checked_goal
+from .._estimators.exact.derivative import as_rectangle, exact_derivative, has_closed_form
 from .._estimators.result import log
-from .._gradients.by_particles import derivative_from_particles, particle_source
-from .._gradients.closed_form import as_rectangle, exact_derivative, has_closed_form
+from .._estimators.smc.derivative import derivative_from_particles, particle_source
 from .._gradients.driver import replicated
-from .._numerics.bivariate_logs import log_rectangle
 from .._numerics.laws import Law
+from .._numerics.log_rectangle import log_rectangle
 from .._numerics.threads import serial_blas
-from .._problem.standard_form import Field, Polytope, Sensitivity
-from .guided import guided_logs
-from .lines import CanonicalFrame, Plan, sampled_value
+from .._standard_form.polytope import Field, Polytope, Sensitivity
+from .guided_lines import guided_logs
+from .plain_lines import CanonicalFrame, Plan, sampled_value
 from .tilted import MOST_VARIABLES, tilted_logs
 
 # Below this probability, hiSRD's plain lines give too few digits.

@@ -15,9 +15,9 @@ from jax.interpreters import ad, batching, mlir
 from .._numerics.laws import Law
 from .._numerics.tracing import is_traced
 from .._problem.event import labels_of
-from .batch import SampledBatch
-from .lines import Plan
-from .scales import with_kept_scales
+from .cached_law import with_kept_scales
+from .call import SampledBatch
+from .plain_lines import Plan
 
 # Its operands are the traced arguments of a `batch`, with a leading axis for each `vmap`. Its results are the
 # value, and the gradients by the arguments that `wrt` names.

@@ -8,11 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.compiling import kernel
-from .._numerics.laws import Law
-from .._numerics.saddle import add_through_shifts, saddle
-from .._numerics.sequences import chunks, sequence
-from .._numerics.small_box import (
+from .._estimators.conditioning.compiled_sweep import (
     Adjoint,
     Tilted,
     add_reverse_sweep,
@@ -21,8 +17,12 @@ from .._numerics.small_box import (
     sweep,
     triangle_adjoint,
 )
+from .._estimators.conditioning.saddle import add_through_shifts, saddle
+from .._numerics.compiling import kernel
+from .._numerics.laws import Law
+from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel
-from .lines import Plan
+from .plain_lines import Plan
 
 # Past this many variables the tilt takes too long, and its weights degenerate.
 MOST_VARIABLES = 256

@@ -1,1 +1,1 @@
-"""Derivatives of the probability, with error bars."""
+"""Which derivative goes with an estimate, its replicates, and their error bars."""

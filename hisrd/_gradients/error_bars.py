@@ -11,9 +11,9 @@ from .._engine.run import INFLATION
 from .._estimators.protocol import MISSED_SAMPLES
 from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, exp
 from .._numerics.threads import serial_blas
-from .._problem.large import Box, LargeField
 from .._problem.problem import Problem
-from .._problem.standard_form import Field, Polytope, Sensitivity
+from .._standard_form.box import Box, LargeField
+from .._standard_form.polytope import Field, Polytope, Sensitivity
 from .schemes import replicates
 from .sums import MOST_KEPT, Replicate, Spread, kept
 

@@ -12,22 +12,22 @@ import numpy as np
 
 from .._engine.goal import REPLICATES, Goal
 from .._engine.run import chunk_size
-from .._estimators.conditioning import Conditioning
-from .._estimators.mixture import FailureMixture
+from .._estimators.conditioning.estimator import Conditioning
+from .._estimators.conditioning.triangle import in_given_order, is_affordable, may_be_smooth, riskiest_first
+from .._estimators.exact.derivative import exact_derivative, has_closed_form
+from .._estimators.hybrid.derivative import LinesThrough
+from .._estimators.importance import FailureMixture
 from .._estimators.protocol import SMALL, Derivative, Estimator, Part, Points
 from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, scale_for
 from .._estimators.smc import SequentialMonteCarlo
-from .._estimators.triangle import in_given_order, is_affordable, may_be_smooth, riskiest_first
-from .._estimators.worst_face import is_rough
+from .._estimators.smc.derivative import derivative_in_box, derivative_in_polytope
+from .._estimators.worst_face.derivative import derivative_on_faces
+from .._estimators.worst_face.estimator import is_rough
 from .._numerics.normal import to_normal
 from .._numerics.sequences import chunks, sequence
-from .._problem.large import Box
-from .._problem.standard_form import Polytope, Sensitivity
-from .by_faces import derivative_on_faces
-from .by_particles import derivative_in_box, derivative_in_polytope
-from .closed_form import exact_derivative, has_closed_form
+from .._standard_form.box import Box
+from .._standard_form.polytope import Polytope, Sensitivity
 from .driver import replicated
-from .through_points import LinesThrough
 
 # A value can need so few samples that as many would leave the gradient rough. So it gets at least this much
 # work.

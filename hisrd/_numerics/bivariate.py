@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import special
 
-from . import lanes
+from . import simd
 from .compiling import kernel
 from .normal import tail
 
@@ -39,7 +39,7 @@ def _moderate_orthant(a: float, b: float, rho: float, terms: np.ndarray) -> floa
         t = end * _NODES[i]
         plus, minus = 1 + t * t, 1 - t * t
         exponent = (2 * a * b * t - 0.5 * (a * a + b * b) * plus) * plus / (minus * minus)
-        terms[i] = _WEIGHTS[i] * lanes.full_exp(max(exponent, -700.0)) / plus
+        terms[i] = _WEIGHTS[i] * simd.full_exp(max(exponent, -700.0)) / plus
     return tail(a) * tail(b) + terms.sum() * end / math.pi
 
 
@@ -72,7 +72,7 @@ def _log_far_corner(a: float, b: float, rho: float, terms: np.ndarray) -> float:
     for i in range(len(terms)):
         step = _FALLING_NODES[i] / rate
         s = start + step
-        terms[i] = _FALLING_WEIGHTS[i] * lanes.full_exp(max(-q * step**2 / (start**2 * s), -700.0))
+        terms[i] = _FALLING_WEIGHTS[i] * simd.full_exp(max(-q * step**2 / (start**2 * s), -700.0))
         terms[i] /= math.sqrt(s) * (1 + s)
     return math.log(terms.sum() / (2 * math.pi * rate)) - p * (1 + start) - q * (1 + 1 / start)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from . import lanes
+from . import simd
 from .compiling import kernel
 from .tiles import TILE, Tiles, plain, product
 
@@ -147,10 +147,10 @@ def _chi_series(radius: np.ndarray, K: int, out: np.ndarray) -> None:
         for i in range(len(r)):
             out[i] = 1.0 + out[i] * r[i] * r[i] * (1.0 / k)
     for i in range(len(r) if K > 1 else 0):
-        root = lanes.full_exp(-0.25 * r[i] * r[i])
+        root = simd.full_exp(-0.25 * r[i] * r[i])
         out[i] = root * out[i] * root
     for i in range(len(r) if K % 2 else 0):
-        normal = 2 * lanes.tail(r[i]) if r[i] < lanes.FARTHEST else 0.0
+        normal = 2 * simd.tail(r[i]) if r[i] < simd.FARTHEST else 0.0
         out[i] = out[i] * r[i] * math.sqrt(2 / math.pi) + normal
     for i in range(len(r)):
         out[i] = 1.0 if r[i] == 0.0 else 0.0 if r[i] == _FARTHEST else min(out[i], 1.0)

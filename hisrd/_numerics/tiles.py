@@ -59,3 +59,21 @@ def product(matrix: Tiles, first: int, samples: np.ndarray, out: np.ndarray) -> 
         for j in range(out.shape[0]):
             for i in range(out.shape[1]):
                 out[j, i] = rows[j, 0] * samples[0, i] if rows.shape[1] else 0.0
+
+
+@kernel
+def _transpose(source: np.ndarray, target: np.ndarray) -> None:
+    rows, columns = source.shape
+    for top in range(0, rows, TILE):
+        for left in range(0, columns, TILE):
+            part = source[top : top + TILE]
+            for j in range(left, min(left + TILE, columns)):
+                column = target[j, top:]
+                for i in range(len(part)):
+                    column[i] = part[i, j]
+
+
+def transposed(source: np.ndarray) -> np.ndarray:
+    target = np.empty(source.shape[::-1], source.dtype)
+    _transpose(source, target)
+    return target

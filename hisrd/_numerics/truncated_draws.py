@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from . import lanes
+from . import simd
 from .compiling import kernel
 from .normal import truncated
 
@@ -33,22 +33,22 @@ def draw_within(
     # Mirrored where that makes both tails upper ones, so that their difference keeps its digits.
     if bounded:
         for i in range(n):
-            drawn[i] = lanes.tail(max(high[i], -low[i]))
+            drawn[i] = simd.tail(max(high[i], -low[i]))
     else:
         for i in range(n):
             drawn[i] = 0.0
     awkward = 0
     for i in range(n):
         near = max(low[i], -high[i])
-        whole_tail = lanes.tail(near)
+        whole_tail = simd.tail(near)
         inside = whole_tail - drawn[i]
         level = drawn[i] + (1.0 - levels[i] if low[i] > -high[i] else levels[i]) * inside
-        easy = (inside > _THIN * whole_tail) & (level > lanes.SMALLEST_LEVEL) & (near < _FAR)
+        easy = (inside > _THIN * whole_tail) & (level > simd.SMALLEST_LEVEL) & (near < _FAR)
         mass[i] *= inside if easy else 1.0
         drawn[i] = level if easy else -1.0
         awkward += not easy
     for i in range(n):
-        x = lanes.quantile(drawn[i])
+        x = simd.quantile(drawn[i])
         drawn[i] = (-x if low[i] > -high[i] else x) if drawn[i] > 0 else np.inf
     if awkward:
         for i in range(n):

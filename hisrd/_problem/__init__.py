@@ -1,1 +1,1 @@
-"""From the user's arguments to the standard form."""
+"""From the arguments of a verb to one `Problem`, and from its results back."""

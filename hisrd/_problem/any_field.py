@@ -12,10 +12,14 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._numerics.laws import Law
-from .arrays import MAX_COVARIANCE_DIMENSION, vector
-from .axes import Grid
-from .coordinates import (
+from .._fields.correlation import Implicit
+from .._fields.grid import MAX_TORUS, GridField, NoEmbedding
+from .._fields.kernels import Kernel
+from .._fields.low_rank import thin_factor
+from .._fields.sparse_precision import PrecisionField, as_sparse
+from .._inputs.arrays import MAX_COVARIANCE_DIMENSION, vector
+from .._inputs.axes import Grid
+from .._inputs.coordinates import (
     Units,
     checked_length_scales,
     checked_points,
@@ -23,14 +27,10 @@ from .coordinates import (
     notes_on_names,
     notes_on_scale,
 )
+from .._inputs.labels import Labels
+from .._numerics.laws import Law
+from .._standard_form.box import FEW_POINTS, LargeField
 from .event import checked_bounds, checked_problem, labels_of
-from .fields.grid import MAX_TORUS, GridField, NoEmbedding
-from .fields.kernels import Kernel
-from .fields.low_rank import thin_factor
-from .fields.precision import PrecisionField, as_sparse
-from .fields.protocol import Implicit
-from .labels import Labels
-from .large import FEW_POINTS, LargeField
 from .problem import Problem
 
 _SPREADS = ("cov", "factor", "process", "precision", "kernel")

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._fields.covariance import Factorization, factorize
+from .._inputs.arrays import bounds, check_size, matrix, vector
+from .._inputs.axes import Grid, holds_axes
+from .._inputs.labels import Labels
 from .._numerics.laws import Law
-from .arrays import bounds, check_size, matrix, vector
-from .axes import Grid, holds_axes
-from .covariance import Factorization, factorize
-from .labels import Labels
+from .._standard_form.polytope import Field
 from .problem import Problem
-from .standard_form import Field
 
 # A correlation matrix in single precision can be off by this much.
 _UNIT_DIAGONAL = 1e-5
@@ -60,7 +60,7 @@ def checked_problem(
     except InputError as error:
         if process is None or error.argument != "cov":
             raise
-        from .process import likely_cause
+        from .._fields.process import likely_cause
 
         raise InputError("process", f"its covariance is {error.cause}; {likely_cause(process)}") from None
 
@@ -71,7 +71,7 @@ def process_arguments(process: Any, given: dict[str, Any]) -> dict[str, Any]:
         raise InputError(
             "process", "brings its own mean and covariance; give no `mean`, `cov`, `factor` or `sd`"
         )
-    from .process import moments_of
+    from .._fields.process import moments_of
 
     return moments_of(process)._asdict()
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import InputWarning
-from .covariance import Factorization, covariance_gradient
-from .labels import Labels, Names
-from .large import LargeField
-from .rounding import largest_effect
-from .standard_form import Field, Sensitivity
+from .._fields.covariance import Factorization, covariance_gradient
+from .._inputs.labels import Labels, Names
+from .._standard_form.box import LargeField
+from .._standard_form.polytope import Field, Sensitivity
+from .rounding_effect import largest_effect
 
 # A variance counts as known if it is this many times the error of the entries, which makes it good to 1 %.
 _NOISE_MARGIN = 100

@@ -12,8 +12,8 @@ from benchmarks.random_cases import ball, simplex
 from benchmarks.stray_steps import stray_problem
 from hisrd._batch import solver
 from hisrd._engine import run
+from hisrd._fields import sparse_precision
 from hisrd._fixed_sample import choice
-from hisrd._problem.fields import precision
 
 LAWS = [{}, {"df": 4.0}, {"law": "laplace"}]
 # The work, in nanoseconds of the cost model, of about a second on two cores.
@@ -117,8 +117,8 @@ def test_a_dense_row_of_a_precision_comes_last():
     d = 2000
     star = sparse.eye_array(d, format="lil") * 2.0
     star[0, 1:] = star[1:, 0] = 0.01
-    assert precision._sparing_order(star.tocsr())[-1] == 0
-    sd = precision.PrecisionField(star.tocsr()).sd
+    assert sparse_precision._sparing_order(star.tocsr())[-1] == 0
+    sd = sparse_precision.PrecisionField(star.tocsr()).sd
     assert sd[0] == pytest.approx((2 - (d - 1) * 0.01**2 / 2) ** -0.5)
 
 

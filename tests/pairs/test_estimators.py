@@ -16,16 +16,16 @@ from scipy import special, stats
 import hisrd
 from benchmarks.cases import one_factor
 from hisrd._engine import automatic, race
-from hisrd._estimators.conditioning import Conditioning
-from hisrd._estimators.hybrid import Hybrid
-from hisrd._estimators.mixture import FailureMixture
+from hisrd._estimators.conditioning.estimator import Conditioning
+from hisrd._estimators.conditioning.triangle import riskiest_first
+from hisrd._estimators.hybrid.estimator import Hybrid
+from hisrd._estimators.importance import FailureMixture
 from hisrd._estimators.protocol import Offer
 from hisrd._estimators.smc import SequentialMonteCarlo
-from hisrd._estimators.smc.by_factor import ByFactor
-from hisrd._estimators.smc.by_precision import by_precision
+from hisrd._estimators.smc.factor_prior import ByFactor
+from hisrd._estimators.smc.precision_prior import by_precision
 from hisrd._estimators.smoothing import smoothing
-from hisrd._estimators.triangle import riskiest_first
-from hisrd._estimators.worst_face import worst_face
+from hisrd._estimators.worst_face.estimator import worst_face
 from hisrd._fixed_sample import boxes
 from hisrd._fixed_sample.tilted import Logs
 

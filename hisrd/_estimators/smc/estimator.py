@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._fields.sparse_precision import PrecisionField
 from ..._numerics import cost_model
-from ..._numerics.block_tridiagonal import NotPositive
 from ..._numerics.threads import in_parallel
-from ..._problem.fields.precision import PrecisionField
-from ..._problem.large import Box
-from ..._problem.standard_form import Polytope
+from ..._standard_form.box import Box
+from ..._standard_form.polytope import Polytope
+from ..conditioning.triangle import is_affordable
 from ..protocol import SMALL, Estimator, Offer, Situation
 from ..result import exp, scale_for
-from ..triangle import is_affordable
-from .by_factor import ByFactor
-from .by_precision import ByPrecision, banded, by_precision
+from .block_tridiagonal import NotPositive
+from .factor_prior import ByFactor
+from .precision_prior import ByPrecision, banded, by_precision
 from .scale import ScaleProposal
 from .sites import Sites
 

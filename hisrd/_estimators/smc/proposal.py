@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..._numerics import cost_model
-from ..._numerics.particle_sweep import Sweep, run_sweep
+from .sweep import Sweep, run_sweep
 
 # This many rows share one matrix product.
 _PANEL_ROWS = 64

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._numerics.block_tridiagonal import NotPositive
 from ..._numerics.laws import Law
+from .block_tridiagonal import NotPositive
 from .sites import Sites
 
 # The height of a scale is the log of its density times the probability given it. This far below the peak,

@@ -5,13 +5,13 @@ from scipy import special
 
 from ..._engine.goal import checked_goal
 from ..._engine.run import Run
-from ..._estimators.hybrid import Hybrid
-from ..._fixed_sample.lines import Plan, fixed_sample_mean
+from ..._estimators.hybrid.estimator import Hybrid
+from ..._fixed_sample.plain_lines import Plan, fixed_sample_mean
 from ..._numerics.laws import Gaussian
 from ..._numerics.normal import to_normal
 from ..._numerics.sequences import sequence
-from ..._problem.rotation import Rotation, reaching_subspace, risk_axes
-from ..._problem.standard_form import Field, Polytope
+from ..._standard_form.polytope import Field, Polytope
+from ..._standard_form.rotation import Rotation, reaching_subspace, risk_axes
 from .slack import Slack
 
 _LEAST_SLOPE, _RISKY = 0.1, 0.01  # that the sphere must have on each row with this share of the largest risk

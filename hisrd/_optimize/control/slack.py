@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ..._problem.standard_form import Field
+from ..._standard_form.polytope import Field
 from ..solver.chance_step import MARGIN_SHARPNESS
 from ..solver.sqp import Smooth
 

@@ -12,8 +12,8 @@ from scipy import special
 from ..._numerics.laws import Gaussian
 from ..._numerics.normal import to_normal
 from ..._numerics.sequences import sequence
-from ..._problem.rotation import Rotation, risk_axes
-from ..._problem.standard_form import Field
+from ..._standard_form.polytope import Field
+from ..._standard_form.rotation import Rotation, risk_axes
 from ..solver.chance_step import score_of
 from .slack import Slack
 

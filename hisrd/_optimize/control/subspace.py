@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse, special
 
 from ..._numerics.threads import serial_blas
-from ..._problem.standard_form import Field
+from ..._standard_form.polytope import Field
 from ..solver.chance_step import FLAT, MISS, Model, Step, minimize, remembered, score_of, scored
 from ..solver.sqp import Smooth
 from .climb import Climb

@@ -14,7 +14,7 @@ from ..._estimators.result import Estimate
 from ..._estimators.smc import SequentialMonteCarlo, sequential_monte_carlo
 from ..._numerics.laws import Gaussian
 from ..._numerics.threads import serial_blas
-from ..._problem.standard_form import Field, Polytope
+from ..._standard_form.polytope import Field, Polytope
 from .free_fit import Data
 from .posterior import Posterior
 from .validation import LeaveOneOut, leave_one_out

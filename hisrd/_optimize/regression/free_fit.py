@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import InputError, check_choice, check_positive
+from ..._inputs.arrays import MAX_COVARIANCE_DIMENSION, bounds, vector
+from ..._inputs.coordinates import checked_points
+from ..._inputs.labels import Labels
 from ..._numerics.tracing import double_precision
-from ..._problem.arrays import MAX_COVARIANCE_DIMENSION, bounds, vector
-from ..._problem.coordinates import checked_points
-from ..._problem.labels import Labels
 from ..solver.search import Search
 from .models import KERNELS, OwnModel, StandardModel
 from .posterior import Posterior, Strategy

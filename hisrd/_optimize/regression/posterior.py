@@ -10,13 +10,13 @@ import numpy as np
 from scipy import optimize, special
 
 from ..._errors import InputError
-from ..._fixed_sample.lines import Plan, sampled_value
+from ..._fields.covariance import factorize
+from ..._fixed_sample.plain_lines import Plan, sampled_value
 from ..._numerics.laws import Gaussian
 from ..._numerics.sequences import sequence
-from ..._problem.covariance import factorize
 from ..._problem.event import checked_problem
 from ..._problem.problem import Problem
-from ..._problem.standard_form import Field
+from ..._standard_form.polytope import Field
 from ..solver.chance_step import (
     FLAT,
     MARGIN_SHARPNESS,

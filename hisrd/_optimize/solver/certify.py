@@ -12,7 +12,7 @@ from ..._engine.estimate import shortfall
 from ..._engine.goal import checked_goal
 from ..._errors import ConvergenceWarning
 from ..._estimators.result import Estimate
-from ..._problem.standard_form import Field
+from ..._standard_form.polytope import Field
 from .chance_step import FLAT, Step, score_of
 from .search import Search
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import hisrd
-from hisrd._draws import given_event, mixing
+from hisrd._draws import given_event, particles
 
 
 @pytest.fixture
@@ -86,13 +86,13 @@ def test_an_empty_set_is_named():
 def test_copies_are_not_counted_as_draws():
     rng = np.random.default_rng(0)
     draws, run = rng.standard_normal((6400, 3)), np.repeat(np.arange(64), 100)
-    assert mixing.effective_size(draws, run) > 3000
+    assert particles.effective_size(draws, run) > 3000
     draws[:, 1] = np.repeat(draws[::100, 1], 100)
-    assert mixing.effective_size(draws, run) == pytest.approx(64, rel=0.03)
+    assert particles.effective_size(draws, run) == pytest.approx(64, rel=0.03)
 
 
 def test_draws_that_have_not_mixed_say_so(never_exact, monkeypatch):
-    monkeypatch.setattr(mixing, "_PARTICLES_PER_DRAW", 1)
+    monkeypatch.setattr(particles, "_PARTICLES_PER_DRAW", 1)
     with pytest.warns(hisrd.ConvergenceWarning, match="effective"):
         cov = linalg.toeplitz(0.95 ** np.arange(600))
         found = hisrd.sample(n=4000, cov=cov, lower=1, max_time=1e-3, seed=0)

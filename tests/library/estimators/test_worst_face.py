@@ -7,7 +7,7 @@ from benchmarks import cases
 from benchmarks.random_cases import chain
 from hisrd._engine.estimate import run_to_goal
 from hisrd._engine.goal import checked_goal
-from hisrd._estimators.worst_face import worst_face
+from hisrd._estimators.worst_face.estimator import worst_face
 from hisrd._numerics.laws import Gaussian
 from hisrd._problem.event import checked_problem
 

@@ -7,10 +7,10 @@ from tinygp import GaussianProcess, kernels, transforms
 
 import hisrd
 from benchmarks.cases import equicorrelated
+from hisrd._fields.kernels import Kernel
+from hisrd._inputs.axes import Grid
 from hisrd._numerics.laws import Gaussian
 from hisrd._problem.any_field import checked_field
-from hisrd._problem.axes import Grid
-from hisrd._problem.fields.kernels import Kernel
 
 X, Y = np.linspace(0, 2, 50), np.linspace(1, 0, 36)
 L2 = {"distance": kernels.L2Distance()}

@@ -6,8 +6,8 @@ from scipy import sparse
 import hisrd
 from benchmarks.cases import chain_precision, spde_precision
 from benchmarks.random_cases import chain_log_probability
-from hisrd._problem.fields import precision
-from hisrd._problem.fields.precision import PrecisionField, as_sparse
+from hisrd._fields import sparse_precision
+from hisrd._fields.sparse_precision import PrecisionField, as_sparse
 
 
 def _random(d):
@@ -105,7 +105,7 @@ def test_a_bad_precision_is_refused_with_its_cause(matrix, cause):
 
 
 def test_too_much_fill_is_refused_before_the_factorisation(monkeypatch):
-    monkeypatch.setattr(precision, "MAX_FACTOR_ENTRIES", 1000)
-    monkeypatch.setattr(precision, "splu", None)
+    monkeypatch.setattr(sparse_precision, "MAX_FACTOR_ENTRIES", 1000)
+    monkeypatch.setattr(sparse_precision, "splu", None)
     with pytest.raises(hisrd.InputError, match="past the limit of 1,000 entries"):
         hisrd.probability(precision=spde_precision(20), upper=3)

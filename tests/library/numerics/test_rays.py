@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hisrd._estimators.hybrid import Hybrid, masses
+from hisrd._estimators.hybrid.estimator import Hybrid, masses
+from hisrd._for_paper.nested_rays import nested_chords
 from hisrd._numerics.laws import Gaussian
-from hisrd._numerics.nested_rays import nested_chords
 from hisrd._numerics.rays import Lines, intersect
-from hisrd._problem.standard_form import Polytope
+from hisrd._standard_form.polytope import Polytope
 
 SQUARE = Polytope(np.eye(2), np.full(2, -1.0), np.ones(2), Gaussian(), np.arange(2))
 CHI = stats.chi(2).cdf

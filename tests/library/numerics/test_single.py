@@ -3,8 +3,8 @@ import pytest
 from scipy import special
 
 from hisrd._numerics import tiles
+from hisrd._numerics.float32_normal import normal_in
 from hisrd._numerics.rays import chi_tail
-from hisrd._numerics.single import normal_in
 
 
 def test_the_single_precision_quantile_has_six_digits():

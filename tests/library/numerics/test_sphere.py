@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from hisrd._estimators.hybrid import Hybrid
+from hisrd._estimators.hybrid.estimator import Hybrid
+from hisrd._estimators.hybrid.sphere import half_sphere
 from hisrd._numerics.laws import Gaussian
 from hisrd._numerics.normal import to_normal
 from hisrd._numerics.sequences import sequence
-from hisrd._numerics.sphere import half_sphere
-from hisrd._problem.standard_form import Polytope
+from hisrd._standard_form.polytope import Polytope
 
 
 @pytest.mark.parametrize("K", [2, 3, 4, 7, 16])

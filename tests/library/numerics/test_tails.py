@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from hisrd._numerics import lanes
-from hisrd._numerics.block_tridiagonal import Blocks
+from hisrd._estimators.smc.block_tridiagonal import Blocks
+from hisrd._numerics import simd
 from hisrd._numerics.laws import Gaussian, Laplace, StudentT, further_out
 from hisrd._numerics.normal import interval_moments
 
@@ -13,10 +13,10 @@ from hisrd._numerics.normal import interval_moments
 @pytest.mark.parametrize(
     ("function", "exact", "points"),
     [
-        (lanes.exp, np.exp, np.linspace(-690, 690, 999)),
-        (lanes.log, np.log, np.geomspace(1e-300, 1e300, 1000)),
-        (lanes.tail, stats.norm.sf, np.linspace(-36, 36, 999)),
-        (lanes.quantile, special.ndtri, special.expit(np.linspace(-24, 24, 1000))),
+        (simd.exp, np.exp, np.linspace(-690, 690, 999)),
+        (simd.log, np.log, np.geomspace(1e-300, 1e300, 1000)),
+        (simd.tail, stats.norm.sf, np.linspace(-36, 36, 999)),
+        (simd.quantile, special.ndtri, special.expit(np.linspace(-24, 24, 1000))),
     ],
 )
 def test_the_branchless_functions_have_nine_digits(function, exact, points):

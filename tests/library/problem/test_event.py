@@ -8,7 +8,7 @@ import hisrd
 from benchmarks import cases
 from hisrd._numerics.laws import Gaussian
 from hisrd._problem.event import checked_problem
-from hisrd._problem.rounding import largest_effect
+from hisrd._problem.rounding_effect import largest_effect
 
 EYE = np.eye(3)
 

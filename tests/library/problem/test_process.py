@@ -9,7 +9,7 @@ from tinygp.kernels import quasisep
 from tinygp.solvers.kalman import KalmanSolver
 
 import hisrd
-from hisrd._problem.process import moments_of
+from hisrd._fields.process import moments_of
 
 SITES, Y, NOISE = np.linspace(0, 1, 5), np.array([0.0, 0.05, -0.02, 0.0, 0.1]), 0.03**2
 

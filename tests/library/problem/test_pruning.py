@@ -2,8 +2,8 @@ import numpy as np
 
 from benchmarks import cases
 from hisrd._numerics.laws import Gaussian
-from hisrd._problem.pruning import prune
-from hisrd._problem.standard_form import Field
+from hisrd._standard_form.polytope import Field
+from hisrd._standard_form.pruning import prune
 
 
 def test_dropped_faces_add_no_more_than_the_stated_bias():

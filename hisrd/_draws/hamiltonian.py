@@ -1,0 +1,79 @@
+"""Moves that leave the law within the polytope unchanged."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from .._numerics import cost_model
+from .._numerics.laws import Law, StudentT
+from .._standard_form.polytope import Polytope
+from .bounces import travel
+
+# A path that needs more bounces is not taken. That is as fair backwards as forwards, so the law is kept.
+_MOST_BOUNCES = 10**6
+# The rows' products are stored up to this many rows, which is the limit on any covariance.
+_LARGEST_GRAM = 12_000
+# A product with a single vector costs about this many times as much for each entry as one with many.
+_ONE_VECTOR = 4
+# Metropolis steps of these widths move the log of the scale. Some of them suit any set.
+_SCALE_STEPS = np.geomspace(2.0, 0.02, 8)
+# The durations vary by this share, so that no path can be periodic.
+_JITTER = 0.3
+
+
+class Batch(NamedTuple):
+    """Points x = z / shrink within the polytope."""
+
+    z: np.ndarray  # (n, rank)
+    shrink: np.ndarray
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.z / self.shrink[:, None]
+
+
+def _shrink_given_x(law: Law, squares: np.ndarray, rank: int, rng: np.random.Generator) -> np.ndarray:
+    if isinstance(law, StudentT):
+        return np.sqrt(rng.chisquare(law.df + rank, len(squares)) / (law.df + squares))
+    # Under the Laplace law, shrink² is generalised inverse Gaussian.
+    spread = np.sqrt(2 * squares)
+    return np.sqrt(stats.geninvgauss.rvs(rank / 2 - 1, spread, random_state=rng) * 2 / spread)
+
+
+class Mover:
+    def __init__(self, polytope: Polytope) -> None:
+        self._polytope, rows = polytope, polytope.rows
+        self._gram = rows @ rows.T if len(rows) <= _LARGEST_GRAM else np.empty((0, 0))
+        self.move_cost = 2 * (cost_model.PRODUCT * rows.size + cost_model.NORMAL * polytope.rank)
+        self.bounce_cost = cost_model.BOUNCE + (
+            1.0 if len(self._gram) else _ONE_VECTOR * cost_model.PRODUCT * polytope.rank
+        ) * len(rows)
+
+    def _rescaled(self, batch: Batch, rng: np.random.Generator) -> Batch:
+        """Draw the scale given x, and then given z: where one is slow the other is quick (Yu and Meng,
+        2011)."""
+        polytope, law, x = self._polytope, self._polytope.law, batch.x
+        shrink = _shrink_given_x(law, np.einsum("nk,nk->n", x, x), polytope.rank, rng)
+        z = x * shrink[:, None]
+        values = z @ polytope.rows.T
+        for width in _SCALE_STEPS:  # Metropolis steps in its logarithm
+            trial = shrink * np.exp(width * rng.standard_normal(len(shrink)))
+            gain = law.log_shrink_density(np.log(trial)) - law.log_shrink_density(np.log(shrink))
+            holds = (trial[:, None] * polytope.lower <= values) & (values <= trial[:, None] * polytope.upper)
+            shrink = np.where(holds.all(axis=1) & (rng.exponential(size=len(shrink)) > -gain), trial, shrink)
+        return Batch(z, shrink)
+
+    def moved(self, batch: Batch, duration: float, rng: np.random.Generator) -> tuple[Batch, int]:
+        """After one path for each point, of about this duration; and the bounces of them all."""
+        polytope, rows = self._polytope, self._polytope.rows
+        z, shrink = self._rescaled(batch, rng) if polytope.law.mixing else batch
+        velocity = rng.standard_normal(z.shape)
+        values, speeds = np.split(np.vstack([z, velocity]) @ rows.T, 2)
+        kicks, times = np.zeros(values.shape), duration * rng.uniform(1 - _JITTER, 1 + _JITTER, len(z))
+        bounces = np.array([
+            travel(rows, self._gram, polytope.lower, polytope.upper, *path, _MOST_BOUNCES)
+            for path in zip(shrink, values, speeds, kicks, times, strict=True)
+        ], int)  # fmt: skip
+        arrived = z * np.cos(times)[:, None] + velocity * np.sin(times)[:, None] + kicks @ rows
+        return Batch(np.where(bounces[:, None] < _MOST_BOUNCES, arrived, z), shrink), int(bounces.sum())

@@ -1,0 +1,92 @@
+"""The automatic estimate for a field that is never a matrix. A glance at it decides, in place of a race."""
+
+import math
+from dataclasses import replace
+
+from .._estimators import FOR_LARGE_FIELDS
+from .._estimators.protocol import Estimator
+from .._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, from_logarithm, log
+from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
+from .._numerics.threads import serial_blas
+from .._standard_form.box import FEW_POINTS, Box, LargeField
+from .._standard_form.polytope import Field, Polytope
+from .._standard_form.pruning import without_least_risks
+from .automatic import automatic, estimate, log_bias_budget, run_winner
+from .bound import cheap_bound
+from .estimate import cross_checked, run_to_goal
+from .goal import REPLICATES, Goal
+from .race import pilot_of, sample_limits
+
+# The fewest samples may take this share of the budgets.
+_FIRST_LOOK_SHARE = 0.25
+# All risks together have this logarithm if the bounds are 100 standard deviations away. No sample is then
+# taken.
+_LOG_NEGLIGIBLE = -5000.0
+# A probability that did not look small in a few draws is taken to be above this.
+_LEAST_LIKELY = 0.005
+# With a larger relative error, the value says no more than that the probability is small.
+_VAGUE = 0.5
+# Sampling gets this share of the tolerances, which leaves the rest to the faces that were dropped.
+_ROOM_FOR_BIAS = 0.97
+
+
+def _run(estimator: Estimator, box: Box, log_bias: float, goal: Goal, sampler: str, seed: int) -> Estimate:
+    if not estimator.needs_pilot:
+        estimator = estimator.suited_to(goal.log_target, *sample_limits(goal, _FIRST_LOOK_SHARE))
+        return run_to_goal(estimator, goal, sampler, seed, log_bias, first=1)
+    pilot = pilot_of(estimator, goal, sampler, seed)
+    return run_winner(box, pilot, pilot.estimate(), log_bias, goal, sampler, seed)
+
+
+def _as_matrix(box: Box, log_bias: float, goal: Goal, sampler: str, seed: int) -> tuple[Estimate, Polytope]:
+    if log_bias > -math.inf:
+        goal = replace(
+            goal, tol=goal.tol and _ROOM_FOR_BIAS * goal.tol, rtol=goal.rtol and _ROOM_FOR_BIAS * goal.rtol
+        )
+    found, faces = automatic(box.polytope(), goal, sampler, seed)
+    return found if found is IMPOSSIBLE else found.with_bias(log_bias), faces
+
+
+def _automatic(whole: Box, goal: Goal, sampler: str, seed: int) -> tuple[Estimate, Polytope | Box]:
+    box, log_bias = whole, -math.inf
+    small = len(whole.index) > FEW_POINTS and whole.looks_small
+    if len(whole.index) > FEW_POINTS and not small:
+        guess = min(float(whole.log_side_risks.max()), log(_LEAST_LIKELY))
+        box, log_bias = without_least_risks(whole, log_bias_budget(goal, guess))
+    if len(box.index) <= FEW_POINTS:
+        return _as_matrix(box, log_bias, goal, sampler, seed)
+    if box.log_total_risk < _LOG_NEGLIGIBLE:  # the complement lies between the largest risk and their sum
+        return from_logarithm(OUTSIDE, box.log_total_risk, 1.0), box
+    estimator = (FOR_LARGE_FIELDS.small if small else FOR_LARGE_FIELDS.likely)(box)
+    if not estimator or (not estimator.needs_pilot and estimator.particles * REPLICATES > goal.max_samples):
+        if len(box.index) <= MAX_COVARIANCE_DIMENSION:
+            return _as_matrix(box, log_bias, goal, sampler, seed)
+        estimator = FOR_LARGE_FIELDS.any(box)
+    return cross_checked(_run(estimator, box, log_bias, goal, sampler, seed), whole), box
+
+
+def estimate_of(
+    given: Field | LargeField, goal: Goal, sampler: str, seed: int
+) -> tuple[Estimate, Polytope | Box]:
+    """For a field of either kind: the estimate, and the faces that mattered for it."""
+    if isinstance(given, Field):
+        return estimate(given, goal, sampler, seed)
+    if given.impossible:
+        return IMPOSSIBLE, given.box()
+    box = given.box()
+    if not len(box.index):
+        return CERTAIN, box.polytope()
+    bound = cheap_bound(box, goal)
+    with serial_blas():
+        found, faces = _automatic(box, bound.narrowing(goal), sampler, seed)
+    return bound.or_better(found, goal), faces
+
+
+def large_notes(found: Estimate, faces: Polytope | Box) -> tuple[str, ...]:
+    was_sought = not found.estimator or found.estimator.seeks_small_sets
+    if isinstance(faces, Polytope) or found.side != INSIDE or found.relative_error < _VAGUE or was_sought:
+        return ()
+    return (
+        f"the probability is only known to be small: past {MAX_COVARIANCE_DIMENSION:,} bounded points, "
+        "a small one is sought out only under a precision matrix with a narrow band",
+    )

@@ -1,0 +1,1 @@
+"""Sequential conditioning, with and without a tilt."""

@@ -1,0 +1,155 @@
+"""Tilted sequential conditioning for one small box, wholly inside kernels, so that a batch needs no Python.
+
+The box is lower ≤ unit · y ≤ upper for a standard normal y and a triangle with a unit diagonal. Arrays of
+samples are (variables, n).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics import simd
+from ..._numerics.compiling import kernel
+from ..._numerics.normal import LOG_ROOT_2PI
+from ..._numerics.truncated_draws import draw_within
+
+
+class Tilted(NamedTuple):
+    unit: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    shifts: np.ndarray
+
+
+class Path(NamedTuple):
+    """What a sweep leaves behind. The intervals and the draws are measured from the shifts."""
+
+    low: np.ndarray
+    high: np.ndarray
+    drawn: np.ndarray
+    log_mass: np.ndarray
+    log_weight: np.ndarray  # (n,)
+
+
+class Adjoint(NamedTuple):
+    """Derivatives by the fields of `Tilted`."""
+
+    unit: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    shifts: np.ndarray
+
+
+@kernel
+def empty_path(d: int, n: int) -> Path:
+    return Path(np.empty((d, n)), np.empty((d, n)), np.empty((d, n)), np.empty((d, n)), np.empty(n))
+
+
+@kernel
+def empty_adjoint(d: int) -> Adjoint:
+    return Adjoint(np.zeros((d, d)), np.zeros(d), np.zeros(d), np.zeros(d))
+
+
+@kernel
+def sweep(box: Tilted, uniforms: np.ndarray, shrink: np.ndarray, path: Path) -> None:
+    n, log_weight = len(shrink), path.log_weight
+    centre, mass = np.empty(n), np.empty(n)
+    for i in range(n):
+        log_weight[i] = 0.0
+    for k in range(len(box.unit)):
+        low, high, drawn, log_mass = path.low[k], path.high[k], path.drawn[k], path.log_mass[k]
+        lower, upper, shift, moved = box.lower[k], box.upper[k], box.shifts[k], box.shifts[k]
+        for j in range(k):
+            moved += box.unit[k, j] * box.shifts[j]
+        for i in range(n):
+            centre[i], mass[i], log_mass[i] = moved, 1.0, 0.0
+        for j in range(k):
+            entry, earlier = box.unit[k, j], path.drawn[j]
+            for i in range(n):
+                centre[i] += entry * earlier[i]
+        for i in range(n):
+            low[i], high[i] = lower * shrink[i] - centre[i], upper * shrink[i] - centre[i]
+        draw_within(low, high, uniforms[k], drawn, mass, log_mass)
+        for i in range(n):
+            log_mass[i] += simd.log(mass[i])
+            log_weight[i] += log_mass[i] - shift * (drawn[i] + 0.5 * shift)
+
+
+@kernel
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    """In four running sums, so that no addition waits for the last."""
+    p = q = r = s = 0.0
+    for i in range(0, len(a) - 3, 4):
+        p, q, r, s = (
+            p + a[i] * b[i],
+            q + a[i + 1] * b[i + 1],
+            r + a[i + 2] * b[i + 2],
+            s + a[i + 3] * b[i + 3],
+        )
+    for i in range(len(a) // 4 * 4, len(a)):
+        p += a[i] * b[i]
+    return (p + q) + (r + s)
+
+
+@kernel
+def _by_end(
+    end: np.ndarray, sign: float, levels: np.ndarray, drawn: np.ndarray, log_mass: np.ndarray,
+    weights: np.ndarray, by_drawn: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """An end of an interval moves its mass, and the draw follows it part of the way."""
+    for i in range(len(out)):
+        exponent = -0.5 * end[i] * end[i]
+        per_mass = simd.exp(min(max(exponent - LOG_ROOT_2PI - log_mass[i], -300.0), 300.0))
+        follows = simd.exp(min(max(exponent + 0.5 * drawn[i] * drawn[i], -300.0), 50.0))
+        out[i] = sign * weights[i] * per_mass + by_drawn[i] * follows * (0.5 + sign * (levels[i] - 0.5))
+
+
+@kernel
+def add_reverse_sweep(
+    box: Tilted, uniforms: np.ndarray, shrink: np.ndarray, path: Path, weights: np.ndarray, by: Adjoint
+) -> None:
+    """Add the derivative of Σ weights · log_weight."""
+    d, n = len(box.unit), len(shrink)
+    by_y, by_drawn, by_end, by_both, ones = (
+        np.zeros((d, n)),
+        np.empty(n),
+        np.empty(n),
+        np.empty(n),
+        np.ones(n),
+    )
+    for k in range(d - 1, -1, -1):
+        drawn, shift = path.drawn[k], box.shifts[k]
+        for i in range(n):
+            by_drawn[i], by_both[i] = by_y[k, i] - shift * weights[i], 0.0
+        for sign, bound, ends, by_bound in (
+            (-1.0, box.lower, path.low, by.lower),
+            (1.0, box.upper, path.high, by.upper),
+        ):
+            if math.isfinite(bound[k]):
+                _by_end(ends[k], sign, uniforms[k], drawn, path.log_mass[k], weights, by_drawn, by_end)
+                by_bound[k] += _dot(by_end, shrink)
+                for i in range(n):
+                    by_both[i] += by_end[i]
+        total = _dot(by_both, ones)
+        by.shifts[k] += _dot(by_drawn, ones) - _dot(weights, drawn) - total
+        for j in range(k):
+            by.unit[k, j] -= _dot(by_both, path.drawn[j]) + total * box.shifts[j]
+            entry, earlier = box.unit[k, j], by_y[j]
+            for i in range(n):
+                earlier[i] -= entry * by_both[i]
+
+
+@kernel
+def triangle_adjoint(root: np.ndarray, box: Tilted, by: Adjoint) -> np.ndarray:
+    """The derivative by the triangle `root`, whose rows and bounds were divided by its diagonal."""
+    by_root = np.zeros(root.shape)
+    for k in range(len(root)):
+        scaled = 0.0
+        scaled += by.lower[k] * box.lower[k] if math.isfinite(box.lower[k]) else 0.0
+        scaled += by.upper[k] * box.upper[k] if math.isfinite(box.upper[k]) else 0.0
+        for j in range(k):
+            by_root[k, j] = by.unit[k, j] / root[k, k]
+            scaled += by.unit[k, j] * box.unit[k, j]
+        by_root[k, k] = -scaled / root[k, k]
+    return by_root

@@ -1,0 +1,153 @@
+"""The saddle point behind minimax tilting (Botev, 2017), and its derivative.
+
+For a triangle with a unit diagonal, and with m the truncated means, the saddle point has x = unitᵀ m and the
+shifts x − m, and the intervals are centred at (unit unitᵀ − I) m. Damped Newton solves for m.
+"""
+
+import math
+
+import numpy as np
+
+from ..._numerics import simd
+from ..._numerics.compiling import kernel
+from ..._numerics.normal import LOG_ROOT_2PI
+
+# In a narrower interval, the density is all but straight.
+_NARROW = 1e-4
+# Newton's method gets at most this many steps, which is merely safe.
+_MAX_STEPS = 100
+# A step is halved at most this many times, to a billionth.
+_MAX_HALVINGS = 30
+# It stops at this relative residual, ten times the error of the vectorised tails.
+_SOLVED = 1e-9
+# If it stalls sooner, this residual still counts as solved.
+_NEARLY = 1e-6
+# These are the rows of `moments`. The last two are the mean's derivatives by the ends of the interval.
+MEAN, LOG_MASS, BY_LOW, BY_HIGH = range(4)
+
+
+@kernel
+def truncated_moments(low: float, high: float) -> tuple[float, float, float, float]:
+    """The rows of `moments` for one interval. The variance is one minus the sum of the last two."""
+    mirrored = high < -low
+    near = max(max(low, -high), -40.0)
+    far = min(max(high, -low), abs(near) + 40.0)
+    if (far - near) * (1 + abs(near)) < _NARROW:
+        middle = (low + high) / 2
+        return middle, math.log(far - near) - 0.5 * middle**2 - LOG_ROOT_2PI, 0.5, 0.5 - 1e-9
+    log_tail = simd.log_tail(near)
+    log_mass = log_tail + math.log(-math.expm1(simd.log_tail(far) - log_tail))
+    at_near = math.exp(-0.5 * near * near - LOG_ROOT_2PI - log_mass)
+    at_far = math.exp(-0.5 * far * far - LOG_ROOT_2PI - log_mass)
+    mean = at_near - at_far
+    by_near = min(max(at_near * (mean - near), 0.0), 1 - 1e-12)
+    by_far = min(max(at_far * (far - mean), 0.0), 1 - 1e-12 - by_near)
+    return (-mean, log_mass, by_far, by_near) if mirrored else (mean, log_mass, by_near, by_far)
+
+
+@kernel
+def _residual(
+    coupling: np.ndarray, lower: np.ndarray, upper: np.ndarray, m: np.ndarray, moments: np.ndarray
+) -> float:
+    square = 0.0
+    for k in range(len(m)):
+        centre = 0.0
+        for j in range(len(m)):
+            centre += coupling[k, j] * m[j]
+        moments[0, k], moments[1, k], moments[2, k], moments[3, k] = truncated_moments(
+            lower[k] - centre, upper[k] - centre
+        )
+        square += (m[k] - moments[MEAN, k]) ** 2
+    return math.sqrt(square)
+
+
+@kernel
+def _coupling(unit: np.ndarray) -> np.ndarray:
+    found = np.dot(unit, unit.T)
+    for k in range(len(unit)):
+        found[k, k] -= 1.0
+    return found
+
+
+@kernel
+def _solve_newton(coupling: np.ndarray, moments: np.ndarray, transposed: bool, x: np.ndarray) -> None:
+    """x ← J⁻¹ x or J⁻ᵀ x. The Jacobian J is a positive definite matrix with scaled rows: it needs no
+    pivots."""
+    d = len(x)
+    system = np.empty((d, d))
+    for k in range(d):
+        for j in range(d):
+            at = j if transposed else k
+            system[k, j] = (moments[BY_LOW, at] + moments[BY_HIGH, at]) * coupling[k, j] + (k == j)
+    for k in range(d):
+        source = system[k, k:]
+        for j in range(k + 1, d):
+            ratio, target = system[j, k] / system[k, k], system[j, k:]
+            x[j] -= ratio * x[k]
+            for i in range(len(source)):
+                target[i] -= ratio * source[i]
+    for k in range(d - 1, -1, -1):
+        for j in range(k + 1, d):
+            x[k] -= system[k, j] * x[j]
+        x[k] /= system[k, k]
+
+
+@kernel
+def saddle(
+    unit: np.ndarray, lower: np.ndarray, upper: np.ndarray, shifts: np.ndarray, moments: np.ndarray
+) -> float:
+    """Fill in the shifts and the `moments` (4, d). Returns the log of the largest weight; or NaN, with no
+    shifts, if there is no saddle point to be found."""
+    d, coupling = len(unit), _coupling(unit)
+    m, step, trial = np.zeros(d), np.empty(d), np.empty(d)
+    size, scale = _residual(coupling, lower, upper, m, moments), 1.0
+    for _ in range(_MAX_STEPS):
+        if not size > _SOLVED * scale:
+            break
+        for k in range(d):
+            step[k] = m[k] - moments[MEAN, k]
+        _solve_newton(coupling, moments, False, step)
+        smaller = size
+        for halving in range(_MAX_HALVINGS):
+            for k in range(d):
+                trial[k] = m[k] - step[k] * 0.5**halving
+            smaller = _residual(coupling, lower, upper, trial, moments)
+            if smaller < size:
+                break
+        if not smaller < size:
+            break
+        size, m, trial = smaller, trial, m
+        for k in range(d):
+            scale = max(scale, abs(m[k]))
+    height, solved = 0.0, size <= _NEARLY * scale
+    for k in range(d):
+        shifts[k] = 0.0
+        for j in range(k + 1, d if solved else 0):
+            shifts[k] += unit[j, k] * m[j]
+        height += moments[LOG_MASS, k] - shifts[k] * (0.5 * shifts[k] + m[k])
+    return height if solved else np.nan
+
+
+@kernel
+def add_through_shifts(
+    unit: np.ndarray, moments: np.ndarray, by_shifts: np.ndarray,
+    by_lower: np.ndarray, by_upper: np.ndarray, by_unit: np.ndarray,
+) -> None:  # fmt: skip
+    """Carry a derivative by the shifts back to the problem, by the implicit function theorem."""
+    d, m = len(unit), moments[MEAN]
+    adjoint, pulls = np.zeros(d), np.empty(d)
+    for k in range(d):
+        for j in range(k):
+            adjoint[k] += unit[k, j] * by_shifts[j]
+            by_unit[k, j] += m[k] * by_shifts[j]
+    _solve_newton(_coupling(unit), moments, True, adjoint)
+    for k in range(d):
+        by_lower[k] += adjoint[k] * moments[BY_LOW, k]
+        by_upper[k] += adjoint[k] * moments[BY_HIGH, k]
+        pulls[k] = -adjoint[k] * (moments[BY_LOW, k] + moments[BY_HIGH, k])
+    for j in range(d):
+        point = pulled = 0.0
+        for k in range(j, d):
+            point, pulled = point + unit[k, j] * m[k], pulled + unit[k, j] * pulls[k]
+        for k in range(j + 1, d):
+            by_unit[k, j] += pulls[k] * point + m[k] * pulled

@@ -1,0 +1,1 @@
+"""Events with a convex constraint that is not affine."""

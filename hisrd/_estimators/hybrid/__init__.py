@@ -1,0 +1,1 @@
+"""hiSRD, the paper's estimator."""

@@ -1,0 +1,76 @@
+"""hiSRD with K = 1 on a field that is never a matrix: the line through each draw runs towards the risks."""
+
+import copy
+
+import numpy as np
+
+from ..._fields.correlation import Implicit
+from ..._numerics import cost_model
+from ..._numerics.rays import Lines, intersect
+from ..._numerics.threads import in_parallel
+from ..._standard_form.box import Box
+from ..protocol import Estimator
+from .estimator import masses
+
+# One sample has this many draws, and as many opposites. It fills the vectorised loops of a field.
+_DRAWS = 32
+# This many draws count as one, for what they could miss. Opposites, and the windows of one torus, are
+# dependent.
+_DEPENDENT = 4
+
+
+class Direction:
+    """Splits draws, at the given points, into a standard normal multiple of `slopes` and the rest."""
+
+    def __init__(self, field: Implicit, points: np.ndarray, weights: np.ndarray) -> None:
+        spread = np.zeros(field.size)
+        spread[points] = weights
+        pulled = field.times(spread)[points]
+        length = np.sqrt(weights @ pulled)
+        self._field, self._points = field, points
+        self.slopes, self._weights = pulled / length, weights / length
+
+    def remainders(self, rng: np.random.Generator, n: int, real: type) -> np.ndarray:
+        """(points, n)"""
+        x = self._field.draws(rng, n, real)[self._points]
+        x -= np.outer(self.slopes.astype(real), self._weights.astype(real) @ x)
+        return x
+
+
+class LargeLines(Estimator):
+    name = "hisrd(K=1)"
+    dimension = 1  # a seed
+
+    def __init__(self, box: Box) -> None:
+        below, above = np.exp(box.log_side_risks - box.log_side_risks.max())
+        self._box, self.particles = box, 2 * _DRAWS
+        self._direction = Direction(box.field, box.index, np.where(above >= below, above, -below))
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return self.particles * (self._box.field.draw_cost / 2 + cost_model.LINE_POINT * len(self._box.index))
+
+    @property
+    def weight_bound(self) -> float:  # type: ignore[override]
+        return min(_DEPENDENT / self.particles, 1.0)
+
+    def _sample(self, seed: int) -> np.ndarray:
+        n = self.particles // 2
+        rest = self._direction.remainders(np.random.default_rng(seed), n, np.float64)
+        both_signs = np.hstack([np.eye(n), -np.eye(n)])
+        lines = Lines(self._direction.slopes[:, None], np.ones((1, 2 * n)), rest, both_signs, np.ones(2 * n))
+        chords = intersect(lines, self._box.lower, self._box.upper)
+        return np.mean(masses(chords.entry, chords.exit, 1, both=True), axis=1)
+
+    def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        seeds = (uniforms[0] * 2**53).astype(np.int64).tolist()
+        memory = 2 * np.dtype(float).itemsize * self.particles * self._box.field.size
+        inside, outside = np.transpose(list(in_parallel(self._sample, seeds, memory)))
+        return inside, outside
+
+    def resized(self, relative_variance: float, most_particles: float, most_cost: float) -> "LargeLines":
+        if self.particles <= most_particles:
+            return self
+        twin = copy.copy(self)
+        twin.particles = max(int(most_particles) // 2 * 2, 2)
+        return twin

@@ -1,0 +1,124 @@
+"""Importance sampling of rare failures (ALOE: Owen, Maximov and Chertkov, 2019).
+
+Choose a face in proportion to its risk, and sample beyond it. With S faces violated there, the
+sample's value is (sum of all risks) / S. Every failure region is visited, however rare.
+"""
+
+import copy
+
+import numpy as np
+
+from .._numerics import cost_model
+from .._numerics.compiling import kernel
+from .._numerics.float32_normal import normal_in
+from .._numerics.laws import further_out
+from .._numerics.tiles import TILE, Tiles, in_single_precision, plain, product
+from .._standard_form.polytope import Polytope
+from .protocol import SMALL, Estimator, Offer, Points, Situation
+from .result import OUTSIDE, scale_for
+
+# If all risks add up to less than this, importance sampling is tried first.
+_SURELY_RARE = 1e-3
+# Otherwise it is tried if a pilot run puts the complement below this.
+_MAYBE_RARE = 4 * SMALL
+
+
+@kernel
+def _count_violations(
+    values: np.ndarray, lower: np.ndarray, upper: np.ndarray, shrink: np.ndarray, counts: np.ndarray
+) -> None:
+    for j in range(values.shape[0]):
+        low, high = lower[j], upper[j]
+        for i in range(values.shape[1]):
+            counts[i] = np.int32(
+                counts[i] + ((values[j, i] < low * shrink[i]) | (values[j, i] > high * shrink[i]))
+            )
+
+
+@kernel
+def _move_and_count(
+    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, tiles: Tiles, shrink: np.ndarray, row: np.ndarray,
+    value: np.ndarray, z: np.ndarray, counts: np.ndarray,
+) -> None:  # fmt: skip
+    """Move each point z along its row until that has the given value, and count the faces that it
+    violates."""
+    for start in range(0, len(row), TILE):
+        n = min(TILE, len(row) - start)
+        normals, moved = np.empty((len(z), n), z.dtype), np.empty((len(z), n), z.dtype)
+        step = value[start : start + n].astype(z.dtype)
+        for i in range(n):
+            source = rows[row[start + i]]
+            for k in range(len(z)):
+                normals[k, i] = source[k]
+        for k in range(len(z)):
+            given = z[k, start:]
+            for i in range(n):
+                step[i] -= normals[k, i] * given[i]
+        for k in range(len(z)):
+            given = z[k, start:]
+            for i in range(n):
+                moved[k, i] = given[i] = given[i] + normals[k, i] * step[i]
+        values = np.empty((TILE, n), z.dtype)
+        for first in range(0, len(rows), TILE):
+            part = values[: min(TILE, len(rows) - first)]
+            product(tiles, first, moved, part)
+            _count_violations(part, lower[first:], upper[first:], shrink[start:], counts[start:])
+
+
+class FailureMixture(Estimator):
+    name = "importance"
+    scaled_side = OUTSIDE
+    quasi_random_gain = 0.2  # the count of violations jumps
+
+    def __init__(self, polytope: Polytope) -> None:
+        self.polytope = polytope
+        self.log_scale = scale_for(polytope.log_total_risk)
+        scaled = np.exp(polytope.log_side_risks - self.log_scale) if self.log_scale else polytope.side_risks
+        self._risks = scaled.ravel()
+        self._cumulative = np.cumsum(self._risks)
+        self.weight_bound = float(self._cumulative[-1])
+        self._faces: tuple[np.ndarray, ...] = polytope.rows, polytope.lower, polytope.upper
+        self._tiles = plain(polytope.rows)
+        self._head = 2 + 2 * polytope.law.mixing
+        self.dimension = self._head + polytope.rank
+        self.cost = cost_model.importance(len(polytope.rows), polytope.rank, polytope.law.mixing)
+
+    def in_single_precision(self) -> "FailureMixture":
+        twin, p = copy.copy(self), self.polytope
+        twin._faces = tuple(array.astype(np.float32) for array in (p.rows, p.lower, p.upper))
+        twin._tiles = in_single_precision(p.rows)
+        return twin
+
+    def points(self, uniforms: np.ndarray) -> Points:
+        p = self.polytope
+        face = np.searchsorted(self._cumulative / self.weight_bound, uniforms[0], side="right")
+        side, row = np.divmod(face, len(p.rows))
+        if self.log_scale:
+            beyond = further_out(p.law, np.where(side, p.upper[row], -p.lower[row]), np.log(uniforms[1]))
+        else:
+            beyond = p.law.inverse_tail(np.maximum(uniforms[1] * self._risks[face], 5e-324))
+        shrink = p.law.shrink_given(beyond, uniforms[2 : self._head])
+        rows, lower, upper = self._faces
+        z, counts = normal_in(rows.dtype, uniforms[self._head :]), np.zeros(len(row), np.int32)
+        _move_and_count(
+            rows,
+            lower,
+            upper,
+            self._tiles,
+            shrink.astype(rows.dtype),
+            row,
+            (2 * side - 1) * beyond * shrink,
+            z,
+            counts,
+        )
+        return Points(z, shrink, self.weight_bound / np.maximum(counts, 1))
+
+    def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        outside = self.points(uniforms).weights
+        return 1 - outside, outside
+
+
+def offers(situation: Situation) -> list[Offer]:
+    if situation.polytope.total_risk < _SURELY_RARE:
+        return [Offer(-3, lambda: FailureMixture(situation.polytope))]
+    return [Offer(1, lambda: FailureMixture(situation.aligned) if situation.outside < _MAYBE_RARE else None)]

@@ -1,0 +1,116 @@
+"""The derivative of the logarithm of a small probability, as a mean over particles in the set."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._numerics.laws import Gaussian
+from ..._numerics.normal import interval_moments
+from ..._numerics.sequences import sequence
+from ..._standard_form.box import Box
+from ..._standard_form.polytope import Polytope, Sensitivity
+from ..hybrid.derivative import LinesThrough
+from ..protocol import Derivative, Part, Points
+from ..result import INSIDE, Estimate, exp
+from . import Population, SequentialMonteCarlo, sequential_monte_carlo
+from .precision_prior import ByPrecision
+
+# If a row has a larger precision given the others, few particles lie near enough to its faces.
+_LARGEST_PRECISION = 1e4
+# The particles that are differentiated together have about this many values, which is 8 MB.
+_ENTRIES_AT_ONCE = 2**20
+# However large the field, there are this many of them.
+_FEWEST_AT_ONCE = 8
+# The particles of one run keep at most this many values, which is 256 MB.
+_LARGEST_HISTORY = 2**25
+# A run with its derivative costs about as much as this many plain ones.
+_PASSES = 6
+
+
+def _has_wide_conditionals(estimator: object) -> bool:
+    prior = getattr(estimator, "prior", None)
+    return isinstance(prior, ByPrecision) and prior.diagonal.max() < _LARGEST_PRECISION
+
+
+def _along_each_row(
+    polytope: Polytope | Box, prior: ByPrecision, population: Population, by_rows: bool
+) -> Sensitivity:
+    """The paper's derivative on the lines that move one row alone, so that a particle serves every face."""
+    order, d = prior.order, len(prior.order)
+    bounds = population.shrink * np.array([polytope.lower, polytope.upper])[:, order, None]
+    sd = 1 / np.sqrt(prior.diagonal)[:, None]
+    by_bounds, moves, mixed = np.zeros((2, d)), np.zeros(d), np.zeros((d, d) if by_rows else 0)
+    count, weights = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // d), population.weights / len(population.weights)
+    for start in range(0, len(weights), count):
+        x = population.values[:, start : start + count]
+        ends = (bounds - x) / sd + sd * prior.precision.times(x)  # of each row's law given the others
+        densities = np.exp(Gaussian().log_density(ends) - interval_moments(*ends)[0])
+        densities *= np.array([-1, 1])[:, None, None] * weights[start : start + count] / sd
+        by_bounds += densities.sum(axis=2)
+        if by_rows:
+            moves += (densities * np.where(np.isfinite(bounds), bounds - x, 0.0)).sum(axis=(0, 2))
+            mixed += densities.sum(axis=0) @ x.T
+    lower, upper = population.shrink * by_bounds[:, np.argsort(order)]
+    if not by_rows:
+        return Sensitivity(lower, upper, None)
+    assert isinstance(polytope, Polytope)
+    # A row's derivative is minus the integral of z over its faces, and z = rowsᵀ · precision · x there.
+    pulled = prior.precision.times(polytope.rows[order])
+    rows = -mixed @ pulled - moves[:, None] * pulled
+    return Sensitivity(lower, upper, rows[np.argsort(order)])
+
+
+def particle_source(
+    polytope: Polytope, seed: int, max_set_up: float = np.inf
+) -> tuple[SequentialMonteCarlo, LinesThrough] | None:
+    """Particles in the coordinates that lines through them need. None if they cannot be set up."""
+    lines = LinesThrough(polytope, seed)
+    source = sequential_monte_carlo(lines.turned, max_set_up)
+    return (source, lines) if source else None
+
+
+def derivative_in_polytope(
+    polytope: Polytope, found: Estimate, by_rows: bool, work: float, seed: int
+) -> Derivative | None:
+    """`work` is that of one replicate. None if the particles cannot be set up."""
+    if _has_wide_conditionals(found.estimator):
+        return derivative_from_particles(found.estimator, None, by_rows, work, seed)
+    if not (made := particle_source(polytope, seed)):
+        return None
+    if isinstance(found.estimator, SequentialMonteCarlo):
+        made[0].particles = found.estimator.particles
+    return derivative_from_particles(*made, by_rows, work, seed)
+
+
+def derivative_in_box(box: Box, found: Estimate, work: float, seed: int) -> Derivative:
+    """For a large field. A run must keep its whole history here, which limits its particles."""
+    source = found.estimator.resized(0.0, _LARGEST_HISTORY / box.field.size, np.inf)
+
+    def at_bounded_points(everywhere: Sensitivity) -> Sensitivity:
+        return Sensitivity(everywhere.lower[box.index], everywhere.upper[box.index], None)
+
+    return derivative_from_particles(source, None, False, work, seed)._replace(finish=at_bounded_points)
+
+
+def derivative_from_particles(
+    source: SequentialMonteCarlo, lines: LinesThrough | None, by_rows: bool, work: float, seed: int
+) -> Derivative:
+    """A part is one run. Its weight is its estimate of the probability, in units of exp(source.log_guess)."""
+    runs = max(1, int(work / (_PASSES * source.cost)))
+
+    def one_run(at_scale: float, run_seed: float) -> Part:
+        population = source.population(at_scale, run_seed, whole=True)
+        weight, n = exp(population.log_estimate - source.log_guess), len(population.weights)
+        if lines is None or _has_wide_conditionals(source):
+            assert isinstance(source.prior, ByPrecision)
+            found = _along_each_row(source.polytope, source.prior, population, by_rows).times(weight)
+        else:
+            filler = np.random.default_rng((int(run_seed * 2**53), 1)).standard_normal((lines.turned.rank, n))
+            z, shrink = source.coordinates(population, filler), np.full(n, population.shrink)
+            found = lines.derivative(Points(z, shrink, weight * population.weights / n), INSIDE, by_rows)
+        return weight, found
+
+    def parts(number: int) -> Iterator[Part]:
+        return (one_run(*pair) for pair in sequence("sobol", 2, (seed, 2, number))(0, runs).T.tolist())
+
+    return Derivative(parts, lines.turned_back) if lines else Derivative(parts)

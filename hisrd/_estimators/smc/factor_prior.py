@@ -1,0 +1,94 @@
+"""Any rows: a singular covariance, or more rows than the rank. The sites act on z."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas
+
+from ..._standard_form.polytope import Polytope
+from ..conditioning.triangle import Triangle, riskiest_first
+from .block_tridiagonal import cholesky
+from .proposal import Proposal, laid_out, local_order
+from .sites import Marginals, Sites, flat_sites, propagate
+
+# Expectation propagation gets at most this many sweeps, which is merely safe.
+_MAX_SWEEPS = 100
+# However short the time, it gets this many.
+_MIN_SWEEPS = 20
+# A sweep was measured to take this many nanoseconds of the cost model, times rows · rank².
+_SWEEP_COST = 0.4
+# A unit row has at least this conditional deviation. The factorisation of a covariance leaves out as much.
+_MIN_DEVIATION = 1e-7
+
+
+class ByFactor:
+    """The rows are taken in their given order, which suits a field of high rank, or else riskiest first."""
+
+    def __init__(self, polytope: Polytope, in_order: bool, max_work: float = np.inf) -> None:
+        self._polytope, self._in_order = polytope, in_order
+        self.order = np.arange(len(polytope.rows))  # of the sites
+        self.set_up = len(polytope.rows) * polytope.rank**2
+        self._sweeps = int(np.clip(max_work / (_SWEEP_COST * self.set_up), _MIN_SWEEPS, _MAX_SWEEPS))
+
+    def _solved(self, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The Cholesky factor of z's precision, the rows in coordinates that whiten it, and z's mean."""
+        rows = self._polytope.rows
+        weighted = rows * np.sqrt(sites.tau)[:, None]
+        root = cholesky(weighted.T @ weighted + np.eye(rows.shape[1]))
+        whitened = blas.dtrsm(1.0, root, rows.T, lower=1).T
+        return root, whitened, linalg.cho_solve((root, True), rows.T @ sites.nu, check_finite=False)
+
+    def _marginals(self, sites: Sites) -> Marginals:
+        root, whitened, centre = self._solved(sites)
+        variance = np.einsum("ij,ij->i", whitened, whitened)
+        return Marginals(self._polytope.rows @ centre, variance, _log_mass(root, centre))
+
+    def unused(self, z: np.ndarray) -> np.ndarray:
+        """The part of z that the particles lack, since no row depends on it."""
+        return z - self._span @ (self._span.T @ z)
+
+    @cached_property
+    def _span(self) -> np.ndarray:
+        return linalg.orth(self._polytope.rows.T, rcond=_MIN_DEVIATION)
+
+    def fitted(self, lower: np.ndarray, upper: np.ndarray, start: Sites | None) -> Sites:
+        return propagate(self._marginals, lower, upper, start or flat_sites(len(lower)), self._sweeps)
+
+    def proposal(self, sites: Sites, lower: np.ndarray, upper: np.ndarray) -> Proposal:
+        rows = self._polytope.rows
+        root, whitened, centre = self._solved(sites)
+        slope = sites.nu - sites.tau * (rows @ centre)
+        centre = rows.T @ slope  # the same but for rounding, and unbiasedness rests on this form
+        mean, sd = rows @ centre, np.linalg.norm(whitened, axis=1)
+        unit_rows = np.ascontiguousarray(whitened / sd[:, None])
+        guided = replace(self._polytope, rows=unit_rows, lower=(lower - mean) / sd, upper=(upper - mean) / sd)
+        triangle = _a_step_for_each_row(guided) if self._in_order else riskiest_first(guided)
+        order, starts = triangle.order, triangle.starts
+        scaled = triangle.rows * sd[order, None]
+        own = scaled[np.arange(len(order)), np.repeat(np.arange(len(starts) - 1), np.diff(starts))]
+        sweep = laid_out(
+            lambda some, stop: (0, scaled[some, :stop]),
+            starts,
+            own,
+            sites.tau[order],
+            slope[order],
+            False,
+            False,
+        )
+        to_z = blas.dtrsm(1.0, root, triangle.basis.T, lower=1, trans_a=1)
+        return Proposal(
+            sweep, order, mean[order], _log_mass(root, centre), lambda w: centre[:, None] + to_z @ w
+        )
+
+
+def _a_step_for_each_row(polytope: Polytope) -> Triangle:
+    order = local_order(polytope.rows @ polytope.rows.T)
+    padded = np.hstack([polytope.rows[order], _MIN_DEVIATION * np.eye(len(order))])
+    basis, upper = linalg.qr(padded.T, mode="economic", overwrite_a=True, check_finite=False)
+    return Triangle(upper.T, order, np.arange(len(order) + 1), basis[: polytope.rank].T)
+
+
+def _log_mass(root: np.ndarray, centre: np.ndarray) -> float:
+    return -float(np.log(root.diagonal()).sum() + 0.5 * centre @ centre)

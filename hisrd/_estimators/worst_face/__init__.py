@@ -1,0 +1,1 @@
+"""The estimator for rough and large Gaussian fields."""

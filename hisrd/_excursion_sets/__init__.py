@@ -1,0 +1,1 @@
+"""Where a field exceeds a level everywhere at once."""

@@ -1,0 +1,66 @@
+"""The excursion function of a field with one bound at each point (Bolin and Lindgren, 2015)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine.goal import Goal
+from .._numerics.threads import serial_blas
+from .._standard_form.box import Box, LargeField
+from .._standard_form.polytope import Field, Polytope
+from .running_probability import nested_probabilities
+
+# Points that are all but sure to hold, or to fail, are left out at this share of the tolerance. It costs 4 %
+# more samples.
+_BIAS_SHARE = 0.02
+# Up to this many undecided points of a large field become a matrix, whose factor takes about a second.
+_DENSE_POINTS = 3000
+
+
+class ExcursionFunction(NamedTuple):
+    function: np.ndarray
+    stderr: np.ndarray
+    marginal: np.ndarray
+    n: int
+    fault: str
+
+
+def _in_order(event: Field | LargeField, at: np.ndarray, distance: np.ndarray) -> Polytope | Box:
+    """These points, with their bounds as upper ones. All are on the same side, and the law is symmetric."""
+    open_below = np.full(len(at), -np.inf)
+    if isinstance(event, Field):
+        return Polytope(event.factor[at] / event.sd[at, None], open_below, distance, event.law, at)
+    box = Box(event.correlation, open_below, distance, at)
+    return box.polytope() if len(at) <= _DENSE_POINTS else box
+
+
+def excursion_function(event: Field | LargeField, goal: Goal, seed: int) -> ExcursionFunction:
+    assert goal.tol is not None
+    margin = np.minimum(event.upper - event.mean, event.mean - event.lower)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a constant on the level does not exceed it
+        distance = np.where(event.sd > 0, margin / event.sd, np.where(margin > 0, np.inf, -np.inf))
+    order = np.argsort(-distance.round(10), kind="stable")  # ties go by position, and not by rounding
+    risks, marginal = event.law.tail(distance[order]), event.law.tail(-distance)
+
+    # Between its bounds by Bonferroni and by the point alone, which all but meet at both ends.
+    allowed, total_risks = _BIAS_SHARE * goal.tol, np.cumsum(risks)
+    function, stderr = np.maximum(1 - total_risks, 0.0), total_risks - risks
+    unsure = np.flatnonzero((total_risks > allowed) & (marginal[order] > allowed))
+    lost, n = marginal[order] <= allowed, 0
+    if len(unsure):
+        at = order[unsure]
+        dropped = float(risks[: unsure[0]].sum())
+        with serial_blas():
+            values, errors, n = nested_probabilities(
+                _in_order(event, at, distance[at]), goal.tol - dropped, goal, seed
+            )
+        function[unsure], stderr[unsure] = values, errors + dropped
+    function[lost], stderr[lost] = 0.0, marginal[order][lost]
+    function = np.minimum.accumulate(function)
+
+    fault = ""
+    if stderr.max() > goal.tol:
+        fault = f"the largest standard error {stderr.max():.2g} is above the target {goal.tol:.2g}; "
+        fault += "raise `max_samples` or `max_time`, or ask for less"
+    back = np.argsort(order)
+    return ExcursionFunction(function[back], stderr[back], marginal, n, fault)

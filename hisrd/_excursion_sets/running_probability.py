@@ -1,0 +1,192 @@
+"""The probability that the first k rows all hold, for every k, from one pass.
+
+It is hiSRD with K = 1: each sample is a line, whose chord shrinks as the rows come in. The rows are made
+triangular, so a line draws a coordinate only when it gets there, and it is dropped once little of it is left.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .._engine.estimate import MAX_SAMPLES, MIN_GROWTH, MOST_GROWTH
+from .._engine.goal import Goal
+from .._estimators.hybrid.on_large_fields import Direction
+from .._estimators.protocol import MISSED_SAMPLES
+from .._numerics import cost_model
+from .._numerics.compiling import clock, kernel
+from .._numerics.normal import tail, to_normal
+from .._numerics.sequences import chunks, sequence
+from .._numerics.threads import blas_threads_for, in_parallel
+from .._numerics.tiles import transposed
+from .._standard_form.box import Box
+from .._standard_form.polytope import Polytope
+from .._standard_form.rotation import Rotation, leading_axes
+
+# There are more replicates than for one value, since the worst of many error bars ends the run.
+_REPLICATES = 32
+# Their spread is raised by this factor, for their small number and for the stopping rule.
+_INFLATION = 1.1
+# Each replicate starts with this many points, and grows by multiples of it.
+_FIRST_POINTS = 128
+# This many axes get quasi-random points. Later ones would gain next to nothing.
+_LEADING = 24
+# This many rows share one matrix product, which then stays in the cache.
+_PANEL = 128
+# A line with less mass left is dropped at random, and a survivor counts as having this much (Russian
+# roulette).
+_ROULETTE = 0.15
+# A line ends this many standard deviations out, beyond which lies 1e-15 of its mass.
+_REACH = 8.0
+# Single precision cannot disturb a tolerance of this size or more.
+_SINGLE_FROM = 1e-5
+# A task takes this many lines through a matrix.
+_CHUNK = 512
+# On a large field it takes this many, which bounds the memory of their draws.
+_LARGE_CHUNK = 64
+# Such a task holds about three arrays of single-precision values.
+_BYTES_PER_VALUE = 12.0
+# The lines are copied together once less than this share is alive, so that few products are wasted.
+_MIN_ALIVE = 0.8
+# The samples that are needed grow as this power of the accuracy. It is below 2 for quasi-random points.
+_ERROR_POWER = 1.7
+
+
+class Nested(NamedTuple):
+    values: np.ndarray
+    errors: np.ndarray
+    n: int
+
+
+@kernel
+def _clip(
+    offsets: np.ndarray, slopes: np.ndarray, upper: np.ndarray, state: np.ndarray, losses: np.ndarray
+) -> None:
+    """A row of `state` is a line's entry, exit, value, shrink and roulette level. `losses` gets each row's
+    toll."""
+    for i in range(len(offsets)):
+        entry, exit, value, shrink, level = state[i]
+        for j in range(len(slopes) if value else 0):
+            slack, slope = shrink * upper[j] - offsets[i, j], slopes[j]
+            if slope * (exit if slope > 0 else entry) > slack:
+                entry, exit = (
+                    (entry, slack / slope) if slope > 0 else (slack / slope if slope else np.inf, exit)
+                )
+                mass = tail(entry) - tail(exit)
+                left = max(mass, _ROULETTE) if mass > level else 0.0
+                losses[j] += value - left
+                value = left
+                if not value:
+                    break
+        state[i, 0], state[i, 1], state[i, 2] = entry, exit, value
+
+
+def _triangular(polytope: Polytope) -> tuple[np.ndarray, int]:
+    """The rows with their leading axes first, and a triangle after those."""
+    rows, leading = polytope.rows, min(_LEADING, polytope.rank)
+    # The rows that decide most are those at which the risks add up to about one.
+    weights = np.sqrt(polytope.risks / (1 + np.cumsum(polytope.risks)) + 1e-12)[:, None]
+    turned = Rotation(leading_axes(weights * rows, leading)).of_rows(rows)
+    if leading == polytope.rank:
+        return turned, leading
+    with blas_threads_for(min(rows.shape)):
+        rest = linalg.qr(turned[:, leading:].T, mode="raw", overwrite_a=True, check_finite=False)[1].T
+    return np.hstack([turned[:, :leading], rest]), leading
+
+
+def _fresh_lines(shrink: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """The `state` of whole lines."""
+    return np.column_stack([np.tile([-_REACH, _REACH, 1.0], (len(shrink), 1)), shrink, _ROULETTE * uniforms])
+
+
+class _LargePass:
+    """On plain draws of the whole field, and on their opposites."""
+
+    chunk = _LARGE_CHUNK
+
+    def __init__(self, box: Box, real: type, seed: int) -> None:
+        self._box, self._real, self._seed = box, real, seed
+        self._direction = Direction(box.field, box.index, box.risks / (1 + np.cumsum(box.risks)))
+        self.bytes = _BYTES_PER_VALUE * self.chunk * box.field.size
+
+    def losses(self, start: int, count: int, replicate: int) -> tuple[np.ndarray, float]:
+        box, rng = self._box, np.random.default_rng((self._seed, replicate, start))
+        offsets = transposed(self._direction.remainders(rng, (count + 1) // 2, self._real))
+        losses = np.zeros(len(box.index))
+        for part in (offsets, -offsets[: count // 2]):
+            state = _fresh_lines(np.ones(len(part)), rng.random(len(part)))
+            _clip(part, self._direction.slopes, box.upper, state, losses)
+        return losses, count * (box.field.draw_cost / 2 + cost_model.EXCURSION_POINT * len(box.index))
+
+
+class _Pass:
+    chunk = _CHUNK
+    bytes = 1.0
+
+    def __init__(self, polytope: Polytope, real: type, seed: int) -> None:
+        rows, self._leading = _triangular(polytope)
+        self._polytope, self._seed, self._real, self._width = polytope, seed, real, rows.shape[1] - 1
+        self._slopes = rows[:, 0].copy()
+        self._panels: list[tuple[slice, np.ndarray]] = [
+            (
+                slice(at, at + count),
+                np.ascontiguousarray(rows[at : at + count, 1 : self._leading + at + count], real),
+            )
+            for at, count in chunks(0, len(rows), _PANEL)
+        ]
+
+    def losses(self, start: int, count: int, replicate: int) -> tuple[np.ndarray, float]:
+        """What each row takes from these lines, and the work."""
+        law, known = self._polytope.law, self._leading - 1
+        uniforms = sequence("sobol", law.mixing + known + 1, (self._seed, replicate))(start, count)
+        rng = np.random.default_rng((self._seed, replicate, start))
+        z = np.empty((count, self._width), self._real)
+        z[:, :known] = to_normal(uniforms[law.mixing : -1]).T
+        state = _fresh_lines(law.shrink(uniforms[0]), uniforms[-1])
+        losses, work = np.zeros(len(self._slopes)), 0.0
+        for rows, block in self._panels:
+            alive = state[:, 2] > 0
+            if alive.mean() < _MIN_ALIVE:
+                survivors = np.empty((alive.sum(), self._width), self._real)
+                survivors[:, :known] = z[alive, :known]
+                z, state = survivors, state[alive]
+            if not len(z):
+                break
+            z[:, known : block.shape[1]] = rng.standard_normal((len(z), block.shape[1] - known), self._real)
+            known = block.shape[1]
+            _clip(z[:, :known] @ block.T, self._slopes[rows], self._polytope.upper[rows], state, losses[rows])
+            work += len(z) * (cost_model.SINGLE_PRODUCT * block.size + cost_model.EXCURSION_ROW * len(block))
+        return losses, work
+
+
+def nested_probabilities(polytope: Polytope | Box, tol: float, goal: Goal, seed: int) -> Nested:
+    """The polytope has upper bounds alone. It stops when the largest error is within `tol`."""
+    real = np.float32 if tol >= _SINGLE_FROM else np.float64
+    lines = _LargePass(polytope, real, seed) if isinstance(polytope, Box) else _Pass(polytope, real, seed)
+    sums, points, work = np.zeros((_REPLICATES, len(polytope.index))), 0, 0.0
+    # Whatever the samples say, each lies between these.
+    least, most = np.maximum(1 - np.cumsum(polytope.risks), 0.0), polytope.chances
+    most_points = max(int(min(goal.max_samples, MAX_SAMPLES)) // _REPLICATES, 1)
+    wanted, began = _FIRST_POINTS, clock.now()
+    while True:
+        for chunk in chunks(points, min(wanted, most_points), lines.chunk):
+            parts = list(in_parallel(partial(lines.losses, *chunk), range(_REPLICATES), lines.bytes))
+            sums, points = sums + [losses for losses, _ in parts], points + chunk[1]
+            work += sum(cost for _, cost in parts)
+            values = 1 - np.cumsum(sums, axis=1) / points
+            spread = _INFLATION * values.std(axis=0, ddof=1) / math.sqrt(_REPLICATES)
+            errors = np.minimum(
+                np.hypot(spread, MISSED_SAMPLES / (points * _REPLICATES)), np.abs(most - least) + 1e-15
+            )
+            left = ((errors.max() / tol) ** 2 - 1) * (clock.now() - began)
+            goal.watch.report(f"largest error {errors.max():.2g}, about {max(left, 0):.0f} s left")
+            if spent := goal.late or work > goal.max_work or points == most_points:
+                break
+        if errors.max() <= tol or spent:
+            found = np.minimum.accumulate(np.clip(values.mean(axis=0), np.minimum(least, most), most))
+            return Nested(found, errors, points * _REPLICATES)
+        wanted = _FIRST_POINTS * math.ceil(
+            points * min(max((errors.max() / tol) ** _ERROR_POWER, MIN_GROWTH), MOST_GROWTH) / _FIRST_POINTS
+        )

@@ -1,0 +1,86 @@
+"""What the estimators may ask of a field, however it was given."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._numerics.compiling import kernel
+
+# A point's term is bounded by this many neighbours, which is one ring on a planar grid.
+NEIGHBOURS = 8
+# In compiled passes over a field, a side without a bound has this level. Infinity would give NaN there.
+FAR = 1e6
+
+
+class Gaps(NamedTuple):
+    """One minus the correlations of some points with all: for the k-th of them and point j, that is
+    table[start[k] + place[j]]. Stored thus, a correlation near 1 keeps its digits in single precision."""
+
+    table: np.ndarray
+    start: np.ndarray
+    neighbours: np.ndarray  # (some points, NEIGHBOURS), those that are most like each
+    neighbour_gaps: np.ndarray
+
+
+class Correlation(Protocol):
+    """A field of unit variances. Costs are nanoseconds, as for the estimators."""
+
+    size: int
+    place: np.ndarray  # see `Gaps`
+    strata: np.ndarray  # whole numbers: points with the same one have alike surroundings
+    least_gap: float  # between two points, or a lower bound on it
+    draw_cost: float
+    draws_are_independent: bool
+    gaps_cost: float  # for one point; zero if they are there already
+
+    def draws(self, rng: np.random.Generator, n: int, real: type) -> np.ndarray:
+        """(size, n). Each is exact, even where they depend on each other."""
+
+    def gaps(self, points: np.ndarray, real: type) -> Gaps: ...
+
+
+class Implicit(Correlation, Protocol):
+    """A field that is too large for a matrix. `sd` restores the user's units."""
+
+    sd: np.ndarray
+    argument: str  # by which the user gave it
+    independent_cost: float  # of one of `independent_draws`
+
+    def independent_draws(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """(size, n), in double precision."""
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        """The correlation matrix times a vector."""
+
+    def block(self, points: np.ndarray) -> np.ndarray:
+        """The correlation matrix of these points."""
+
+
+@kernel
+def _find_closest(table: np.ndarray, points: np.ndarray, neighbours: np.ndarray) -> None:
+    best = np.empty(NEIGHBOURS)
+    for k in range(len(table)):
+        row, found = table[k], neighbours[k]
+        best[:] = np.inf
+        found[:] = points[k]
+        worst = np.inf
+        for step in range(1, len(row)):
+            j = points[k] + step  # starting next to the point, where the closest tend to be
+            j = j - len(row) if j >= len(row) else j
+            distance = min(row[j], 2 - row[j])
+            if distance < worst:
+                at = NEIGHBOURS - 1
+                while at and best[at - 1] > distance:
+                    best[at], found[at] = best[at - 1], found[at - 1]
+                    at -= 1
+                best[at], found[at] = distance, j
+                worst = best[-1]
+
+
+def gaps_from_rows(table: np.ndarray, points: np.ndarray) -> Gaps:
+    """`table` has a row of gaps for each of the points."""
+    own = np.arange(len(points))
+    table[own, points] = 0.0
+    neighbours = np.empty((len(points), NEIGHBOURS), np.int64)
+    _find_closest(table, points, neighbours)
+    return Gaps(table.ravel(), own * table.shape[1], neighbours, table[own[:, None], neighbours])

@@ -1,0 +1,179 @@
+"""A stationary field on an even grid, drawn exactly by circulant embedding (Dietrich and Newsam, 1997).
+
+The grid is a window on a larger torus, where the Fourier transform makes the covariance diagonal. The torus
+has room for several windows, and a complex transform gives two fields, so one transform serves many draws.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft, special
+
+from .._errors import InputError
+from .._numerics import cost_model
+from .._numerics.threads import thread_count
+from .._numerics.tiles import transposed
+from .correlation import NEIGHBOURS, Gaps
+
+# A larger torus would need more than half a gigabyte for each complex array.
+MAX_TORUS = 2**25
+# Of the variance, that the negative eigenvalues may add up to: the rounding of the transform that finds them.
+_ROUNDING = 1e-12
+# Two points whose correlation is closer to ±1 cannot be told apart from the transform's rounding.
+_MIN_VARIOGRAM = 1e-11
+# The estimators ask for this many draws at once, so further windows would go unused.
+_DRAWS_AT_ONCE = 32
+# Each try lengthens the torus's sides by this factor, which doubles it in two dimensions.
+_GROWTH = 1.4
+
+# From the lags along each axis, in steps, to the covariance at all their combinations.
+AtLags = Callable[[list[np.ndarray]], np.ndarray]
+
+
+class NoEmbedding(InputError):
+    """The grid cannot be drawn in this way, though a matrix might do."""
+
+
+def _wrapped(covariance: AtLags, torus: tuple[int, ...]) -> np.ndarray:
+    """The usual embedding: each lag counts the shorter way round."""
+    return covariance([fft.fftfreq(m, 1 / m).round() for m in torus])
+
+
+def _faded(covariance: AtLags, shape: tuple[int, ...], torus: tuple[int, ...]) -> np.ndarray:
+    """Lags that the grid does not have are free to choose. Fading smoothly from one way round to the other
+    needs a far smaller torus (after Bachmayr, Graham, Nguyen and Scheichl, 2020)."""
+    found = covariance([np.arange(-m, m, dtype=float) for m in torus])
+    for axis, (n, m) in enumerate(zip(shape, torus, strict=True)):
+        t = np.clip((np.abs(np.arange(-m, m)) - n + 1) / max(m - 2 * n + 2, 1), 1e-9, 1 - 1e-9)
+        faded = np.moveaxis(found, axis, -1) * special.expit(1 / t - 1 / (1 - t))
+        found = np.moveaxis(faded[..., :m] + faded[..., m:], -1, axis)
+    return found
+
+
+def _eigenvalues(embedded: np.ndarray) -> tuple[np.ndarray, float]:
+    """Over the torus's size, so that they add up to the variance; and the negative ones' share of that."""
+    if not embedded.flat[0] > 0:
+        raise InputError("kernel", f"has the variance {embedded.flat[0]:g}")
+    values = fft.fftn(embedded, workers=thread_count()).real / embedded.size
+    return values, float(-values.sum(where=values < 0) / embedded.flat[0])
+
+
+def _spectrum(covariance: AtLags, shape: tuple[int, ...], most: int) -> np.ndarray:
+    """Of the smallest torus tried on which the covariance is positive."""
+    least, scale = math.inf, 2.0
+    while True:
+        torus = tuple(fft.next_fast_len(math.ceil(scale * n), real=True) if n > 1 else 1 for n in shape)
+        if math.prod(torus) > most and scale > 2:
+            break
+        values, negative = _eigenvalues(_wrapped(covariance, torus))
+        if negative > _ROUNDING and scale > 2 and math.prod(torus) * 2 ** len(shape) <= 2 * MAX_TORUS:
+            values, negative = _eigenvalues(_faded(covariance, shape, torus))
+        if negative <= _ROUNDING:
+            return np.maximum(values, 0.0)
+        least, scale = min(least, negative), scale * _GROWTH
+    raise NoEmbedding(
+        "kernel",
+        f"has no positive circulant embedding of up to {most:,} points (negative eigenvalues make up "
+        f"{least:.1g} of the variance). Either it is not positive definite, or it reaches too far for this "
+        "grid: use a coarser grid, a shorter `length_scale` or a `nugget`",
+    )
+
+
+def _windows(shape: tuple[int, ...], torus: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    """As many copies of the grid as fit on the torus, evenly spread."""
+    along_axes = []
+    for n, m in zip(shape, torus, strict=True):
+        count = m // n
+        along_axes.append([slice(start, start + n) for start in range(0, count * (m // count), m // count)])
+    return list(itertools.product(*along_axes))
+
+
+class GridField:
+    argument = "kernel"
+    gaps_cost = 0.0
+    draws_are_independent = False  # those of one torus are not
+
+    def __init__(self, covariance: AtLags, shape: tuple[int, ...], largest_torus: int = MAX_TORUS) -> None:
+        spectrum = _spectrum(covariance, shape, largest_torus)
+        variance = float(spectrum.sum())
+        spectrum /= variance
+        self._shape, self._torus, self.size = shape, spectrum.shape, math.prod(shape)
+        self.strata = np.zeros(self.size, np.int8)
+        self._root = np.sqrt(spectrum)
+        self.sd = np.full(self.size, math.sqrt(variance))
+        self._windows = _windows(shape, self._torus)
+        transform = cost_model.torus(spectrum.size)
+        self.draw_cost = (
+            transform / min(2 * len(self._windows), _DRAWS_AT_ONCE) + cost_model.WINDOW_POINT * self.size
+        )
+        self.independent_cost = cost_model.INDEPENDENT_SHARE * transform
+
+        # From the spectrum and not from the kernel, so that they belong to the draws to the last digit.
+        correlations = fft.fftn(spectrum, workers=thread_count()).real
+        self._table = 1 - correlations[np.ix_(*(np.arange(1 - n, n) for n in shape))]
+        self._centre = self._table.size // 2
+        self._table.flat[self._centre] = 0.0
+        self._single_table, self._single_root = self._table.astype(np.float32), self._root.astype(np.float32)
+        self.place = np.asarray(np.ravel_multi_index(tuple(np.indices(shape)), self._table.shape)).ravel()
+        distances = np.minimum(self._table, 2 - self._table)
+        distances.flat[self._centre] = np.inf
+        self.least_gap = float(distances.min(initial=1.0))
+        if self.least_gap < _MIN_VARIOGRAM:
+            raise NoEmbedding(
+                "kernel",
+                f"gives two points of the grid a correlation within {_MIN_VARIOGRAM:g} of ±1, so that rounding "
+                "cannot tell them apart. Use a coarser grid",
+            )
+        self._offsets = self._closest(distances)
+
+    def _closest(self, distances: np.ndarray) -> np.ndarray:
+        """(NEIGHBOURS, axes): the lags at which the field is most like itself."""
+        flat = distances.ravel()
+        nearest = np.argpartition(flat, min(NEIGHBOURS, len(flat) - 1))[:NEIGHBOURS]
+        lags = np.array(np.unravel_index(np.resize(nearest, NEIGHBOURS), distances.shape)).T
+        return lags - (np.array(self._shape) - 1)
+
+    def _tori(self, rng: np.random.Generator, real: type) -> np.ndarray:
+        """Two independent fields on the torus, as the real and the imaginary part."""
+        normals = rng.standard_normal((*self._torus, 2), real)
+        noise = normals.view(np.result_type(real, 1j))[..., 0]
+        noise *= self._single_root if real is np.float32 else self._root
+        return np.asarray(fft.fftn(noise, overwrite_x=True))
+
+    def _from_windows(
+        self, rng: np.random.Generator, n: int, real: type, windows: list[tuple[slice, ...]]
+    ) -> np.ndarray:
+        pairs = np.empty((math.ceil(n / 2), *self._shape), np.result_type(real, 1j))
+        for first in range(0, len(pairs), len(windows)):
+            tori = self._tori(rng, real)
+            for pair, window in zip(pairs[first:], windows, strict=False):
+                pair[...] = tori[window]
+        return transposed(pairs.reshape(len(pairs), -1)).view(real)[:, :n]
+
+    def draws(self, rng: np.random.Generator, n: int, real: type) -> np.ndarray:
+        return self._from_windows(rng, n, real, self._windows)
+
+    def independent_draws(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self._from_windows(rng, n, np.float64, self._windows[:1])
+
+    def gaps(self, points: np.ndarray, real: type) -> Gaps:
+        table = (self._single_table if real is np.float32 else self._table).ravel()
+        neighbours = np.zeros((len(points), NEIGHBOURS), np.int64)
+        for at, offsets, n in zip(
+            np.unravel_index(points, self._shape), self._offsets.T, self._shape, strict=True
+        ):
+            neighbours = neighbours * n + np.clip(at[:, None] + offsets, 0, n - 1)
+        start = self._centre - self.place[points]
+        return Gaps(table, start, neighbours, table[start[:, None] + self.place[neighbours]])
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        spectrum = fft.fftn(weights.reshape(self._shape), self._torus) * self._root**2
+        return np.ravel(fft.ifftn(spectrum, norm="forward").real[self._windows[0]])
+
+    def block(self, points: np.ndarray) -> np.ndarray:
+        places, table, found = self.place[points], self._table.ravel(), np.empty((len(points), len(points)))
+        for row, place in zip(found, places, strict=True):
+            np.subtract(1, table[self._centre - place + places], out=row)
+        return found

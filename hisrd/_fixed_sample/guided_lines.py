@@ -1,0 +1,193 @@
+"""Log probabilities of any polytopes, however small or singular, by lines through draws from a guide.
+
+A draw of the guide is mean + root · w. Its part along a direction e of w is integrated out, exactly and under
+the true law, and the rest has the ratio of the two densities as its weight. The derivative is the paper's,
+with the guide held still, which leaves it unbiased. A likely event needs no guide, and then it is the exact
+derivative.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.compiling import kernel
+from .._numerics.laws import Laplace, Law, StudentT
+from .._numerics.log_rectangle import MAX_LOG_DERIVATIVE
+from .._numerics.normal import LOG_ROOT_2PI, log_mass, to_normal
+from .._numerics.rays import clip_to_rows
+from .._numerics.sequences import chunks, sequence
+from .._numerics.threads import in_parallel
+from .._numerics.tiles import TILE
+from .gaussian_fit import Guide, fitted_guide, mean_square
+from .plain_lines import Plan
+
+# A guide this close to the law, in Kullback and Leibler's divergence, means a probability above about 0.1.
+_MIN_DIVERGENCE = 1.5
+# Each line is turned at random by about this much, since a face parallel to all lines would get no
+# derivative.
+_WOBBLE = 0.3
+# The log of the scale is drawn from a logistic law with this scale, in deviations. Its tails are then heavy
+# enough for weights of finite variance.
+_LOGISTIC_SCALE = 0.7
+# A task has about this many samples times rows, a few milliseconds.
+_TASK_WORK = 2**16
+
+
+class RowLogs(NamedTuple):
+    """Leading axes run over the problems. `effective` is the number of effective samples."""
+
+    value: np.ndarray
+    effective: np.ndarray
+    by_lower: np.ndarray
+    by_upper: np.ndarray
+    by_rows: np.ndarray
+
+
+class _Sample(NamedTuple):
+    w: np.ndarray  # (N, rank)
+    wobble: np.ndarray  # (N, rank)
+    uniform: np.ndarray  # (N,), for the scale
+    shrink: np.ndarray  # (N,), the law's own scale at those uniforms
+    scale_law: np.ndarray  # see `fitted_guide`
+    log_normaliser: float  # of that law
+
+
+@kernel
+def _guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample) -> Guide:
+    """The law itself, with no width for the scale, if the event is likely."""
+    guide, (a, b, c), rank = (
+        fitted_guide(rows, lower, upper, sample.scale_law),
+        sample.scale_law,
+        rows.shape[1],
+    )
+    divergence = (mean_square(guide.mean, guide.root) - rank) / 2 - guide.log_determinant
+    divergence += b * math.expm1(c * guide.log_shrink) - a * guide.log_shrink
+    if divergence < _MIN_DIVERGENCE:
+        return Guide(np.zeros(rank), np.zeros(rank), np.eye(rank), 0.0, 0.0, 0.0)
+    return guide
+
+
+@kernel
+def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.ndarray, ...]:
+    """Their nearest points to the origin and their unit directions, both (rank, count); scales; log
+    weights."""
+    (a, b, c), rank = sample.scale_law, len(guide.mean)
+    heading, e, rest = np.dot(guide.mean, guide.root), np.empty((rank, count)), np.empty((rank, count))
+    shrink, log_weights = sample.shrink[first : first + count].copy(), np.full(count, guide.log_determinant)
+    for i in range(count):
+        w, square, along = sample.w[first + i], 0.0, 0.0
+        for k in range(rank):
+            e[k, i] = heading[k] + sample.wobble[first + i, k]
+            square, along = square + e[k, i] ** 2, along + e[k, i] * w[k]
+        for k in range(rank):
+            rest[k, i] = w[k] - e[k, i] * along / square
+            log_weights[i] += 0.5 * rest[k, i] ** 2
+        log_weights[i] += 0.5 * math.log(square)
+        if c and guide.log_shrink_sd:
+            u, width = sample.uniform[first + i], _LOGISTIC_SCALE * guide.log_shrink_sd
+            x = guide.log_shrink + width * math.log(u / (1 - u))
+            shrink[i] = math.exp(x)
+            log_weights[i] += (
+                sample.log_normaliser + a * x - b * math.exp(c * x) + math.log(width / u / (1 - u))
+            )
+    points, directions = np.dot(guide.root, rest), np.dot(guide.root, e)
+    for i in range(count):
+        square, along = 0.0, 0.0
+        for k in range(rank):
+            points[k, i] += guide.mean[k] + (shrink[i] - math.exp(guide.log_shrink)) * guide.drift[k]
+            square, along = square + directions[k, i] ** 2, along + directions[k, i] * points[k, i]
+        for k in range(rank):
+            points[k, i] -= directions[k, i] * along / square
+            directions[k, i] /= math.sqrt(square)
+            log_weights[i] -= 0.5 * points[k, i] ** 2
+        log_weights[i] -= 0.5 * math.log(square)
+    return points, directions, shrink, log_weights
+
+
+@kernel
+def _solve_one(
+    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample, out: RowLogs, at: int
+) -> None:
+    guide, N = _guide(rows, lower, upper, sample), len(sample.w)
+    by_lower, by_upper, by_rows = out.by_lower[at], out.by_upper[at], out.by_rows[at]
+    log_unit, total, squares = -np.inf, 0.0, 0.0
+    for first in range(0, N, TILE):
+        count = min(TILE, N - first)
+        points, directions, shrink, log_weights = _lines(guide, sample, first, count)
+        entry, exit = np.full(count, -np.inf), np.full(count, np.inf)
+        entry_row, exit_row = np.zeros(count, np.int64), np.zeros(count, np.int64)
+        for top in range(0, len(rows), TILE):
+            slopes, offsets = (
+                np.dot(rows[top : top + TILE], directions),
+                np.dot(rows[top : top + TILE], points),
+            )
+            clip_to_rows(slopes, offsets, lower, upper, top, shrink, entry, exit, entry_row, exit_row)
+        for i in range(count):
+            log_line = log_mass(entry[i], exit[i])
+            log_term = log_weights[i] + log_line
+            if not math.isfinite(log_term):
+                continue
+            if log_term > log_unit:
+                change = math.exp(log_unit - log_term)
+                total *= change
+                squares *= change * change
+                log_unit = log_term
+                _scale(by_lower, by_upper, by_rows, change)
+            term = math.exp(log_term - log_unit)
+            total += term
+            squares += term * term
+            for sign, end, j in ((-1.0, entry[i], entry_row[i]), (1.0, exit[i], exit_row[i])):
+                if math.isfinite(end):
+                    slope, hazard = 0.0, min(-0.5 * end * end - LOG_ROOT_2PI - log_line, MAX_LOG_DERIVATIVE)
+                    for k in range(len(points)):
+                        slope += rows[j, k] * directions[k, i]
+                    rate = sign * term * math.exp(hazard) / slope
+                    (by_upper if sign * slope > 0 else by_lower)[j] += rate * shrink[i]
+                    for k in range(len(points)):
+                        by_rows[j, k] -= rate * (points[k, i] + end * directions[k, i])
+    if total > 0:
+        out.value[at], out.effective[at] = min(log_unit + math.log(total / N), 0.0), total**2 / squares
+        _scale(by_lower, by_upper, by_rows, 1 / total)
+
+
+@kernel
+def _scale(by_lower: np.ndarray, by_upper: np.ndarray, by_rows: np.ndarray, factor: float) -> None:
+    for j in range(len(by_rows)):
+        by_lower[j] *= factor
+        by_upper[j] *= factor
+        for k in range(by_rows.shape[1]):
+            by_rows[j, k] *= factor
+
+
+@kernel
+def _solve(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample, out: RowLogs) -> None:
+    for at in range(len(rows)):
+        _solve_one(rows[at], lower[at], upper[at], sample, out, at)
+
+
+def _scale_law(law: Law) -> np.ndarray:
+    if isinstance(law, StudentT):
+        return np.array([law.df, law.df / 2, 2.0])
+    return np.array([-2.0, 1.0, -2.0] if isinstance(law, Laplace) else [0.0, 0.0, 0.0])
+
+
+def guided_logs(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, plan: Plan) -> RowLogs:
+    """For (problems, M, rank) unit rows and (problems, M) bounds. The value is −∞ if no line meets the
+    set."""
+    count, M, rank = rows.shape
+    uniforms, scale_law = sequence(plan.sampler, law.mixing + rank, plan.seed)(0, plan.N), _scale_law(law)
+    wobble = np.random.default_rng(plan.seed).standard_normal((plan.N, rank)) * _WOBBLE / math.sqrt(rank)
+    log_normaliser = float(law.log_shrink_density(np.zeros(())) + scale_law[1]) if law.mixing else 0.0
+    w = np.ascontiguousarray(to_normal(uniforms[law.mixing :]).T)
+    sample = _Sample(w, wobble, uniforms[0], law.shrink(uniforms[0]), scale_law, log_normaliser)
+    by_lower, by_upper = np.zeros((2, count, M))
+    out = RowLogs(np.full(count, -np.inf), np.zeros(count), by_lower, by_upper, np.zeros(rows.shape))
+
+    def solve(chunk: tuple[int, int]) -> None:
+        some = slice(chunk[0], sum(chunk))
+        problems = (np.array(given[some], float, order="C") for given in (rows, lower, upper))
+        _solve(*problems, sample, RowLogs(*(field[some] for field in out)))
+
+    list(in_parallel(solve, chunks(0, count, max(_TASK_WORK // (plan.N * M), 1))))
+    return out

@@ -1,0 +1,45 @@
+"""Log probabilities of one or two Gaussian variables with their exact derivatives, as one batch."""
+
+import math
+
+import numpy as np
+
+from .._numerics.compiling import kernel
+from .._numerics.log_rectangle import log_rectangle, rectangle_derivatives
+from .tilted import ASYMMETRY, Logs
+
+# A correlation can pass ±1 by this much through the rounding of single precision.
+_ROUNDING = 1e-6
+
+
+@kernel
+def _solve(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, differentiate: bool, out: Logs) -> None:
+    d = lower.shape[1]
+    low, high, sd = np.full(2, -np.inf), np.full(2, np.inf), np.ones(2)
+    by_low, by_high, by_correlations = np.empty(2), np.empty(2), np.empty((2, 2))
+    for at in range(len(lower)):
+        suits, rho = True, 0.0
+        for k in range(d):
+            sd[k] = math.sqrt(cov[at, k, k])
+            low[k], high[k] = lower[at, k] / sd[k], upper[at, k] / sd[k]
+            suits &= 0 < sd[k] < np.inf and low[k] < high[k]
+        if d == 2:
+            rho, mirrored = cov[at, 1, 0] / sd[0] / sd[1], cov[at, 0, 1] / sd[0] / sd[1]
+            suits &= abs(rho - mirrored) <= ASYMMETRY and abs(rho) <= 1 + _ROUNDING
+            rho = min(max((rho + mirrored) / 2, -1.0), 1.0)
+        if not suits:
+            continue
+        out.value[at], out.effective[at] = log_rectangle(low, high, rho), np.inf
+        if differentiate and out.value[at] > -np.inf:
+            rectangle_derivatives(low, high, rho, out.value[at], by_low, by_high, by_correlations)
+            for k in range(d):
+                out.by_lower[at, k], out.by_upper[at, k] = by_low[k] / sd[k], by_high[k] / sd[k]
+                for j in range(d):
+                    out.by_cov[at, k, j] = by_correlations[k, j] / sd[k] / sd[j]
+
+
+def exact_logs(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, differentiate: bool) -> Logs:
+    """For (problems, d, d) covariances, and (problems, d) bounds that are measured from the mean."""
+    out = Logs.unsolved(len(lower), lower.shape[1], differentiate)
+    _solve(*(np.array(given, float, order="C") for given in (cov, lower, upper)), differentiate, out)
+    return out

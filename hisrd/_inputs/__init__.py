@@ -1,0 +1,1 @@
+"""Arguments as checked arrays: numbers, times, labels and the axes of a grid."""

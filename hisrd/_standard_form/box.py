@@ -1,0 +1,111 @@
+"""The standard form of a Gaussian field that is never a matrix: a box around its unit-variance values."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._errors import InputError
+from .._fields.correlation import FAR, Implicit
+from .._fields.covariance import factorize
+from .._numerics.laws import Gaussian, Law
+from .polytope import Faces, Polytope, Sensitivity
+
+# Up to this many points a matrix costs little, and opens the way to every estimator.
+FEW_POINTS = 1500
+# This many plain draws, one block, tell whether the probability looks small.
+_TRIAL_DRAWS = 32
+# It does if fewer than this many lie inside, which is about the share `SMALL`.
+_SEEN_INSIDE = 2
+# If the risks add up to less, the probability is above 0.1 and no draws are needed.
+_SURELY_LIKELY = 0.9
+# If one variable has a smaller chance, so has the event.
+_HOPELESS = 0.01
+_GAUSSIAN = Gaussian()
+# Correlations from solves or transforms can be off by this much.
+_SOLVER_ERROR = 1e-10
+
+
+@dataclass(frozen=True)
+class Box(Faces):
+    """lower ≤ x[index] ≤ upper, for the field x."""
+
+    field: Implicit
+    lower: np.ndarray
+    upper: np.ndarray
+    index: np.ndarray
+    law: Law = _GAUSSIAN
+
+    def without_sides(self, drop: np.ndarray) -> "Box":
+        """Lift the bounds marked in `drop` (2, M), and leave out points that have none left."""
+        lower, upper = np.where(drop[0], -np.inf, self.lower), np.where(drop[1], np.inf, self.upper)
+        bounded = (lower > -np.inf) | (upper < np.inf)
+        return Box(self.field, lower[bounded], upper[bounded], self.index[bounded])
+
+    def everywhere(self) -> "Box":
+        """With an entry for each point of the field, bounded or not."""
+        lower, upper = np.full(self.field.size, -np.inf), np.full(self.field.size, np.inf)
+        lower[self.index], upper[self.index] = self.lower, self.upper
+        return Box(self.field, lower, upper, np.arange(self.field.size))
+
+    def holds(self, x: np.ndarray) -> np.ndarray:
+        """For each of the draws x (points, n)."""
+        values = x if len(self.index) == len(x) else x[self.index]
+        return np.asarray(((self.lower[:, None] <= values) & (values <= self.upper[:, None])).all(axis=0))
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """Whether every bound is so far away that the compiled passes take it for none."""
+        return bool(min(self.upper.min(), -self.lower.max()) >= FAR)
+
+    @cached_property
+    def looks_small(self) -> bool:
+        if self.total_risk < _SURELY_LIKELY:
+            return False
+        if self.chances.min() < _HOPELESS:
+            return True
+        return bool(
+            self.holds(self.field.draws(np.random.default_rng(0), _TRIAL_DRAWS, np.float32)).sum()
+            < _SEEN_INSIDE
+        )
+
+    def polytope(self) -> Polytope:
+        """By the dense factor of the bounded points alone."""
+        if not len(self.index):
+            return Polytope(np.empty((0, 1)), self.lower, self.upper, self.law, self.index)
+        try:
+            rows = factorize(self.field.block(self.index), _SOLVER_ERROR).factor
+        except InputError as error:
+            raise InputError(self.field.argument, f"its covariance is {error.cause}") from None
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        return Polytope(np.ascontiguousarray(rows), self.lower, self.upper, self.law, self.index)
+
+
+@dataclass(frozen=True)
+class LargeField:
+    """The event lower ≤ mean + sd · x ≤ upper in the user's units."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    correlation: Implicit
+    lower: np.ndarray
+    upper: np.ndarray
+    law: Law = _GAUSSIAN
+
+    @property
+    def impossible(self) -> bool:
+        return bool((self.lower == self.upper).any())
+
+    def box(self) -> Box:
+        index = np.flatnonzero((self.lower > -np.inf) | (self.upper < np.inf))
+        lower, upper = ((bound - self.mean)[index] / self.sd[index] for bound in (self.lower, self.upper))
+        return Box(self.correlation, lower, upper, index)
+
+    def standardised(self, varies: np.ndarray) -> "LargeField":
+        """With mean 0 and unit variances. Every point of such a field varies."""
+        return replace(self, mean=np.zeros(len(varies)), sd=np.ones(len(varies)))
+
+    def pull_back(self, index: np.ndarray, standard: Sensitivity) -> Sensitivity:
+        lower, upper = np.zeros((2, len(self.mean)))
+        lower[index], upper[index] = standard.lower / self.sd[index], standard.upper / self.sd[index]
+        return Sensitivity(lower, upper, None)

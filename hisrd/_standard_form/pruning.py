@@ -1,0 +1,136 @@
+"""Drop the faces that cannot matter, with a rigorous bound on what that adds to the probability."""
+
+import math
+
+import numpy as np
+
+from .._numerics.threads import in_parallel
+from .box import Box
+from .certificates import certified_distances
+from .polytope import Polytope
+
+# With fewer faces, proving some redundant costs more than keeping them.
+_MANY_FACES = 256
+# The working set, which is kept and against which the others are proved redundant, has this many faces.
+_WORKING_FACES = 256
+# A task has about this many faces.
+_BATCH = 1024
+# About this many faces are tried first.
+_PROBES = 48
+# The rest are only tried if this share of those proved redundant.
+_WORTH = 0.25
+# This many random lines look for the working set, with two ends each.
+_LINES = 384
+# For them a nearer face counts as this far, since the mean can lie on it or beyond it.
+_LEAST_LEVEL = 0.1
+# The largest ball's radius must be this far below zero, which is the tolerance of the linear programme.
+_SURELY_EMPTY = 1e-7
+# Below this logarithm of the budget, risks that matter can underflow.
+_LOG_SMALLEST_BUDGET = -600.0
+# A linear programme with more entries could take minutes.
+_LARGEST_PROGRAMME = 2e6
+
+
+def prune(polytope: Polytope, budget: float) -> tuple[Polytope, float]:
+    """A polytope with fewer faces, and a bound (at most `budget`) on the probability that it gains."""
+    risks = polytope.side_risks
+    bounded = np.isfinite([polytope.lower, polytope.upper])
+    if risks.min(where=bounded, initial=1.0) > budget and risks.shape[1] <= _MANY_FACES:
+        return polytope, 0.0
+    drop = _smallest_within(risks, budget / 2)
+    bias = float(risks[drop].sum())
+    polytope = polytope.without_sides(drop)
+    if len(polytope.rows) > _MANY_FACES and polytope.rank < len(polytope.rows):
+        risks = _risks_beyond_anchors(polytope, budget / 2)
+        drop = _smallest_within(risks, budget / 2)
+        bias += float(risks[drop].sum())
+        polytope = polytope.without_sides(drop)
+    return polytope, bias
+
+
+def prune_by_logarithms(polytope: Polytope, log_budget: float) -> tuple[Polytope, float]:
+    """`prune`, with a budget and a bound that can be too small for a float."""
+    if log_budget > _LOG_SMALLEST_BUDGET:
+        kept, bias = prune(polytope, math.exp(log_budget))
+        before, after = (np.isfinite([one.lower, one.upper]).sum() for one in (polytope, kept))
+        return kept, math.log(bias + 1e-300) if after < before else -math.inf
+    drop = polytope.log_side_risks <= log_budget - math.log(2 * len(polytope.rows))
+    return polytope.without_sides(drop), float(
+        np.logaddexp.reduce(polytope.log_side_risks[drop], initial=-np.inf)
+    )
+
+
+def without_least_risks(box: Box, log_budget: float) -> tuple[Box, float]:
+    """The same for a large field, by the faces' own risks alone."""
+    drop = _smallest_within(np.exp(np.minimum(box.log_side_risks - log_budget, 1.0)), 1.0)
+    return box.without_sides(drop), float(np.logaddexp.reduce(box.log_side_risks[drop], initial=-np.inf))
+
+
+def _smallest_within(risks: np.ndarray, budget: float) -> np.ndarray:
+    order = np.argsort(risks, axis=None, kind="stable")
+    drop = np.zeros(risks.size, bool)
+    drop[order[np.cumsum(risks.ravel()[order]) <= budget]] = True
+    return drop.reshape(risks.shape)
+
+
+def _batches(faces: np.ndarray) -> list[np.ndarray]:
+    """An even number of them, so that two threads finish together."""
+    count = 2 * math.ceil(len(faces) / (2 * _BATCH)) if len(faces) > _BATCH else 1
+    return np.array_split(faces, count)
+
+
+def _risks_beyond_anchors(polytope: Polytope, budget: float) -> np.ndarray:
+    """(2, M) bounds on P(the face is violated although all anchor faces hold); inf for the anchors."""
+    side, row = np.nonzero(np.isfinite([polytope.lower, polytope.upper]))
+    levels = np.array([-polytope.lower, polytope.upper])[side, row]
+    signs = 2.0 * side - 1
+    anchors = _often_hit(polytope, signs, row, levels)
+    risks = polytope.side_risks.copy()
+    risks[side[anchors], row[anchors]] = np.inf
+    others = np.setdiff1d(np.arange(len(row)), anchors)
+    if not len(others):
+        return risks
+    anchor_normals = polytope.rows[row[anchors]] * signs[anchors, None]
+    enough = float(polytope.law.inverse_tail(np.array(max(budget / len(row), 1e-300))))
+
+    def distances(faces: np.ndarray) -> np.ndarray:
+        normals = polytope.rows[row[faces]] * signs[faces, None]
+        return certified_distances(normals, levels[faces], anchor_normals, levels[anchors], enough)
+
+    if np.mean(distances(others[:: 1 + len(others) // _PROBES]) >= enough) >= _WORTH:
+        found = np.concatenate(list(in_parallel(distances, _batches(others))))
+        risks[side[others], row[others]] = polytope.law.tail(found)
+    return risks
+
+
+def _often_hit(polytope: Polytope, signs: np.ndarray, row: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The faces through which random lines from the origin leave most often."""
+    directions = np.random.default_rng(0).standard_normal((_LINES, polytope.rank), dtype=np.float32)
+    weights = (signs / np.maximum(levels, _LEAST_LEVEL))[:, None]
+
+    def fastest_of(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The face of each line, forwards and backwards, and how fast it is approached."""
+        speeds = directions @ (polytope.rows[row[part]] * weights[part]).astype(np.float32).T
+        faces = np.array([speeds.argmax(axis=1), speeds.argmin(axis=1)])
+        return part[faces], speeds[np.arange(_LINES), faces] * [[1], [-1]]
+
+    best, hit = np.zeros((2, _LINES)), np.zeros((2, _LINES), int)
+    for faces, fastest in in_parallel(fastest_of, _batches(np.arange(len(row)))):
+        hit, best = np.where(fastest > best, faces, hit), np.maximum(best, fastest)
+    faces, counts = np.unique(hit, return_counts=True)
+    return faces[np.argsort(-counts, kind="stable")[:_WORKING_FACES]]
+
+
+def is_empty(polytope: Polytope) -> bool:
+    """Whether no ball fits between the faces. False also if that would take too long to find out."""
+    from scipy.optimize import linprog
+
+    M, rank = polytope.rows.shape
+    if M * rank > _LARGEST_PROGRAMME or (rank >= M and np.linalg.matrix_rank(polytope.rows) == M):
+        return False
+    levels = np.concatenate([-polytope.lower, polytope.upper])
+    faces = np.column_stack([np.vstack([-polytope.rows, polytope.rows]), np.ones(2 * M)])
+    finite = np.isfinite(levels)
+    bounds = [(None, None)] * rank + [(None, 1.0)]
+    ball = linprog(-np.eye(1, rank + 1, rank)[0], faces[finite], levels[finite], bounds=bounds)
+    return bool(ball.status == 0 and ball.fun > _SURELY_EMPTY)
