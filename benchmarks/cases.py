@@ -39,8 +39,8 @@ def one_factor(
         np.column_stack(np.broadcast_arrays(loadings, own, lower, upper)), axis=0, return_counts=True
     )
 
-    def given(shrink: float) -> np.ndarray:
-        low, high = ((shrink * rows[:, side] - rows[:, 0] * z) / rows[:, 1] for side in (2, 3))
+    def given(inverse_scale: float) -> np.ndarray:
+        low, high = ((inverse_scale * rows[:, side] - rows[:, 0] * z) / rows[:, 1] for side in (2, 3))
         near, far = np.maximum(low, -high), np.maximum(high, -low)
         risk, chance = special.ndtr(low) + special.ndtr(-high), special.ndtr(-near) - special.ndtr(-far)
         with np.errstate(divide="ignore"):
@@ -49,8 +49,8 @@ def one_factor(
 
     if df or law:  # the trapezoidal rule in log(shrink²), which converges exponentially
         logs, step = np.linspace(-40, 6 if df else 25, 260, retstep=True)
-        mixing = stats.gamma(df / 2, scale=2 / df) if df else stats.invgamma(1)
-        found = sum(given(math.exp(t / 2)) * mixing.pdf(math.exp(t)) * math.exp(t) * step for t in logs)
+        n_scales = stats.gamma(df / 2, scale=2 / df) if df else stats.invgamma(1)
+        found = sum(given(math.exp(t / 2)) * n_scales.pdf(math.exp(t)) * math.exp(t) * step for t in logs)
     else:
         found = given(1.0)
     cov = np.outer(loadings, loadings) + np.diag(own**2)

@@ -11,7 +11,7 @@ from tabulate import tabulate
 from hisrd._estimators.conditioning.estimator import Conditioning
 from hisrd._estimators.conditioning.triangle import riskiest_first
 from hisrd._estimators.hybrid.estimator import Hybrid
-from hisrd._estimators.importance import FailureMixture
+from hisrd._estimators.importance import ImportanceSampling
 from hisrd._estimators.protocol import Estimator
 from hisrd._estimators.smc import sequential_monte_carlo
 from hisrd._estimators.smoothing import smoothing
@@ -52,7 +52,7 @@ def _builders() -> list[Builder]:
     for d, law in ((8, Gaussian()), (8, StudentT(4.0)), (60, Gaussian()), (300, Gaussian())):
         likely = _chain(d, 3.0, law)
         builders += [partial(Hybrid, likely, K, both=True) for K in (1, 4)]
-        builders += [partial(FailureMixture, likely), partial(smoothing, likely)]
+        builders += [partial(ImportanceSampling, likely), partial(smoothing, likely)]
         builders.append(partial(Conditioning, likely, riskiest_first(likely)))
     for d in (100, 400):
         builders.append(partial(worst_face, _chain(d, 3.0, Gaussian())))

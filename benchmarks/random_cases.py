@@ -69,9 +69,9 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
     loadings, lower, upper = kinds.T
     own = np.sqrt(1 - loadings**2)
 
-    def given(shrink: float, outside: bool) -> float:
+    def given(inverse_scale: float, outside: bool) -> float:
         def log_integrand(z: np.ndarray) -> np.ndarray:
-            low, high = ((shrink * bound - loadings * z[:, None]) / own for bound in (lower, upper))
+            low, high = ((inverse_scale * bound - loadings * z[:, None]) / own for bound in (lower, upper))
             logs = _log_mass(low, high) @ counts
             if outside:
                 risks = np.logaddexp(special.log_ndtr(low), special.log_ndtr(-high))
@@ -79,12 +79,12 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
                 logs = np.where(rare < -20, rare, np.log(-np.expm1(np.minimum(logs, -1e-300))))
             return logs + stats.norm.logpdf(z)
 
-        reach = 12 + shrink * 10 * np.abs(kinds[:, 1:][np.isfinite(kinds[:, 1:])]).max()
+        reach = 12 + inverse_scale * 10 * np.abs(kinds[:, 1:][np.isfinite(kinds[:, 1:])]).max()
         return _log_integral(log_integrand, -reach, reach, 2001 if outside or not law else 301)
 
     def over_scales(logs: np.ndarray) -> np.ndarray:
-        mixing = stats.gamma(law["df"] / 2, scale=2 / law["df"]) if "df" in law else stats.invgamma(1)
-        return mixing.logpdf(np.exp(logs)) + logs + [given(math.exp(at / 2), False) for at in logs]
+        n_scales = stats.gamma(law["df"] / 2, scale=2 / law["df"]) if "df" in law else stats.invgamma(1)
+        return n_scales.logpdf(np.exp(logs)) + logs + [given(math.exp(at / 2), False) for at in logs]
 
     log_inside = _log_integral(over_scales, -30, 22, 161) if law else given(1.0, False)
     log_outside = given(1.0, True) if log_inside > -1e-3 and not law else math.nan

@@ -50,7 +50,7 @@ def repeats(settings: Control, position: Position) -> Arrays:
             here = (done < sizes) & (sizes <= done + values.shape[1])
             estimates[:, here] = running[:, sizes[here] - done - 1] / sizes[here]
             sums, done = running[:, -1:], done + values.shape[1]
-            derivative = differentiate(rays.lines, rays.chords, rays.K, False, 1 / settings.N, by_rows=False)
+            derivative = differentiate(rays.lines, rays.chords, rays.K, False, 1 / settings.N, wrt_rows=False)
             by_mean[polytope.index] -= (derivative.lower + derivative.upper) / field.sd[polytope.index]
         return {"estimates": estimates, "by_mean": by_mean}
 

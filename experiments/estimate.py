@@ -43,7 +43,7 @@ def reference(settings: Estimate, position: Position) -> Arrays:
 
     def repeat(number: int) -> Arrays:
         plan = Plan(settings.N_reference // _REFERENCE_REPEATS, "sobol", (settings.seed, 21, number))
-        value, derivative = fixed_sample_mean(hybrid, plan, by_rows=True)
+        value, derivative = fixed_sample_mean(hybrid, plan, wrt_rows=True)
         return {"reference": np.array([value, *chain_rule(derivative)])}
 
     return stacked(repeat, position)
@@ -55,7 +55,7 @@ def repeats(settings: Estimate, position: Position) -> Arrays:
     Ks = dimensions(settings.K_max)
 
     def sums(rays: Rays) -> list[float]:
-        derivative = differentiate(rays.lines, rays.chords, rays.K, False, 1.0, by_rows=True)
+        derivative = differentiate(rays.lines, rays.chords, rays.K, False, 1.0, wrt_rows=True)
         return [rays.inside.sum(), *chain_rule(derivative)]
 
     def repeat(number: int) -> Arrays:

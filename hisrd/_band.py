@@ -22,7 +22,7 @@ from ._standard_form.polytope import Field, Polytope
 
 SIDES = ("both", "lower", "upper")
 # The search gives up after this many steps. Bisection alone would have 12 digits by then.
-_MOST_STEPS = 40
+_MAX_STEPS = 40
 # By default the level is also met to this share of the smaller of p and 1 − p.
 _DEFAULT_RTOL = 0.01
 # The first step needs only this relative error, since it starts far from the answer.
@@ -113,7 +113,7 @@ def band(
     if not varies.any():
         raise InputError("factor" if cov is None else "cov", "every variance is zero, so there is no band")
 
-    c, slope, found, fault = _search(given.standardised(varies), side, p, goal, checked_seed(seed))
+    c, slope, found, failure = _search(given.standardised(varies), side, p, goal, checked_seed(seed))
     unbounded = np.full(len(given.sd), np.inf)
     lower = -unbounded if side == "upper" else given.mean - c * given.sd
     upper = unbounded if side == "lower" else given.mean + c * given.sd
@@ -126,12 +126,12 @@ def band(
         stderr=found.error,
         n_samples=found.n,
         method=found.method,
-        converged=not fault,
-        notes=notes + goal.watch.warned(fault, stacklevel=3),
-        mean=problem.by_row(given.mean),
-        sd=problem.by_row(given.sd),
-        lower=problem.by_row(lower),
-        upper=problem.by_row(upper),
+        converged=not failure,
+        notes=notes + goal.watch.warned(failure, stacklevel=3),
+        mean=problem.shaped_as_rows(given.mean),
+        sd=problem.shaped_as_rows(given.sd),
+        lower=problem.shaped_as_rows(lower),
+        upper=problem.shaped_as_rows(upper),
         names=problem.row_names,
     )
     return goal.watch.finished(result)
@@ -157,10 +157,12 @@ def _search(
     """Newton's method inside a bracket, asking for accuracy only as it closes in.
 
     It works on the c that one variable alone would need, which is nearly linear in the joint c.
-    Returns c, the slope of the probability there, the last estimate, and any fault.
+    Returns c, the slope of the probability there, the last estimate, and why it failed, if it did.
     """
     assert goal.tol is not None
-    law, d, sides = unit.law, len(unit.mean), 2 if side == "both" else 1
+    law = unit.law
+    d = len(unit.mean)
+    sides = 2 if side == "both" else 1
 
     def pointwise(outside: float) -> float:
         return float(law.inverse_tail(np.clip(outside, 1e-300, 1 - 1e-15) / sides))
@@ -168,7 +170,7 @@ def _search(
     wanted = pointwise(1 - p)
     low, high = wanted, pointwise((1 - p) / d)  # one variable; Bonferroni
     c, tol = (low + high) / 2, max(goal.tol, _FIRST_RTOL * min(p, 1 - p))
-    for step in range(_MOST_STEPS):
+    for step in range(_MAX_STEPS):
         lower, upper = (
             np.full(d, -np.inf if side == "upper" else -c),
             np.full(d, np.inf if side == "lower" else c),
@@ -194,13 +196,13 @@ def _search(
             tol == goal.tol or found.error <= (1 - _STEP_SHARE) * goal.tol
         )
         if settled or goal.late or found.error > tol:
-            fault = shortfall(found, goal) or ("" if settled else "the search ran out of time")
+            failure = shortfall(found, goal) or ("" if settled else "the search ran out of time")
             return (
                 c,
                 slope,
                 replace(found, spread=math.hypot(found.spread, residue * exp(-found.log_scale))),
-                fault,
+                failure,
             )
         if residue < tol:
             tol = max(goal.tol, tol / _TIGHTENING)
-    return c, slope, found, f"the search did not settle in {_MOST_STEPS} steps"
+    return c, slope, found, f"the search did not settle in {_MAX_STEPS} steps"

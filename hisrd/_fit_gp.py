@@ -132,9 +132,9 @@ def fit_gp(
             goal.watch.completed(lambda: search.begin("conditioning"))
             given = goal.watch.completed(lambda: conditioned(problem, free, data, shape, n_draws, goal, seed))
             before = Outcome(free, given.beforehand, "optimal", "the optimum without the bounds")
-            fault = given.draws.fault or shortfall(given.beforehand, goal)
-            message = f"unconverged: {fault}" if fault else "the posterior given the bounds"
-            after = Outcome(free, given.beforehand, "unconverged" if fault else "optimal", message)
+            failure = given.draws.failure or shortfall(given.beforehand, goal)
+            message = f"unconverged: {failure}" if failure else "the posterior given the bounds"
+            after = Outcome(free, given.beforehand, "unconverged" if failure else "optimal", message)
         else:
             before, after = certify(problem, free, lambda: problem.start(free, p), p, tol, N, seed, search)
         if not settled:

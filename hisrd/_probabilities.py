@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._batch.arguments import MOST_COMPILED, Batch, Stretch
+from ._batch.arguments import MAX_COMPILED, Batch, Chunk
 from ._batch.solver import Solved, Solver, unsolved
 from ._engine.goal import Goal, checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
@@ -93,15 +93,15 @@ def probabilities(
     batch.check()
 
     found, done = unsolved(batch.size), 0
-    with closing(_solved(batch, chosen_law, goal, seed, executor)) as stretches:
-        for solved in stretches:
+    with closing(_solved(batch, chosen_law, goal, seed, executor)) as chunks_solved:
+        for solved in chunks_solved:
             for whole, part in zip(found, solved, strict=True):
                 whole[done : done + len(part)] = part
             done += len(solved.converged)
             goal.watch.report(f"{done:,} of {batch.size:,} problems")
     return Results(
         **{name: array.reshape(batch.shape) for name, array in found._asdict().items()},
-        notes=batch.notes + goal.watch.warned(_fault(batch, found.converged), stacklevel=3),
+        notes=batch.notes + goal.watch.warned(_failure(batch, found.converged), stacklevel=3),
         names=batch.labels.names("variable"),
         problem_names=batch.labels.names("problem"),
     )
@@ -111,11 +111,11 @@ def _solved(
     batch: Batch, law: Law, goal: Goal, seed: int, executor: Executor | None
 ) -> Generator[Solved, None, None]:
     solver = Solver(law, replace(goal, watch=Watch()), seed, batch.shared_root and batch.shared_root.factor)
-    size = _SAMPLED_VARIABLES // batch.d if batch.d <= MOST_COMPILED else 1
-    parts = chunks(0, batch.size, _CLOSED_FORMS if batch.d <= 2 and not law.mixing else size)
+    size = _SAMPLED_VARIABLES // batch.d if batch.d <= MAX_COMPILED else 1
+    parts = chunks(0, batch.size, _CLOSED_FORMS if batch.d <= 2 and not law.n_scales else size)
 
-    def task(part: tuple[int, int]) -> tuple[Stretch, float]:
-        return batch.stretch(*part), goal.deadline - clock.now()
+    def task(part: tuple[int, int]) -> tuple[Chunk, float]:
+        return batch.chunk(*part), goal.deadline - clock.now()
 
     if executor is None:
         with serial_blas():
@@ -125,7 +125,7 @@ def _solved(
             yield from workers.map(map(task, parts))
 
 
-def _fault(batch: Batch, converged: np.ndarray) -> str:
+def _failure(batch: Batch, converged: np.ndarray) -> str:
     if converged.all():
         return ""
     return (

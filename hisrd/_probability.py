@@ -20,7 +20,7 @@ from ._errors import InputError, check_choice, check_count
 from ._estimators.hybrid.estimator import Hybrid, MonteCarlo
 from ._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate
 from ._gradients.error_bars import gradients
-from ._gradients.sums import MOST_KEPT, Spread
+from ._gradients.sums import MAX_KEPT, Spread
 from ._inputs.arrays import check_some_bound, numbers
 from ._inputs.labels import Labels, Names
 from ._numerics.laws import choose_law
@@ -88,7 +88,7 @@ class Result:
         if by not in gradients:
             raise InputError("by", f"the result has no gradient by {by!r}; ask for it with `gradient`")
         if (_GRADIENTS[of], by) not in self._spreads:
-            raise InputError("by", f"the error of a sum is limited to gradients of {MOST_KEPT:,} entries")
+            raise InputError("by", f"the error of a sum is limited to gradients of {MAX_KEPT:,} entries")
         assert self._labels
         weights = numbers("weights", self._labels.like(by, "weights", weights))
         if weights.ndim and weights.shape != gradients[by].shape:
@@ -213,7 +213,7 @@ def probability(
     else:
         faces = problem.dense.polytope()
         modes = _in_kl_modes(problem) if factor is None else problem.dense
-        found = _by_the_paper(modes, method, K or 10, goal, sampler, seed)
+        found = _as_in_the_paper(modes, method, K or 10, goal, sampler, seed)
     derivatives: dict[str, Any] = {}
     if names and not goal.watch.interrupted:
         with goal.watch.interruptible():
@@ -223,15 +223,15 @@ def probability(
 
 
 def _reported(found: Estimate, goal: Goal, problem: Problem, notes: tuple[str, ...]) -> Result:
-    fault = shortfall(found, goal)
+    failure = shortfall(found, goal)
     return Result(
         probability=found.inside,
         complement=found.outside,
         stderr=found.error,
         n_samples=found.n,
         method=found.method,
-        converged=not fault,
-        notes=notes + note_on(found) + goal.watch.warned(fault, stacklevel=4),
+        converged=not failure,
+        notes=notes + note_on(found) + goal.watch.warned(failure, stacklevel=4),
         names=problem.names,
         row_names=problem.row_names,
         log_probability=found.log_of(INSIDE),
@@ -240,7 +240,7 @@ def _reported(found: Estimate, goal: Goal, problem: Problem, notes: tuple[str, .
     )
 
 
-def _by_the_paper(modes: Field, method: str, K: int, goal: Goal, sampler: str, seed: int) -> Estimate:
+def _as_in_the_paper(modes: Field, method: str, K: int, goal: Goal, sampler: str, seed: int) -> Estimate:
     """One of the paper's estimators as it stands: all rows, no rotation, one ray per sample."""
     polytope = modes.polytope()
     if modes.impossible or not len(polytope.rows):

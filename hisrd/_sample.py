@@ -97,11 +97,11 @@ def sample(
     return Sample(
         effective_size=found.effective_size,
         method=found.method,
-        converged=not found.fault,
-        notes=problem.notes() + goal.watch.warned(found.fault, stacklevel=3),
-        draws=problem.by_variable(found.values),
-        mean=problem.by_variable(found.values.mean(axis=0)),
-        sd=problem.by_variable(found.values.std(axis=0, ddof=min(len(found.values) - 1, 1))),
-        mean_stderr=problem.by_variable(found.mean_stderr),
+        converged=not found.failure,
+        notes=problem.notes() + goal.watch.warned(found.failure, stacklevel=3),
+        draws=problem.shaped_as_variables(found.values),
+        mean=problem.shaped_as_variables(found.values.mean(axis=0)),
+        sd=problem.shaped_as_variables(found.values.std(axis=0, ddof=min(len(found.values) - 1, 1))),
+        mean_stderr=problem.shaped_as_variables(found.mean_stderr),
         names=problem.names,
     )

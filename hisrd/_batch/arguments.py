@@ -1,4 +1,4 @@
-"""The arguments of a batch: broadcast against each other, checked, and handed out a stretch at a time."""
+"""The arguments of a batch: broadcast against each other, checked, and handed out a chunk at a time."""
 
 import math
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from .._problem.problem import Problem
 from .standardise import Problems, unclear
 
 # Past this many variables, the set-up of the full engine is a small part of its time.
-MOST_COMPILED = 64
+MAX_COMPILED = 64
 # Covariances are checked this many entries at a time, which is half a megabyte.
 _NUMBERS_AT_ONCE = 2**16
 _DEFAULTS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
@@ -25,7 +25,7 @@ _DEFAULTS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
 _MAX_NOTES = 3
 
 
-class Stretch(NamedTuple):
+class Chunk(NamedTuple):
     first: int
     size: int
     problems: Problems
@@ -103,13 +103,13 @@ class Batch:
 
     def _rows(self, name: str, first: int, count: int) -> np.ndarray:
         array = self._arrays[name]
-        own = array.shape[-2:] if name == "cov" else array.shape[-1:]
-        if array.size == math.prod(own):
-            rows = array.reshape(1, *own)
+        inner = array.shape[-2:] if name == "cov" else array.shape[-1:]
+        if array.size == math.prod(inner):
+            rows = array.reshape(1, *inner)
         elif len(self.shape) == 1:
             rows = array[first : first + count]
         else:
-            rows = np.broadcast_to(array, self.shape + own)[
+            rows = np.broadcast_to(array, self.shape + inner)[
                 np.unravel_index(np.arange(first, first + count), self.shape)
             ]
         return np.array(rows, float, order="C")
@@ -144,15 +144,15 @@ class Batch:
             for note in () if shared else self._repaired(self._rows("cov", first, count), first):
                 self.notes, noted = self.notes + (note,) * (noted < _MAX_NOTES), noted + 1
         self.notes += (f"and {noted - _MAX_NOTES:,} more such notes",) * (noted > _MAX_NOTES)
-        if shared and self.d <= MOST_COMPILED and unclear(self._rows("cov", 0, 1))[0]:
+        if shared and self.d <= MAX_COMPILED and unclear(self._rows("cov", 0, 1))[0]:
             self._arrays["cov"] = shared.root.factor @ shared.root.factor.T
 
-    def stretch(self, first: int, count: int) -> Stretch:
-        if self.shared_root and self.d > MOST_COMPILED:
+    def chunk(self, first: int, count: int) -> Chunk:
+        if self.shared_root and self.d > MAX_COMPILED:
             cov = np.empty((1, 0, 0))  # the factor stands for it
         else:
             cov = self._rows("cov", first, count)
             if not self.shared_root and self._needs_repairs:
                 list(self._repaired(cov, first))
         mean, lower, upper = (self._rows(name, first, count) for name in _DEFAULTS)
-        return Stretch(first, count, Problems(mean, cov, lower, upper))
+        return Chunk(first, count, Problems(mean, cov, lower, upper))

@@ -1,4 +1,4 @@
-"""A stretch of a batch: the compiled loop first, and the full engine for the problems that it leaves."""
+"""A chunk of a batch: the compiled loop first, and the full engine for the problems that it leaves."""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from .._numerics.laws import Law
 from .._numerics.sequences import sequence
 from .._standard_form.polytope import Field
 from .answers import METHODS, Answers
-from .arguments import MOST_COMPILED, Stretch
+from .arguments import MAX_COMPILED, Chunk
 from .to_tolerance import MAX_SCORE, POINTS, Design, sample_unsolved
 from .without_samples import closed_forms
 
@@ -26,11 +26,11 @@ _BLOCK = REPLICATES * POINTS
 # With this many entries, the table of the random scale is good to about 1e-6.
 _TABLE_SIZE = 8192
 # Past this many blocks of samples, the full engine's choice of estimators pays for its set-up.
-_MOST_BLOCKS = 128
+_MAX_BLOCKS = 128
 
 
 class Solved(NamedTuple):
-    """The arrays of `Results`, for one stretch."""
+    """The arrays of `Results`, for one chunk."""
 
     probability: np.ndarray
     complement: np.ndarray
@@ -50,29 +50,29 @@ def unsolved(count: int) -> Solved:
 
 @lru_cache(maxsize=1)
 def _points(law: Law, d: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    draw = sequence("sobol", law.mixing + d, (seed, 11), REPLICATES)
-    blocks = np.array([draw(block * POINTS, POINTS) for block in range(_MOST_BLOCKS)])
+    draw = sequence("sobol", law.n_scales + d, (seed, 11), REPLICATES)
+    blocks = np.array([draw(block * POINTS, POINTS) for block in range(_MAX_BLOCKS)])
     return (blocks * 2.0**32).astype(np.uint32), np.log(
-        law.shrink_at(np.linspace(-MAX_SCORE, MAX_SCORE, _TABLE_SIZE))
+        law.inverse_scale_at(np.linspace(-MAX_SCORE, MAX_SCORE, _TABLE_SIZE))
     )
 
 
 def _both_sides(found: Answers) -> Solved:
     unit = np.exp(found.log_unit) if found.log_unit.any() else 1.0
-    own = np.minimum(found.value * unit, 1.0)
+    value = np.minimum(found.value * unit, 1.0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        log_own, log_other = np.minimum(np.log(found.value) + found.log_unit, 0.0), np.log1p(-own)
-        relative = np.where(own <= 0.5, found.spread / found.value, found.spread * unit / (1 - own))
+        log_value, log_other = np.minimum(np.log(found.value) + found.log_unit, 0.0), np.log1p(-value)
+        relative = np.where(value <= 0.5, found.spread / found.value, found.spread * unit / (1 - value))
     inexact = found.spread > 0
     return Solved(
-        probability=np.where(found.is_complement, 1 - own, own),
-        complement=np.where(found.is_complement, own, 1 - own),
+        probability=np.where(found.is_complement, 1 - value, value),
+        complement=np.where(found.is_complement, value, 1 - value),
         stderr=np.maximum(found.spread * unit, np.where(inexact, math.ulp(0.0), 0.0)),
         n_samples=found.n,
         method=np.array(METHODS, object)[found.method],
         converged=found.converged,
-        log_probability=np.where(found.is_complement, log_other, log_own),
-        log_complement=np.where(found.is_complement, log_own, log_other),
+        log_probability=np.where(found.is_complement, log_other, log_value),
+        log_complement=np.where(found.is_complement, log_value, log_other),
         log_stderr=np.where(inexact, relative, 0.0),
     )
 
@@ -87,22 +87,22 @@ class Solver:
     factor: np.ndarray | None
     _deadline: float = math.inf  # on the clock of the worker that holds this copy
 
-    def _compiled(self, stretch: Stretch, goal: Goal) -> Solved:
+    def _compiled(self, chunk: Chunk, goal: Goal) -> Solved:
         kinds = {"is_complement": bool, "n": np.int64, "method": np.int8, "converged": bool}
-        found = Answers(*(np.empty(stretch.size, kinds.get(name, float)) for name in Answers._fields))
-        aims = not self.law.mixing, float(goal.tol or math.inf), float(goal.rtol or math.inf)
-        closed_forms(stretch.problems, *aims, found)
+        found = Answers(*(np.empty(chunk.size, kinds.get(name, float)) for name in Answers._fields))
+        aims = not self.law.n_scales, float(goal.tol or math.inf), float(goal.rtol or math.inf)
+        closed_forms(chunk.problems, *aims, found)
         if not found.converged.all():
-            digits, log_shrinks = _points(self.law, stretch.problems.cov.shape[1], self.seed)
-            design = Design(digits, log_shrinks, *aims, self.seed % 2**63)
-            blocks = 1 if goal.late else int(np.clip(goal.max_samples / _BLOCK, 1, _MOST_BLOCKS))
-            sample_unsolved(stretch.problems, stretch.first, design, blocks, found)
+            digits, log_inverse_scales = _points(self.law, chunk.problems.cov.shape[1], self.seed)
+            design = Design(digits, log_inverse_scales, *aims, self.seed % 2**63)
+            blocks = 1 if goal.late else int(np.clip(goal.max_samples / _BLOCK, 1, _MAX_BLOCKS))
+            sample_unsolved(chunk.problems, chunk.first, design, blocks, found)
         return _both_sides(found)
 
-    def _by_engine(self, stretch: Stretch, at: int, goal: Goal, out: Solved) -> None:
-        mean, cov, lower, upper = (rows[min(at, len(rows) - 1)] for rows in stretch.problems)
+    def _with_engine(self, chunk: Chunk, at: int, goal: Goal, out: Solved) -> None:
+        mean, cov, lower, upper = (rows[min(at, len(rows) - 1)] for rows in chunk.problems)
         factor = factorize(cov).factor if self.factor is None else self.factor
-        seed = int(np.random.default_rng((self.seed, stretch.first + at)).integers(2**63))
+        seed = int(np.random.default_rng((self.seed, chunk.first + at)).integers(2**63))
         found = estimate(Field(mean, factor, lower, upper, self.law), goal, "sobol", seed)[0]
         out.probability[at], out.complement[at], out.stderr[at] = found.inside, found.outside, found.error
         out.n_samples[at], out.method[at] = found.n, found.method
@@ -110,17 +110,17 @@ class Solver:
         out.log_probability[at], out.log_complement[at] = found.log_of(INSIDE), found.log_of(OUTSIDE)
         out.log_stderr[at] = found.relative_error
 
-    def __call__(self, task: tuple[Stretch, float]) -> Solved:
+    def __call__(self, task: tuple[Chunk, float]) -> Solved:
         """Clocks differ between machines, so a task brings the seconds that were left when it was sent.
 
         It may have waited in a queue since. A worker therefore keeps the earliest deadline that it has seen.
         """
-        stretch, seconds = task
+        chunk, seconds = task
         self._deadline = min(self._deadline, clock.now() + seconds)
         goal = replace(self.goal, deadline=self._deadline, watch=Watch())
-        compiled = stretch.problems.mean.shape[1] <= MOST_COMPILED and goal.max_samples >= _BLOCK
-        out = self._compiled(stretch, goal) if compiled else unsolved(stretch.size)
+        compiled = chunk.problems.mean.shape[1] <= MAX_COMPILED and goal.max_samples >= _BLOCK
+        out = self._compiled(chunk, goal) if compiled else unsolved(chunk.size)
         for at in np.flatnonzero(~out.converged).tolist():
             if not (compiled and goal.late):
-                self._by_engine(stretch, at, goal, out)
+                self._with_engine(chunk, at, goal, out)
         return out

@@ -58,14 +58,19 @@ def standardise(
     are; or −1 if the event is impossible."""
     mean, cov, low, high = problems
     of_mean, of_cov = min(at, len(mean) - 1), min(at, len(cov) - 1)
-    of_low, of_high, count = min(at, len(low) - 1), min(at, len(high) - 1), 0
+    of_low = min(at, len(low) - 1)
+    of_high = min(at, len(high) - 1)
+    count = 0
     for k in range(cov.shape[1]):
         a, b = low[of_low, k] - mean[of_mean, k], high[of_high, k] - mean[of_mean, k]
         sd = math.sqrt(cov[of_cov, k, k])
         if (a > 0 or b < 0) if sd == 0 else low[of_low, k] == high[of_high, k]:
             return -1
         if sd > 0 and (a > -np.inf or b < np.inf):
-            lower[count], upper[count], kept[count], corr[count, count] = a / sd, b / sd, k, 1.0
+            lower[count] = a / sd
+            upper[count] = b / sd
+            kept[count] = k
+            corr[count, count] = 1.0
             for j in range(count):
                 entry = cov[of_cov, k, kept[j]] / sd / math.sqrt(cov[of_cov, kept[j], kept[j]])
                 corr[count, j] = corr[j, count] = entry

@@ -18,7 +18,7 @@ from .._numerics import simd
 from .._numerics.compiling import kernel
 from .._numerics.normal import tail
 from .answers import CONDITIONING, MIN_VARIOGRAM, ROUNDING, TILTING, UNSOLVED, WORST_FACE, Answers
-from .block_values import by_conditioning, by_worst_face
+from .block_values import conditioning_values, worst_face_values
 from .standardise import Problems, riskiest_first, standardise
 
 # Each replicate has this many points in a block, so that a block of many variables stays in the cache.
@@ -39,7 +39,7 @@ class Design(NamedTuple):
     """What all problems share. A block has POINTS points of each replicate, replicate after replicate."""
 
     digits: np.ndarray  # (blocks, coordinates, REPLICATES · POINTS): scrambled Sobol points in 32 bits
-    log_shrinks: np.ndarray  # at even steps of the normal score, from −MAX_SCORE to MAX_SCORE
+    log_inverse_scales: np.ndarray  # at even steps of the normal score, from −MAX_SCORE to MAX_SCORE
     gaussian: bool
     tol: float
     rtol: float
@@ -68,19 +68,20 @@ def _shifted(digits: np.ndarray, key: np.uint64, uniforms: np.ndarray) -> None:
 
 
 @kernel
-def _scales(log_shrinks: np.ndarray, uniforms: np.ndarray, shrink: np.ndarray) -> None:
+def _scales(log_inverse_scales: np.ndarray, uniforms: np.ndarray, inverse_scale: np.ndarray) -> None:
     """By interpolation, since the quantiles of the χ law would cost more than all the rest."""
-    for i in range(len(shrink)):
-        place = (simd.quantile(uniforms[i]) + MAX_SCORE) / (2 * MAX_SCORE) * (len(log_shrinks) - 1)
-        below = int(place)
-        shrink[i] = math.exp(
-            log_shrinks[below] + (place - below) * (log_shrinks[below + 1] - log_shrinks[below])
+    for i in range(len(inverse_scale)):
+        position = (simd.quantile(uniforms[i]) + MAX_SCORE) / (2 * MAX_SCORE) * (len(log_inverse_scales) - 1)
+        below = int(position)
+        inverse_scale[i] = math.exp(
+            log_inverse_scales[below]
+            + (position - below) * (log_inverse_scales[below + 1] - log_inverse_scales[below])
         )
 
 
 @kernel
-def _unresolved(root: np.ndarray, lower: np.ndarray, upper: np.ndarray, n: int) -> float:
-    """`Visibility.unresolved`, for the Gaussian law."""
+def _missed_mass(root: np.ndarray, lower: np.ndarray, upper: np.ndarray, n: int) -> float:
+    """`MissedMass`, for the Gaussian law."""
     total = 0.0
     for k in range(1, len(root)):
         risk, inherited = tail(-lower[k]) + tail(upper[k]), max(1 - root[k, k] ** 2, 0.0)
@@ -94,7 +95,10 @@ def _ordered(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Tilted, float]:
     """In the order of `riskiest_first`: its factor, the correlations, the levels, the box, and its guess."""
     d = len(lower)
-    order, root, levels, turned = np.arange(d), np.zeros((d, d)), np.empty((2, d)), np.empty((d, d))
+    order = np.arange(d)
+    root = np.zeros((d, d))
+    levels = np.empty((2, d))
+    turned = np.empty((d, d))
     log_guess = riskiest_first(corr, lower, upper, order, root)
     box = Tilted(np.zeros((d, d)), np.empty(d), np.empty(d), np.zeros(d))
     for k in range(d):
@@ -110,7 +114,11 @@ def _choose(
     root: np.ndarray, corr: np.ndarray, levels: np.ndarray, box: Tilted, log_guess: float
 ) -> tuple[int, float]:
     """For the Gaussian law: the method, and the log of the most that one sample can be."""
-    d, nearest, risks, strongest, stiffest = len(root), levels.min(), 0.0, 0.0, 1.0
+    d = len(root)
+    nearest = levels.min()
+    risks = 0.0
+    strongest = 0.0
+    stiffest = 1.0
     log_unit = simd.log_tail(nearest)
     for k in range(d):
         for side in range(2):
@@ -141,17 +149,19 @@ def _sample(
     root, corr, levels, box, log_guess = _ordered(corr, lower, upper)
     method, log_unit = _choose(root, corr, levels, box, log_guess) if design.gaussian else (CONDITIONING, 0.0)
     d, width = len(root), REPLICATES * POINTS
-    path, values, shrink = empty_path(d, width), np.empty(width), np.ones(width)
+    path = empty_path(d, width)
+    values = np.empty(width)
+    inverse_scale = np.ones(width)
     uniforms = np.empty((d + (not design.gaussian), width))
     sums, squares, next_look = np.zeros(REPLICATES), 0.0, 1
     for block in range(blocks):
         _shifted(design.digits[block], key, uniforms)
         if not design.gaussian:
-            _scales(design.log_shrinks, uniforms[0], shrink)
+            _scales(design.log_inverse_scales, uniforms[0], inverse_scale)
         if method == WORST_FACE:
-            by_worst_face(root, corr, levels, log_unit, uniforms, path.drawn, values)
+            worst_face_values(root, corr, levels, log_unit, uniforms, path.drawn, values)
         else:
-            by_conditioning(box, log_unit, uniforms[len(uniforms) - d :], shrink, path, values)
+            conditioning_values(box, log_unit, uniforms[len(uniforms) - d :], inverse_scale, path, values)
         for i in range(width):
             sums[i // POINTS] += values[i]
             squares += values[i] ** 2
@@ -160,12 +170,14 @@ def _sample(
         n, next_look = (block + 1) * width, 2 * next_look
         value, unit = sums.sum() / n, math.exp(log_unit)
         spread = INFLATION * sums.std() * REPLICATES / n / math.sqrt(REPLICATES - 1)
-        smaller, hidden = min(value, 1 / unit - value), MISSED_SAMPLES / n
+        smaller, missed = min(value, 1 / unit - value), MISSED_SAMPLES / n
         effective = n * smaller**2 / (smaller**2 + max(squares / n - value**2, 0.0))
         if method == CONDITIONING and design.gaussian and effective >= FEW_EFFECTIVE_SAMPLES:
-            hidden = min(hidden, _unresolved(root, -levels[0], levels[1], n))
-        error = math.sqrt(spread**2 + hidden**2 + ((ROUNDING - 1e-15 * log_unit) * value) ** 2)
-        out.is_complement[at], out.value[at], out.spread[at] = method == WORST_FACE, value, error
+            missed = min(missed, _missed_mass(root, -levels[0], levels[1], n))
+        error = math.sqrt(spread**2 + missed**2 + ((ROUNDING - 1e-15 * log_unit) * value) ** 2)
+        out.is_complement[at] = method == WORST_FACE
+        out.value[at] = value
+        out.spread[at] = error
         out.log_unit[at], out.n[at], out.method[at] = log_unit, n, method
         met = error * unit <= design.tol and (design.rtol == np.inf or error <= design.rtol * smaller)
         # A value that is mostly error says nothing of its logarithm, and is left to the full engine.
@@ -178,7 +190,10 @@ def _sample(
 def sample_unsolved(problems: Problems, first: int, design: Design, blocks: int, out: Answers) -> None:
     """`first` is the number of the first problem in the whole batch."""
     d = problems.cov.shape[1]
-    lower, upper, kept, corr = np.empty(d), np.empty(d), np.empty(d, np.int64), np.empty((d, d))
+    lower = np.empty(d)
+    upper = np.empty(d)
+    kept = np.empty(d, np.int64)
+    corr = np.empty((d, d))
     for at in range(len(out.value)):
         if out.method[at] == UNSOLVED:
             count = standardise(problems, at, lower, upper, kept, corr)

@@ -33,20 +33,24 @@ def _interval(low: float, high: float) -> tuple[bool, float, float, float]:
 def closed_forms(problems: Problems, gaussian: bool, tol: float, rtol: float, out: Answers) -> None:
     """Marks the problems that it leaves as UNSOLVED."""
     d, terms = problems.cov.shape[1], np.empty(16)
-    lower, upper, kept, corr = np.empty(d), np.empty(d), np.empty(d, np.int64), np.empty((d, d))
+    lower = np.empty(d)
+    upper = np.empty(d)
+    kept = np.empty(d, np.int64)
+    corr = np.empty((d, d))
     for at in range(len(out.value)):
         count = standardise(problems, at, lower, upper, kept, corr)
-        is_complement, value, error, log_unit = count == 0, 0.0, 0.0 if count <= 0 else np.inf, 0.0
+        is_complement = count == 0
+        value = 0.0
+        error = 0.0 if count <= 0 else np.inf
+        log_unit = 0.0
         if count == 1 and gaussian:
             is_complement, value, error, log_unit = _interval(lower[0], upper[0])
         elif count == 2 and gaussian and abs(corr[0, 1]) < 1 - MIN_VARIOGRAM:
             is_complement, value, error, log_unit = rectangle(lower, upper, corr[0, 1], terms)
-        out.is_complement[at], out.value[at], out.spread[at], out.log_unit[at] = (
-            is_complement,
-            value,
-            error,
-            log_unit,
-        )
+        out.is_complement[at] = is_complement
+        out.value[at] = value
+        out.spread[at] = error
+        out.log_unit[at] = log_unit
         out.converged[at] = error <= min(rtol, _EXACT_ENOUGH) * value and (
             error <= tol or error * math.exp(log_unit) <= tol
         )

@@ -32,9 +32,17 @@ def _half_tangent(value: float, speed: float, bound: float) -> float:
 
 @kernel
 def travel(
-    rows: np.ndarray, gram: np.ndarray, lower: np.ndarray, upper: np.ndarray, shrink: float,
-    values: np.ndarray, speeds: np.ndarray, kicks: np.ndarray, duration: float, most: int,
-) -> int:  # fmt: skip
+    rows: np.ndarray,
+    gram: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    inverse_scale: float,
+    values: np.ndarray,
+    speeds: np.ndarray,
+    kicks: np.ndarray,
+    duration: float,
+    most: int,
+) -> int:
     """Move `values` on by `duration`, and return the number of bounces; or give up at `most` of them.
 
     The point itself ends at z · cos + velocity · sin + rowsᵀ · kicks. `gram` is rows · rowsᵀ, or empty.
@@ -46,13 +54,19 @@ def travel(
         horizon = min(window, left)
         for j in range(M):
             reach = horizon * (abs(speeds[j]) + 0.5 * horizon * abs(values[j]))
-            near[j] = (values[j] + reach >= shrink * upper[j]) | (values[j] - reach <= shrink * lower[j])
+            near[j] = (values[j] + reach >= inverse_scale * upper[j]) | (
+                values[j] - reach <= inverse_scale * lower[j]
+            )
         first, hit = math.tan(horizon / 2), -1
         for j in range(M):
             if near[j]:
-                up = _half_tangent(values[j], speeds[j], shrink * upper[j]) if upper[j] < np.inf else np.inf
+                up = (
+                    _half_tangent(values[j], speeds[j], inverse_scale * upper[j])
+                    if upper[j] < np.inf
+                    else np.inf
+                )
                 down = (
-                    _half_tangent(-values[j], -speeds[j], -shrink * lower[j])
+                    _half_tangent(-values[j], -speeds[j], -inverse_scale * lower[j])
                     if lower[j] > -np.inf
                     else np.inf
                 )

@@ -1,5 +1,8 @@
-"""Gibbs sweeps under a sparse precision: each point in turn is drawn given its neighbours, within its
-bounds."""
+"""Gibbs sweeps under a sparse precision Q (Geweke, 1991).
+
+Each point in turn is drawn within its bounds, from the normal law with the mean −Σ_{j≠i} Q_ij x_j / Q_ii and
+the variance 1 / Q_ii.
+"""
 
 import math
 
@@ -15,17 +18,22 @@ from .hamiltonian import Batch
 
 @kernel
 def _sweep(
-    pointers: np.ndarray, indices: np.ndarray, entries: np.ndarray, lower: np.ndarray, upper: np.ndarray,
-    uniforms: np.ndarray, x: np.ndarray,
-) -> None:  # fmt: skip
+    pointers: np.ndarray,
+    indices: np.ndarray,
+    entries: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    uniforms: np.ndarray,
+    x: np.ndarray,
+) -> None:
     for i in range(len(x)):
-        pull = own = 0.0
+        pull = diagonal = 0.0
         for at in range(pointers[i], pointers[i + 1]):
             if indices[at] == i:
-                own = entries[at]
+                diagonal = entries[at]
             else:
                 pull -= entries[at] * x[indices[at]]
-        centre, sd = pull / own, 1 / math.sqrt(own)
+        centre, sd = pull / diagonal, 1 / math.sqrt(diagonal)
         x[i] = centre + sd * truncated((lower[i] - centre) / sd, (upper[i] - centre) / sd, uniforms[i])[0]
 
 
@@ -43,4 +51,4 @@ class GibbsMover:
         points = batch.z.copy()
         for x in points:
             _sweep(*self._problem, rng.random(len(x)), x)
-        return Batch(points, batch.shrink), 0
+        return Batch(points, batch.inverse_scale), 0

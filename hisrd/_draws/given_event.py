@@ -30,21 +30,21 @@ class Draws(NamedTuple):
     mean_stderr: np.ndarray
     effective_size: float
     method: str
-    fault: str = ""
+    failure: str = ""
     # If particles were run: what they made of the event's probability, and their set-up.
     probability: Estimate | None = None
     source: SequentialMonteCarlo | None = None
 
 
 def from_exact(values: np.ndarray, n: int, method: str) -> Draws:
-    fault = f"the time ran out after {len(values):,} of {n:,} draws" if len(values) < n else ""
+    failure = f"the time ran out after {len(values):,} of {n:,} draws" if len(values) < n else ""
     error = values.std(axis=0, ddof=1) / math.sqrt(len(values)) if len(values) > 1 else values[0] * np.nan
-    return Draws(values, error, float(len(values)), method, fault)
+    return Draws(values, error, float(len(values)), method, failure)
 
 
-def from_mixed(values: np.ndarray, run: np.ndarray, method: str, fault: str) -> Draws:
+def from_mixed(values: np.ndarray, run: np.ndarray, method: str, failure: str) -> Draws:
     error = np.sqrt(mean_variance(values, run)) if len(values) > 1 else values[0] * np.nan
-    return Draws(values, error, effective_size(values, run), method, fault)
+    return Draws(values, error, effective_size(values, run), method, failure)
 
 
 def check_possible(event: Field | LargeField) -> None:
@@ -87,7 +87,7 @@ def _attempt(
     if len(kept) < max(n, len(values) / _SPARE - 2):
         return None
     probability = replace(mixed.probability, value=mixed.probability.value * len(kept) / len(values))
-    found = from_mixed(values[kept[:n]], mixed.run[kept[:n]], "smc and hmc", mixed.fault)
+    found = from_mixed(values[kept[:n]], mixed.run[kept[:n]], "smc and hmc", mixed.failure)
     return found._replace(probability=probability, source=source)
 
 

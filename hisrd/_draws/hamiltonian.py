@@ -1,4 +1,6 @@
-"""Moves that leave the law within the polytope unchanged."""
+"""Moves that leave the law within the polytope unchanged: exact Hamiltonian paths (Pakman and Paninski,
+2014).
+"""
 
 from typing import NamedTuple
 
@@ -11,9 +13,9 @@ from .._standard_form.polytope import Polytope
 from .bounces import travel
 
 # A path that needs more bounces is not taken. That is as fair backwards as forwards, so the law is kept.
-_MOST_BOUNCES = 10**6
+_MAX_BOUNCES = 10**6
 # The rows' products are stored up to this many rows, which is the limit on any covariance.
-_LARGEST_GRAM = 12_000
+_MAX_GRAM = 12_000
 # A product with a single vector costs about this many times as much for each entry as one with many.
 _ONE_VECTOR = 4
 # Metropolis steps of these widths move the log of the scale. Some of them suit any set.
@@ -23,20 +25,20 @@ _JITTER = 0.3
 
 
 class Batch(NamedTuple):
-    """Points x = z / shrink within the polytope."""
+    """Points x = z / inverse_scale within the polytope."""
 
     z: np.ndarray  # (n, rank)
-    shrink: np.ndarray
+    inverse_scale: np.ndarray
 
     @property
     def x(self) -> np.ndarray:
-        return self.z / self.shrink[:, None]
+        return self.z / self.inverse_scale[:, None]
 
 
-def _shrink_given_x(law: Law, squares: np.ndarray, rank: int, rng: np.random.Generator) -> np.ndarray:
+def _inverse_scale_given_x(law: Law, squares: np.ndarray, rank: int, rng: np.random.Generator) -> np.ndarray:
     if isinstance(law, StudentT):
         return np.sqrt(rng.chisquare(law.df + rank, len(squares)) / (law.df + squares))
-    # Under the Laplace law, shrink² is generalised inverse Gaussian.
+    # Under the Laplace law, the squared inverse scale is generalised inverse Gaussian.
     spread = np.sqrt(2 * squares)
     return np.sqrt(stats.geninvgauss.rvs(rank / 2 - 1, spread, random_state=rng) * 2 / spread)
 
@@ -44,7 +46,7 @@ def _shrink_given_x(law: Law, squares: np.ndarray, rank: int, rng: np.random.Gen
 class Mover:
     def __init__(self, polytope: Polytope) -> None:
         self._polytope, rows = polytope, polytope.rows
-        self._gram = rows @ rows.T if len(rows) <= _LARGEST_GRAM else np.empty((0, 0))
+        self._gram = rows @ rows.T if len(rows) <= _MAX_GRAM else np.empty((0, 0))
         self.move_cost = 2 * (cost_model.PRODUCT * rows.size + cost_model.NORMAL * polytope.rank)
         self.bounce_cost = cost_model.BOUNCE + (
             1.0 if len(self._gram) else _ONE_VECTOR * cost_model.PRODUCT * polytope.rank
@@ -54,26 +56,33 @@ class Mover:
         """Draw the scale given x, and then given z: where one is slow the other is quick (Yu and Meng,
         2011)."""
         polytope, law, x = self._polytope, self._polytope.law, batch.x
-        shrink = _shrink_given_x(law, np.einsum("nk,nk->n", x, x), polytope.rank, rng)
-        z = x * shrink[:, None]
+        inverse_scale = _inverse_scale_given_x(law, np.einsum("nk,nk->n", x, x), polytope.rank, rng)
+        z = x * inverse_scale[:, None]
         values = z @ polytope.rows.T
         for width in _SCALE_STEPS:  # Metropolis steps in its logarithm
-            trial = shrink * np.exp(width * rng.standard_normal(len(shrink)))
-            gain = law.log_shrink_density(np.log(trial)) - law.log_shrink_density(np.log(shrink))
+            trial = inverse_scale * np.exp(width * rng.standard_normal(len(inverse_scale)))
+            gain = law.log_inverse_scale_density(np.log(trial)) - law.log_inverse_scale_density(
+                np.log(inverse_scale)
+            )
             holds = (trial[:, None] * polytope.lower <= values) & (values <= trial[:, None] * polytope.upper)
-            shrink = np.where(holds.all(axis=1) & (rng.exponential(size=len(shrink)) > -gain), trial, shrink)
-        return Batch(z, shrink)
+            inverse_scale = np.where(
+                holds.all(axis=1) & (rng.exponential(size=len(inverse_scale)) > -gain), trial, inverse_scale
+            )
+        return Batch(z, inverse_scale)
 
     def moved(self, batch: Batch, duration: float, rng: np.random.Generator) -> tuple[Batch, int]:
         """After one path for each point, of about this duration; and the bounces of them all."""
         polytope, rows = self._polytope, self._polytope.rows
-        z, shrink = self._rescaled(batch, rng) if polytope.law.mixing else batch
+        z, inverse_scale = self._rescaled(batch, rng) if polytope.law.n_scales else batch
         velocity = rng.standard_normal(z.shape)
         values, speeds = np.split(np.vstack([z, velocity]) @ rows.T, 2)
         kicks, times = np.zeros(values.shape), duration * rng.uniform(1 - _JITTER, 1 + _JITTER, len(z))
-        bounces = np.array([
-            travel(rows, self._gram, polytope.lower, polytope.upper, *path, _MOST_BOUNCES)
-            for path in zip(shrink, values, speeds, kicks, times, strict=True)
-        ], int)  # fmt: skip
+        bounces = np.array(
+            [
+                travel(rows, self._gram, polytope.lower, polytope.upper, *path, _MAX_BOUNCES)
+                for path in zip(inverse_scale, values, speeds, kicks, times, strict=True)
+            ],
+            int,
+        )
         arrived = z * np.cos(times)[:, None] + velocity * np.sin(times)[:, None] + kicks @ rows
-        return Batch(np.where(bounces[:, None] < _MOST_BOUNCES, arrived, z), shrink), int(bounces.sum())
+        return Batch(np.where(bounces[:, None] < _MAX_BOUNCES, arrived, z), inverse_scale), int(bounces.sum())

@@ -13,7 +13,7 @@ from .._standard_form.box import Box, LargeField
 from .._standard_form.polytope import Field
 from .gibbs import GibbsMover
 from .given_event import Draws, check_possible, draw, from_exact, from_mixed
-from .particles import FEWEST_DRAWS, mixed_draws
+from .particles import MIN_DRAWS, mixed_draws
 from .rejection import Rejection, accepted_draws
 
 # A batch of proposals has about this many values, which is 64 MB.
@@ -25,16 +25,16 @@ _FREE_WORK = 5e9
 # Beyond that, an exact draw is worth this many proposals, a round figure for the cost of a moved particle.
 _PROPOSALS_PER_DRAW = 50
 # The particles that are moved together have at most this many values, which is 400 MB.
-MOST_MOVED = 5e7
+MAX_MOVED = 5e7
 
 
-def _by_rejection(
-    event: LargeField, box: Box, n: int, goal: Goal, seed: int, has_rival: bool
+def _rejection_draws(
+    event: LargeField, box: Box, n: int, goal: Goal, seed: int, has_alternative: bool
 ) -> np.ndarray | None:
     """(n, points), or fewer once a budget ends. None if it is not affordable."""
     field, cost = box.field, box.field.independent_cost
     batch = int(np.clip(_NUMBERS_AT_ONCE // field.size, *_BATCH))
-    affordable = _FREE_WORK + _PROPOSALS_PER_DRAW * n * cost if has_rival else goal.max_work + n * cost
+    affordable = _FREE_WORK + _PROPOSALS_PER_DRAW * n * cost if has_alternative else goal.max_work + n * cost
 
     def accepted(count: int, rng: np.random.Generator) -> np.ndarray:
         x = field.independent_draws(rng, count)
@@ -45,7 +45,7 @@ def _by_rejection(
     return accepted_draws(method, n, affordable, goal, seed)
 
 
-def _by_matrix(
+def _draws_from_matrix(
     event: LargeField, holds: Callable[[np.ndarray], np.ndarray], n: int, goal: Goal, seed: int
 ) -> Draws:
     root = event.box().everywhere().polytope().rows * event.sd[:, None]
@@ -53,16 +53,16 @@ def _by_matrix(
     return draw(dense, lambda x: event.mean + x @ root.T, holds, n, goal, seed)
 
 
-def _by_particles(event: LargeField, box: Box, n: int, goal: Goal, seed: int) -> Draws | None:
+def _with_particles(event: LargeField, box: Box, n: int, goal: Goal, seed: int) -> Draws | None:
     goal.watch.report("setting up the particles")
-    if max(n, FEWEST_DRAWS) * box.field.size > MOST_MOVED or not (source := smc.for_large_field(box)):
+    if max(n, MIN_DRAWS) * box.field.size > MAX_MOVED or not (source := smc.for_large_field(box)):
         return None
 
     def outputs(x: np.ndarray) -> np.ndarray:  # only rounding can be outside
         return np.clip(event.mean + event.sd * x, event.lower, event.upper)
 
     mixed = mixed_draws(source, GibbsMover(box), outputs, n, goal, seed)
-    return mixed and from_mixed(outputs(mixed.x[:n]), mixed.run[:n], "smc and gibbs", mixed.fault)
+    return mixed and from_mixed(outputs(mixed.x[:n]), mixed.run[:n], "smc and gibbs", mixed.failure)
 
 
 def draw_large(
@@ -70,20 +70,20 @@ def draw_large(
 ) -> Draws:
     check_possible(event)
     box, may_be_dense = event.box(), len(event.mean) <= MAX_COVARIANCE_DIMENSION
-    has_rival = may_be_dense or box.field.argument == "precision"
+    has_alternative = may_be_dense or box.field.argument == "precision"
     with serial_blas():
-        if (values := _by_rejection(event, box, n, goal, seed, has_rival)) is not None:
+        if (values := _rejection_draws(event, box, n, goal, seed, has_alternative)) is not None:
             return from_exact(values, n, "rejection")
-        if has_rival and not may_be_dense:
-            if found := _by_particles(event, box, n, goal, seed):
+        if has_alternative and not may_be_dense:
+            if found := _with_particles(event, box, n, goal, seed):
                 return found
-            if (values := _by_rejection(event, box, n, goal, seed, has_rival=False)) is not None:
+            if (values := _rejection_draws(event, box, n, goal, seed, has_alternative=False)) is not None:
                 return from_exact(values, n, "rejection")
     if may_be_dense:
-        return _by_matrix(event, holds, n, goal, seed)
+        return _draws_from_matrix(event, holds, n, goal, seed)
     raise InputError(
         box.field.argument,
         f"too few plain draws meet the bounds for {n:,} to be found in time. Past "
         f"{MAX_COVARIANCE_DIMENSION:,} points, the only other way needs a precision matrix with a "
-        f"narrow band, and at most {MOST_MOVED:,.0f} values in {FEWEST_DRAWS} or more draws",
+        f"narrow band, and at most {MAX_MOVED:,.0f} values in {MIN_DRAWS} or more draws",
     )

@@ -1,4 +1,8 @@
-"""Draws from independent runs of particles, which are then moved until they are no longer near-copies."""
+"""Draws from independent runs of particles, which are then moved until they are no longer near-copies.
+
+This is resample-move (Gilks and Berzuini, 2001). Draws of different runs are independent, so the spread
+between the runs measures the effective size.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,9 +21,9 @@ from .hamiltonian import Batch
 # The effective size is measured between this many independent runs, which gives it to about 20 %.
 RUNS = 64
 # With fewer draws, the copies within a run could not show.
-FEWEST_DRAWS = 4 * RUNS
+MIN_DRAWS = 4 * RUNS
 # A run has at least this many particles, or resampling would leave too few.
-_FEWEST_PARTICLES = 64
+_MIN_PARTICLES = 64
 # A run has this many particles for each draw that is expected of it, since some runs give more than their
 # share.
 _PARTICLES_PER_DRAW = 2
@@ -56,7 +60,7 @@ class Mixed(NamedTuple):
     x: np.ndarray  # (n, rank)
     run: np.ndarray  # that each came from
     probability: Estimate
-    fault: str
+    failure: str
 
 
 def mean_variance(draws: np.ndarray, run: np.ndarray) -> np.ndarray:
@@ -87,7 +91,7 @@ def _starts(
 ) -> tuple[list[Batch], Estimate] | None:
     """Each run gives draws in proportion to its estimate. None if no particle was in the set."""
     rank, most = source.rank, math.ceil(_PARTICLES_PER_DRAW * n / RUNS)
-    source.particles = 2 ** math.ceil(math.log2(max(most, _FEWEST_PARTICLES)))
+    source.particles = 2 ** math.ceil(math.log2(max(most, _MIN_PARTICLES)))
     pairs = sequence("sobol", 2, (seed, 7))(0, RUNS).T
 
     def run(number: int) -> tuple[float, np.ndarray, np.ndarray]:
@@ -97,14 +101,14 @@ def _starts(
         chosen = rng.permutation(_systematic(population.weights, most, rng))
         kept = population._replace(values=population.values[:, chosen])
         z = source.coordinates(kept, rng.standard_normal((rank, most)))
-        law, shrink = source.polytope.law, np.full(most, population.shrink)
-        if law.mixing and source.is_cone:
-            shrink = law.shrink(rng.random(most))
-        return population.log_estimate, shrink, z.T
+        law, inverse_scale = source.polytope.law, np.full(most, population.inverse_scale)
+        if law.n_scales and source.is_cone:
+            inverse_scale = law.inverse_scale(rng.random(most))
+        return population.log_estimate, inverse_scale, z.T
 
     while True:
         goal.watch.report(f"{RUNS} runs of {source.particles:,} particles")
-        logs, shrinks, points = zip(*in_parallel(run, range(RUNS)), strict=True)
+        logs, inverse_scales, points = zip(*in_parallel(run, range(RUNS)), strict=True)
         shares = special.softmax(logs) if max(logs) > -np.inf else np.zeros(RUNS)
         variance = RUNS * float(shares @ shares) - 1 if shares.any() else math.inf
         larger = source.resized(min(variance, _EVEN_RUNS), math.inf, _START_SHARE * goal.max_work / RUNS)
@@ -115,8 +119,8 @@ def _starts(
         return None
     counts = np.bincount(_systematic(shares, n, np.random.default_rng((seed, 9))), minlength=RUNS)
     batches = [
-        Batch(z[np.arange(count) % len(z)], shrink[np.arange(count) % len(z)])
-        for z, shrink, count in zip(points, shrinks, counts, strict=True)
+        Batch(z[np.arange(count) % len(z)], inverse_scale[np.arange(count) % len(z)])
+        for z, inverse_scale, count in zip(points, inverse_scales, counts, strict=True)
         if count
     ]
     log_mean = float(special.logsumexp(logs) - math.log(RUNS))
@@ -125,7 +129,7 @@ def _starts(
     return batches, Estimate(INSIDE, value, spread, scale_for(log_mean), "smc", RUNS * source.particles)
 
 
-def _fault(before: np.ndarray, after: np.ndarray, run: np.ndarray) -> str:
+def _failure(before: np.ndarray, after: np.ndarray, run: np.ndarray) -> str:
     """Why these draws will not do yet, allowing for the noise in the worst of many coordinates."""
     spare, alarm = len(np.unique(run)) - 1, _FALSE_ALARM / after.shape[1]
     size = effective_size(after, run)
@@ -142,7 +146,7 @@ def mixed_draws(
     source: SequentialMonteCarlo, mover: Moves, outputs: Outputs, n: int, goal: Goal, seed: int
 ) -> Mixed | None:
     """At least n, with the runs in turn, so that any first part of them is spread over all."""
-    if not (started := _starts(source, max(n, FEWEST_DRAWS), goal, seed)):
+    if not (started := _starts(source, max(n, MIN_DRAWS), goal, seed)):
         return None
     batches, probability = started
     run = np.repeat(np.arange(len(batches)), [len(batch.z) for batch in batches])
@@ -171,13 +175,13 @@ def mixed_draws(
                 move(duration)
         x = np.vstack([batch.x for batch in batches])
         after = outputs(x)
-        fault = _fault(before, after, run)
-        if not fault or spent():
+        failure = _failure(before, after, run)
+        if not failure or spent():
             break
-        goal.watch.report(f"moving the draws: {fault}")
+        goal.watch.report(f"moving the draws: {failure}")
         before, moves = after, moves * 2 if duration == _FULL_DURATION else 1
         duration = min(_DURATION_GROWTH * duration, _FULL_DURATION)
     in_turn = np.argsort(
         np.concatenate([(np.arange(len(b.z)) + rngs[0].random()) / len(b.z) for b in batches])
     )
-    return Mixed(x[in_turn], run[in_turn], probability, fault)
+    return Mixed(x[in_turn], run[in_turn], probability, failure)

@@ -25,7 +25,7 @@ _TRIAL_WORK = 2e7
 # A batch has at least the first and at most the second number of proposals, whatever they cost.
 _TRIAL_PROPOSALS = (256, 4096)
 # With fewer accepted draws in the trial, their share is too uncertain to plan by.
-_FEWEST_ACCEPTED = 8
+_MIN_ACCEPTED = 8
 # Exact draws are always worth this much work, which is about the set-up of particles.
 _FREE_WORK = 5e8
 # Beyond that, an exact draw is worth this many plain ones, a round figure for the cost of a moved particle.
@@ -33,7 +33,7 @@ _PLAIN_DRAWS_PER_EXACT = 200
 # If this share is accepted, a better proposal could not repay its higher cost.
 _PLENTY = 0.3
 # The tilt is only sought up to this many rows times rank², which is about 300 variables.
-_LARGEST_TILT = 3e7
+_MAX_TILT = 3e7
 # At most this many batches are handed to the threads at once, which bounds their memory.
 _BATCHES_AT_ONCE = 64
 # The count of accepted draws may have fallen short of its mean by this many. That is the 95 % limit for none.
@@ -95,11 +95,11 @@ def _plain(polytope: Polytope) -> Rejection:
 
     def accepted(count: int, rng: np.random.Generator) -> np.ndarray:
         x = rng.standard_normal((count, polytope.rank))
-        if law.mixing:
-            x /= law.shrink(rng.random(count))[:, None]
+        if law.n_scales:
+            x /= law.inverse_scale(rng.random(count))[:, None]
         return x[polytope.holds(x)]
 
-    cost = 1.0 + cost_model.product(*polytope.rows.shape) + cost_model.SCALE * law.mixing
+    cost = 1.0 + cost_model.product(*polytope.rows.shape) + cost_model.SCALE * law.n_scales
     return Rejection.of_polytope("rejection", cost, accepted, polytope.rank)
 
 
@@ -110,19 +110,19 @@ def _given_one_row(polytope: Polytope) -> Rejection:
 
     def accepted(count: int, rng: np.random.Generator) -> np.ndarray:
         value = quantiles_within(law, polytope.lower[at], polytope.upper[at], rng.random(count))
-        shrink = law.shrink_given(value, rng.random((2 * law.mixing, count)))
-        x = rng.standard_normal((count, polytope.rank)) / shrink[:, None]
+        inverse_scale = law.inverse_scale_given(value, rng.random((2 * law.n_scales, count)))
+        x = rng.standard_normal((count, polytope.rank)) / inverse_scale[:, None]
         x -= np.outer(x @ row, row)
         x += np.outer(value, row)
         return x[others.holds(x)]
 
-    cost = _plain(polytope).cost + cost_model.SCALE * law.mixing + cost_model.FAR_QUANTILE
+    cost = _plain(polytope).cost + cost_model.SCALE * law.n_scales + cost_model.FAR_QUANTILE
     return Rejection.of_polytope("rejection", cost, accepted, polytope.rank)
 
 
 def _tilted(polytope: Polytope) -> Rejection | None:
     """Under the t and Laplace laws the bound on the weights is not rigorous, so there is none."""
-    if polytope.law.mixing or len(polytope.rows) * polytope.rank**2 > _LARGEST_TILT:
+    if polytope.law.n_scales or len(polytope.rows) * polytope.rank**2 > _MAX_TILT:
         return None
     source = Conditioning(polytope, riskiest_first(polytope)).tilted()
     if not source or source.log_scale < _MIN_LOG_BOUND:
@@ -142,7 +142,7 @@ def _tilted(polytope: Polytope) -> Rejection | None:
 
 def _share(method: Rejection, seed: int) -> float:
     count = len(method.accepted(method.batch, np.random.default_rng((seed, 5))))
-    return count / method.batch * (count >= _FEWEST_ACCEPTED)
+    return count / method.batch * (count >= _MIN_ACCEPTED)
 
 
 def exact_draws(polytope: Polytope, n: int, goal: Goal, seed: int) -> tuple[np.ndarray, str] | None:

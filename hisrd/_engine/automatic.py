@@ -10,14 +10,14 @@ from .._estimators.protocol import SMALL, Estimator
 from .._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, Estimate, log
 from .._numerics.threads import serial_blas
 from .._standard_form.polytope import Faces, Field, Polytope
-from .._standard_form.pruning import is_empty, prune_by_logarithms
+from .._standard_form.pruning import is_empty, prune_in_logs
 from .._standard_form.rotation import narrowed
 from .bound import cheap_bound
-from .estimate import FIRST_POINTS, MOST_GROWTH, cross_checked, run_to_goal
+from .estimate import FIRST_POINTS, MAX_GROWTH, cross_checked, run_to_goal
 from .goal import EXTRA_WORK, REPLICATES, Goal
 from .race import best_estimate, race, resized
 from .run import Run
-from .single_precision import faster_twin
+from .single_precision import in_fastest_precision
 
 # The faces that are dropped may add this share of the target error, which costs 4 % more samples.
 _BIAS_SHARE = 0.02
@@ -31,7 +31,7 @@ _GUESS_BELOW_PILOT = 0.3
 _GUESS_BELOW_LAST = 0.1
 # The fewest samples of particles may take this share of the budgets.
 _FIRST_LOOK_SHARE = 0.4
-# A run whose error bar is still in doubt after this many times its pilot's work hands over. By then a pilot
+# A run whose error bar cannot be trusted after this many times its pilot's work hands over. By then a pilot
 # with a handful of effective samples has grown to the hundred that are needed.
 _PATIENCE = 32
 # A failed run is not made again unless the budget is this many times what it has had.
@@ -66,11 +66,11 @@ def run_winner(
 ) -> Estimate:
     """Fresh samples of the winner's estimator, starting with about half of what its pilot forecasts."""
     forecast = winner.points_for(goal.log_target(best.log_smaller))
-    first = max(min(winner.points, FIRST_POINTS), min(forecast // 2, MOST_GROWTH * winner.points))
+    first = max(min(winner.points, FIRST_POINTS), min(forecast // 2, MAX_GROWTH * winner.points))
     estimator = resized(winner.estimator, winner.relative_variance, goal, _FIRST_LOOK_SHARE)
     first = max(first * winner.estimator.particles // estimator.particles, 1)
-    estimator = faster_twin(estimator, winner, faces, goal, forecast * REPLICATES * estimator.cost)
-    no_room = goal.late or (winner.work > goal.max_work / 2 and not winner.estimate().doubt)
+    estimator = in_fastest_precision(estimator, winner, faces, goal, forecast * REPLICATES * estimator.cost)
+    no_room = goal.late or (winner.work > goal.max_work / 2 and not winner.estimate().caveat)
     if no_room and estimator.particles > 1:  # even the fewest samples would take long
         return winner.estimate().with_bias(log_bias)
     first = 2 ** (first.bit_length() - 1)
@@ -80,14 +80,14 @@ def run_winner(
 def _until_one_succeeds(
     rankings: Iterator[list[Run]], run: Callable[[list[Run], float], Estimate], goal: Goal
 ) -> Estimate:
-    """Run the winner. If its error bar stays in doubt, hand over to the best of the rest, and so on.
+    """Run the winner. If its error bar cannot be trusted, hand over to the best of the rest, and so on.
 
     `run` takes the pilots, the best first, and a patience. If all fail, the most promising has the budget.
     """
     failed = []
     for pilots in rankings:
         found = run(pilots, max(EXTRA_WORK, _PATIENCE * pilots[0].work))
-        if not found.doubt or goal.late:
+        if not found.caveat or goal.late:
             return found
         failed.append((found, pilots))
     found, pilots = min(failed, key=lambda attempt: attempt[0].relative_error)
@@ -106,7 +106,7 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
     )
     guess = -math.inf if settled else guess
     while True:
-        kept, log_bias = prune_by_logarithms(polytope, log_bias_budget(goal, guess))
+        kept, log_bias = prune_in_logs(polytope, log_bias_budget(goal, guess))
         narrow = narrowed(kept) if len(kept.rows) else kept
         if (exact := _without_samples(narrow, goal)) is IMPOSSIBLE:
             return IMPOSSIBLE, kept
@@ -118,9 +118,9 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
         guess = min(log(_GUESS_BELOW_PILOT) + best.log_smaller, log(_GUESS_BELOW_LAST) + guess)
     if exact:
         return exact.with_bias(log_bias), kept
-    if best.doubt and best.side == INSIDE and is_empty(narrow):
+    if best.caveat and best.side == INSIDE and is_empty(narrow):
         return IMPOSSIBLE, kept
-    if settled and best.doubt:
+    if settled and best.caveat:
         return bound.or_better(best, goal), kept
 
     def run(pilots: list[Run], patience: float) -> Estimate:

@@ -40,19 +40,19 @@ class Bound(NamedTuple):
 
     def or_better(self, found: Estimate, goal: Goal) -> Estimate:
         """The bound takes the place of an estimate that cannot be trusted, or that says less."""
-        if not self.meets(goal) or not (found.doubt or found.log_error > log(goal.tol or 0.0)):
+        if not self.meets(goal) or not (found.caveat or found.log_error > log(goal.tol or 0.0)):
             return found
         scale = scale_for(self.log_size)
         return Estimate(self.side, 0.0, math.exp(self.log_size - scale), scale, "bound", found.n)
 
 
-def _by_single_faces(faces: Faces) -> Bound:
+def _from_single_faces(faces: Faces) -> Bound:
     if faces.total_risk < 0.5:
         return Bound(OUTSIDE, faces.log_total_risk)
     return Bound(INSIDE, float(log_interval(faces.law, faces.lower, faces.upper)[0].min()))
 
 
-def _by_nearest_point(polytope: Polytope) -> Bound:
+def _from_nearest_point(polytope: Polytope) -> Bound:
     """The weights are the multipliers of the set's nearest point (Lawson and Hanson, 1974, chapter 23).
 
     The bound holds for any weights, so it does not rest on how well that problem was solved.
@@ -73,13 +73,13 @@ def _by_nearest_point(polytope: Polytope) -> Bound:
 
 def cheap_bound(faces: Faces, goal: Goal) -> Bound:
     """By single faces; and if that is not enough, by a half-space where that can be found in a moment."""
-    bound = _by_single_faces(faces)
+    bound = _from_single_faces(faces)
     if bound.meets(goal) or goal.rtol or not isinstance(faces, Polytope):
         return bound
     excludes_the_mean = faces.lower.max() > 0 or faces.upper.min() < 0
     if not excludes_the_mean or faces.rows.size > _MAX_ENTRIES:
         return bound
-    return min(bound, _by_nearest_point(faces), key=lambda one: one.log_size)
+    return min(bound, _from_nearest_point(faces), key=lambda one: one.log_size)
 
 
 def note_on(found: Estimate) -> tuple[str, ...]:

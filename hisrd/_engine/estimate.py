@@ -17,13 +17,13 @@ from .workers import Workers
 # Each replicate starts with this many points. They take less time than the set-up.
 FIRST_POINTS = 64
 # A run grows by at most this factor between two looks at its error, since an early forecast is rough.
-MOST_GROWTH = 8
+MAX_GROWTH = 8
 # It grows by at least this factor, so that it cannot stop just because the spread dipped.
 MIN_GROWTH = 1.25
 # For digits that the tolerance does not ask for, it grows by this factor, which halves the error.
 _EXTRA_GROWTH = 4
 # However small the budget of work, a run has this many samples, or its spread would mean little.
-_FEWEST_SAMPLES = 16 * REPLICATES
+_MIN_SAMPLES = 16 * REPLICATES
 # However large the budget, a run ends here, which is within the 2³² points that a replicate has.
 MAX_SAMPLES = 2.0**35
 # An estimate contradicts a bound if it misses it by this many of its standard errors. Chance all but rules
@@ -45,7 +45,7 @@ def run_to_goal(
 ) -> Estimate:
     """Extend fresh samples until the error, with the bias added, meets the goal or a budget ends.
 
-    The pilot stands in if Ctrl-C comes before the first samples. A run whose error bar is still in doubt
+    The pilot stands in if Ctrl-C comes before the first samples. A run whose error bar cannot be trusted
     after `patience` of work gives up.
     """
     samples = Samples(estimator, sampler, (seed, 0))
@@ -58,12 +58,12 @@ def _extended(
     run: Run, goal: Goal, log_bias: float, first: int, pilot: Run | None, patience: float
 ) -> Estimate:
     estimator = run.estimator
-    fewest = _FEWEST_SAMPLES if estimator.particles == 1 else REPLICATES
+    fewest = _MIN_SAMPLES if estimator.particles == 1 else REPLICATES
     limit = min(
         goal.max_samples / estimator.particles, max(goal.max_work / estimator.cost, fewest), MAX_SAMPLES
     )
     most = max(int(limit // REPLICATES), 1)
-    most_unasked = min(most, int(EXTRA_WORK / estimator.cost / REPLICATES))
+    max_unasked = min(most, int(EXTRA_WORK / estimator.cost / REPLICATES))
     points = min(first, most)
     while points > run.points:
         run.extend(points, goal)
@@ -74,23 +74,23 @@ def _extended(
         if not run.points:
             continue
         found = run.estimate()
-        if found.doubt and run.work >= patience:
+        if found.caveat and run.work >= patience:
             break
         target = goal.log_target(found.log_smaller)
         target += log(1 - exp(log_bias - target)) if target > -math.inf else 0.0
         if found.log_error > target:
             wanted = max(run.points_for(target), int(MIN_GROWTH * run.points))
-            points = min(wanted, MOST_GROWTH * run.points, most)
+            points = min(wanted, MAX_GROWTH * run.points, most)
         elif run.uneven and found.value:
             points = min(2 * run.points, most)
         elif found.relative_error > DIGITS:
-            points = min(_EXTRA_GROWTH * run.points, most_unasked)
+            points = min(_EXTRA_GROWTH * run.points, max_unasked)
     return run.estimate().with_bias(log_bias)
 
 
 def cross_checked(found: Estimate, polytope: Faces, pilot: Estimate | None = None) -> Estimate:
     """Hold the estimate against what is known without it."""
-    if found.doubt:
+    if found.caveat:
         return found
 
     def scaled(log_value: float) -> float:
@@ -105,11 +105,11 @@ def cross_checked(found: Estimate, polytope: Faces, pilot: Estimate | None = Non
         bracketed = exp(least) - slack <= found.outside <= exp(most) + slack
     if not bracketed:
         bracket = f"[{exp(least):.3g}, {exp(most):.3g}]"
-        return replace(found, doubt=f"the complement must lie in {bracket}, so the samples missed a region")
-    if pilot and not pilot.doubt:
-        gap = found.value - scaled(pilot.log_of(found.side))
-        if abs(gap) > allowed + _PILOT_CONTRADICTION * scaled(pilot.log_error):
-            return replace(found, doubt=f"it contradicts a pilot run of {pilot.method}")
+        return replace(found, caveat=f"the complement must lie in {bracket}, so the samples missed a region")
+    if pilot and not pilot.caveat:
+        difference = found.value - scaled(pilot.log_of(found.side))
+        if abs(difference) > allowed + _PILOT_CONTRADICTION * scaled(pilot.log_error):
+            return replace(found, caveat=f"it contradicts a pilot run of {pilot.method}")
     return found
 
 
@@ -118,8 +118,8 @@ def shortfall(found: Estimate, goal: Goal) -> str:
     if goal.watch.interrupted:
         return "interrupted"
     target = goal.log_target(found.log_smaller)
-    if found.doubt or found.log_error <= target + 1e-12:
-        return found.doubt
+    if found.caveat or found.log_error <= target + 1e-12:
+        return found.caveat
     advice = (
         "raise `max_samples` or `max_time`, or ask for less" if found.n else "it is the limit of rounding"
     )

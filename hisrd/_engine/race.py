@@ -13,7 +13,7 @@ from .._numerics.sequences import Seed
 from .._standard_form.polytope import Polytope
 from .goal import REPLICATES, Goal
 from .run import Run
-from .single_precision import faster_twin
+from .single_precision import in_fastest_precision
 
 # A pilot run has this many points in each replicate, which gives its variance to within a factor of 2 or so.
 _PILOT_POINTS = 64
@@ -29,7 +29,7 @@ _PILOT_SHARE = 0.1
 # A slow machine does this much work in a second. Samples are sized by it, so that they fit a time limit.
 _WORK_PER_SECOND = 1e9
 # A forecast that passes its target is discounted to no less than this share.
-_LEAST_CREDIT = 0.7
+_MIN_CREDIT = 0.7
 # Setting up one more estimator costs about this much.
 _OFFER_WORK = 1.2e7
 # Trying it also costs about as much as this many pilot runs like the last.
@@ -70,7 +70,7 @@ def resized(estimator: Estimator, relative_variance: float, goal: Goal, share: f
 
 
 class _Race:
-    """Pilots are ranked by the work that their full error bar needs, hidden mass included. The smallest
+    """Pilots are ranked by the work that their full error bar needs, missed mass included. The smallest
     variance alone would favour an estimator that has not seen a failure region."""
 
     def __init__(self, goal: Goal) -> None:
@@ -85,26 +85,26 @@ class _Race:
         if aim == -math.inf:  # nothing was seen: the least that can hide decides
             return n * pilot.estimator.cost * exp(pilot.log_error())
         # Between two sample sizes on offer, the error that is left over still counts.
-        return n * pilot.estimator.cost * max(min(1.0, exp(pilot.log_error(n) - aim)), _LEAST_CREDIT)
+        return n * pilot.estimator.cost * max(min(1.0, exp(pilot.log_error(n) - aim)), _MIN_CREDIT)
 
     def work(self, pilot: Run) -> float:
         """For the error that is aimed at, or for the least that any pilot can reach within the budgets."""
         if not pilot.has_seen_both_sides and any(one.has_seen_both_sides for one in self.pilots):
             return math.inf
         aim = self._aim(tuple((one, one.points) for one in self.pilots))
-        return self._forecast(pilot, pilot.points, aim + self._handicap(pilot))
+        return self._forecast(pilot, pilot.points, aim + self._penalty(pilot))
 
-    def _handicap(self, pilot: Run) -> float:
+    def _penalty(self, pilot: Run) -> float:
         """On the log of its aim. Weights without a bound tend to give too small a value, with an error to
-        match. So they are held to a relative error, and to less if a rival has surely found more."""
+        match. So they are held to a relative error, and to less if another pilot has surely found more."""
         if pilot.estimator.weight_bound < math.inf:
             return 0.0
-        own, best = pilot.estimate(), best_estimate(self.pilots)
-        if not (own.value and best.value and own.side == best.side):
+        latest, best = pilot.estimate(), best_estimate(self.pilots)
+        if not (latest.value and best.value and latest.side == best.side):
             return 0.0
-        rivals = [found for found in map(Run.estimate, self.pilots) if found.side == own.side]
-        surely = max(one.log_smaller + log(1 - _SURE * one.relative_error) for one in rivals if one.value)
-        return own.log_smaller - best.log_smaller + min(own.log_smaller - surely, 0.0)
+        others = [found for found in map(Run.estimate, self.pilots) if found.side == latest.side]
+        surely = max(one.log_smaller + log(1 - _SURE * one.relative_error) for one in others if one.value)
+        return latest.log_smaller - best.log_smaller + min(latest.log_smaller - surely, 0.0)
 
     def _aim_for(self, _pilots: tuple[tuple[Run, int], ...]) -> float:
         aim, goal = self._goal.log_aim(best_estimate(self.pilots).log_smaller), self._goal
@@ -142,10 +142,10 @@ class _Race:
 
     def try_offers(self, situation: Situation, offers: list[Offer], sampler: str, seed: int) -> None:
         """Pilot the offers in turn, until more would not pay. Those that are taken up leave the list."""
-        last_place = math.inf
+        last_priority = math.inf
         self._update(situation)
         for offer in list(offers):
-            if offer.place > last_place or not (estimator := offer.build()):
+            if offer.priority > last_priority or not (estimator := offer.build()):
                 continue
             offers.remove(offer)
             if (
@@ -156,36 +156,38 @@ class _Race:
             pilot = self.pilot(estimator, sampler, (seed, 1, next(self._numbers)))
             self.pilots = [*(one for one in self.pilots if one.estimator is not estimator.supersedes), pilot]
             self._update(situation)
-            own = pilot.estimate()
-            if own.value and own.inside < estimator.unrivalled_below:
-                last_place = offer.place
+            latest = pilot.estimate()
+            if latest.value and latest.inside < estimator.ends_race_below:
+                last_priority = offer.priority
             enough = self._goal.late or situation.work_left < _OFFER_WORK + _OFFER_PILOTS * pilot.work
-            if enough and own.inside >= estimator.followed_up_below:
+            if enough and latest.inside >= estimator.followed_up_below:
                 return
 
     def run_off(self, polytope: Polytope) -> list[Run]:
-        """Pilots are noisy, and quasi-random points gain unevenly: let close rivals run on."""
-        rivals, goal = sorted(self.pilots, key=self.work), self._goal
+        """Pilots are noisy, and quasi-random points gain unevenly: let close ones run on."""
+        finalists, goal = sorted(self.pilots, key=self.work), self._goal
         while not goal.late:
-            least = self.work(rivals[0])
-            affordable = min(least, goal.max_work, goal.max_samples * rivals[0].estimator.cost)
-            close = [pilot for pilot in rivals[:_MAX_FINALISTS] if self.work(pilot) < _CLOSE * least]
+            least = self.work(finalists[0])
+            affordable = min(least, goal.max_work, goal.max_samples * finalists[0].estimator.cost)
+            close = [pilot for pilot in finalists[:_MAX_FINALISTS] if self.work(pilot) < _CLOSE * least]
             extra = sum((_GROWTH - 1) * pilot.work for pilot in close)
             if len(close) < 2 or not math.isfinite(extra) or self._spent + extra > _RACE_WORK * affordable:
                 break
             for pilot in close:
-                pilot.go_on_with(faster_twin(pilot.estimator, pilot, polytope, goal, _GROWTH**2 * pilot.work))
+                pilot.go_on_with(
+                    in_fastest_precision(pilot.estimator, pilot, polytope, goal, _GROWTH**2 * pilot.work)
+                )
                 pilot.extend(_GROWTH * pilot.points, goal)
             self._spent += extra
-            rivals = sorted(close, key=self.work)
-        return rivals + [pilot for pilot in self.pilots if pilot not in rivals]
+            finalists = sorted(close, key=self.work)
+        return finalists + [pilot for pilot in self.pilots if pilot not in finalists]
 
 
 def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> Iterator[list[Run]]:
     """The pilots, the best first. Asked again, it drops that winner and takes up the offers that are left."""
     contest, situation = _Race(goal), Situation(polytope, goal.max_work + _FREE_SET_UP)
     offers = sorted(
-        (offer for of_one in OFFERS for offer in of_one(situation)), key=lambda offer: offer.place
+        (offer for of_one in OFFERS for offer in of_one(situation)), key=lambda offer: offer.priority
     )
     contest.try_offers(situation, offers, sampler, seed)
     while True:
@@ -198,5 +200,5 @@ def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> Iterator[li
 
 
 def pilot_of(estimator: Estimator, goal: Goal, sampler: str, seed: int) -> Run:
-    """Of an estimator without rivals."""
+    """Of an estimator that has no competitor."""
     return _Race(goal).pilot(estimator, sampler, (seed, 1))

@@ -1,4 +1,10 @@
-"""A growing sample of one estimator, and an error bar that errs on the large side."""
+"""A growing sample of one estimator, and an error bar that errs on the large side.
+
+    stderr² = (1.2 · spread)² + missed² + rounding²
+
+The spread is the standard error between independent scrambles of the points (Owen, 1997). The second term is
+the mass that n samples could have missed altogether, and the third what no number of samples removes.
+"""
 
 import math
 from contextlib import closing
@@ -31,11 +37,11 @@ _TASK_WORK = 5e7
 # It has at least the first number of samples, to fill a tile, and at most the second, to stay in the cache.
 _TASK_SAMPLES = (128, 8192)
 # Forecasts take the error to fall as n^(−½ − gain). Quasi-random points gain this much in any dimension.
-_LEAST_GAIN = 0.05
+_MIN_GAIN = 0.05
 # They gain this much more, divided by the effective dimension. The figure only steers the forecasts.
 _GAIN_PER_DIMENSION = 1.2
 # That part is capped here, which gives the rate of about 1/n that smooth integrands reach.
-_MOST_GAIN = 0.5
+_MAX_GAIN = 0.5
 # A report of progress shows a smaller side below this by its logarithm.
 _NEARLY_CERTAIN = 1e-3
 # From this many points on, a run may also end halfway between two powers of 2. Its points are then balanced
@@ -71,9 +77,9 @@ class Run:
     def estimator(self) -> Estimator:
         return self._samples.estimator
 
-    def go_on_with(self, twin: Estimator) -> None:
+    def go_on_with(self, changed: Estimator) -> None:
         """One that has the same values, but for rounding."""
-        self._samples.estimator = twin
+        self._samples.estimator = changed
 
     @property
     def n(self) -> int:
@@ -149,20 +155,20 @@ class Run:
         """The spread of replicates cannot show what no sample has seen, so the mass that could hide
         is added: never 0 ± 0, and never a small spread around one of two failure regions."""
         estimator = self.estimator
-        hidden = MISSED_SAMPLES * estimator.weight_bound / n
+        missed = MISSED_SAMPLES * estimator.weight_bound / n
         if estimator.weight_bound == 1 and not estimator.log_scale:
-            hidden *= 1 - self._value  # a value from 0 to 1 can lie no further than this from their mean
+            missed *= 1 - self._value  # a value from 0 to 1 can lie no further than this from their mean
         if estimator.weight_bound == math.inf:
             size = self._value / estimator.particles if self._value else exp(-estimator.log_scale)
-            hidden = MISSED_SAMPLES * size / n
+            missed = MISSED_SAMPLES * size / n
         # A handful of dominant samples says nothing of how many would count in a longer run.
         elif self._effective_share * min(n, _TRUSTED_GROWTH * self.n) >= FEW_EFFECTIVE_SAMPLES:
-            hidden = min(hidden, estimator.unresolved(n))
-        gain = _LEAST_GAIN + min(_GAIN_PER_DIMENSION / estimator.effective_dimension, _MOST_GAIN)
+            missed = min(missed, estimator.missed_mass(n))
+        gain = _MIN_GAIN + min(_GAIN_PER_DIMENSION / estimator.effective_dimension, _MAX_GAIN)
         rate = 0.5 + estimator.quasi_random_gain * gain * (estimator.particles == 1)
         spread = INFLATION * self._spread * (self.n / n) ** rate
         return math.hypot(
-            spread, hidden, (estimator.rounding - 1e-15 * estimator.log_scale) * self._value + 1e-300
+            spread, missed, (estimator.rounding - 1e-15 * estimator.log_scale) * self._value + 1e-300
         )
 
     def log_error(self, n: float | None = None) -> float:
@@ -170,17 +176,23 @@ class Run:
         return log(self._error(n or self.n)) + self.estimator.log_scale
 
     def estimate(self) -> Estimate:
-        estimator, doubt = self.estimator, self.estimator.doubt
+        estimator, caveat = self.estimator, self.estimator.caveat
         if not self._value:
             side = ("inside", "outside")[self._side]
-            doubt = doubt or f"no sample fell {side} the set, so stderr is only a bound"
+            caveat = caveat or f"no sample fell {side} the set, so stderr is only a bound"
         elif self.uneven:
-            doubt = doubt or "a few samples carry all the weight, so the value may be far too small"
+            caveat = caveat or "a few samples carry all the weight, so the value may be far too small"
         return Estimate(
-            self._side, self._value, self._error(self.n), estimator.log_scale,
-            method=estimator.name, n=self.n * estimator.particles, work=self.work,
-            doubt=doubt, estimator=estimator,
-        )  # fmt: skip
+            self._side,
+            self._value,
+            self._error(self.n),
+            estimator.log_scale,
+            method=estimator.name,
+            n=self.n * estimator.particles,
+            work=self.work,
+            caveat=caveat,
+            estimator=estimator,
+        )
 
     def points_for(self, log_target: float) -> int:
         """The forecast number of points per replicate that meets the target, as 2^k or 1.5 · 2^k."""

@@ -16,19 +16,21 @@ _MIN_WORK = 1e8
 _MIN_SAMPLES = 20_000
 
 
-def faster_twin(estimator: Estimator, pilot: Run, faces: Faces, goal: Goal, work: float) -> Estimator:
+def in_fastest_precision(
+    estimator: Estimator, pilot: Run, faces: Faces, goal: Goal, work: float
+) -> Estimator:
     """In single precision, with its rounding in its error; or else unchanged. A thin set could not bear
     it."""
     found = pilot.estimate()
     rounding = _ROUNDING * (1 - 2 * found.log_smaller)
-    ample = found.value and found.inside > SMALL and not faces.law.mixing and not found.log_scale
+    ample = found.value and found.inside > SMALL and not faces.law.n_scales and not found.log_scale
     if (
         work < min(_MIN_WORK, _MIN_SAMPLES * estimator.cost)
         or not ample
         or goal.target(found.smaller) < _ROUNDINGS_IN_TARGET * rounding * found.smaller
     ):
         return estimator
-    if estimator.rounding > _ROUNDING or not (twin := estimator.in_single_precision()):
+    if estimator.rounding > _ROUNDING or not (changed := estimator.in_single_precision()):
         return estimator
-    twin.rounding = rounding
-    return twin
+    changed.rounding = rounding
+    return changed

@@ -69,11 +69,11 @@ class Watch:
             return stage()
         return stage()
 
-    def warned(self, fault: str, stacklevel: int) -> tuple[str, ...]:
-        """The note for a result that has not converged, if it has a fault."""
-        if fault and not self.interrupted:
-            warnings.warn(f"not converged: {fault}", ConvergenceWarning, stacklevel=stacklevel)
-        return (f"not converged: {fault}",) if fault else ()
+    def warned(self, failure: str, stacklevel: int) -> tuple[str, ...]:
+        """The note and the warning for a result that has not converged."""
+        if failure and not self.interrupted:
+            warnings.warn(f"not converged: {failure}", ConvergenceWarning, stacklevel=stacklevel)
+        return (f"not converged: {failure}",) if failure else ()
 
     def finished(self, result: R) -> R:
         if self.interrupted:

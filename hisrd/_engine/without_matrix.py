@@ -1,4 +1,8 @@
-"""The automatic estimate for a field that is never a matrix. A glance at it decides, in place of a race."""
+"""The automatic estimate for a field that is never a matrix.
+
+Pilot runs would cost as much as the answer here. So a few plain draws tell whether the probability is small,
+and that decides the estimator.
+"""
 
 import math
 from dataclasses import replace
@@ -23,7 +27,7 @@ _FIRST_LOOK_SHARE = 0.25
 # taken.
 _LOG_NEGLIGIBLE = -5000.0
 # A probability that did not look small in a few draws is taken to be above this.
-_LEAST_LIKELY = 0.005
+_MIN_LIKELY = 0.005
 # With a larger relative error, the value says no more than that the probability is small.
 _VAGUE = 0.5
 # Sampling gets this share of the tolerances, which leaves the rest to the faces that were dropped.
@@ -51,7 +55,7 @@ def _automatic(whole: Box, goal: Goal, sampler: str, seed: int) -> tuple[Estimat
     box, log_bias = whole, -math.inf
     small = len(whole.index) > FEW_POINTS and whole.looks_small
     if len(whole.index) > FEW_POINTS and not small:
-        guess = min(float(whole.log_side_risks.max()), log(_LEAST_LIKELY))
+        guess = min(float(whole.log_side_risks.max()), log(_MIN_LIKELY))
         box, log_bias = without_least_risks(whole, log_bias_budget(goal, guess))
     if len(box.index) <= FEW_POINTS:
         return _as_matrix(box, log_bias, goal, sampler, seed)

@@ -60,7 +60,9 @@ class Workers:
     """Runs one function, which can hold a large field, on many items. Use it in a `with` block."""
 
     def __init__(self, executor: Any, function: Callable[[Any], Any]) -> None:
-        self._executor, self._function, self._stack = executor, function, ExitStack()
+        self._executor = executor
+        self._function = function
+        self._stack = ExitStack()
         self._in_process = isinstance(executor, ThreadPoolExecutor)
 
     def __enter__(self) -> "Workers":

@@ -3,14 +3,14 @@
 from . import importance, smc, smoothing
 from .conditioning.estimator import offers as conditioning_offers
 from .exact.closed_forms import closed_form
-from .exact.quadrature import by_quadrature
+from .exact.quadrature import quadrature
 from .hybrid.estimator import offers as hybrid_offers
 from .hybrid.on_large_fields import LargeLines
 from .protocol import ForLargeFields
 from .worst_face.estimator import for_large_field
 from .worst_face.estimator import offers as worst_face_offers
 
-WITHOUT_SAMPLES = (closed_form, by_quadrature)
+WITHOUT_SAMPLES = (closed_form, quadrature)
 OFFERS = (
     hybrid_offers,
     importance.offers,

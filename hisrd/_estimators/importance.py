@@ -25,21 +25,29 @@ _MAYBE_RARE = 4 * SMALL
 
 @kernel
 def _count_violations(
-    values: np.ndarray, lower: np.ndarray, upper: np.ndarray, shrink: np.ndarray, counts: np.ndarray
+    values: np.ndarray, lower: np.ndarray, upper: np.ndarray, inverse_scale: np.ndarray, counts: np.ndarray
 ) -> None:
     for j in range(values.shape[0]):
         low, high = lower[j], upper[j]
         for i in range(values.shape[1]):
             counts[i] = np.int32(
-                counts[i] + ((values[j, i] < low * shrink[i]) | (values[j, i] > high * shrink[i]))
+                counts[i]
+                + ((values[j, i] < low * inverse_scale[i]) | (values[j, i] > high * inverse_scale[i]))
             )
 
 
 @kernel
 def _move_and_count(
-    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, tiles: Tiles, shrink: np.ndarray, row: np.ndarray,
-    value: np.ndarray, z: np.ndarray, counts: np.ndarray,
-) -> None:  # fmt: skip
+    rows: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    tiles: Tiles,
+    inverse_scale: np.ndarray,
+    row: np.ndarray,
+    value: np.ndarray,
+    z: np.ndarray,
+    counts: np.ndarray,
+) -> None:
     """Move each point z along its row until that has the given value, and count the faces that it
     violates."""
     for start in range(0, len(row), TILE):
@@ -62,10 +70,10 @@ def _move_and_count(
         for first in range(0, len(rows), TILE):
             part = values[: min(TILE, len(rows) - first)]
             product(tiles, first, moved, part)
-            _count_violations(part, lower[first:], upper[first:], shrink[start:], counts[start:])
+            _count_violations(part, lower[first:], upper[first:], inverse_scale[start:], counts[start:])
 
 
-class FailureMixture(Estimator):
+class ImportanceSampling(Estimator):
     name = "importance"
     scaled_side = OUTSIDE
     quasi_random_gain = 0.2  # the count of violations jumps
@@ -79,15 +87,15 @@ class FailureMixture(Estimator):
         self.weight_bound = float(self._cumulative[-1])
         self._faces: tuple[np.ndarray, ...] = polytope.rows, polytope.lower, polytope.upper
         self._tiles = plain(polytope.rows)
-        self._head = 2 + 2 * polytope.law.mixing
+        self._head = 2 + 2 * polytope.law.n_scales
         self.dimension = self._head + polytope.rank
-        self.cost = cost_model.importance(len(polytope.rows), polytope.rank, polytope.law.mixing)
+        self.cost = cost_model.importance(len(polytope.rows), polytope.rank, polytope.law.n_scales)
 
-    def in_single_precision(self) -> "FailureMixture":
-        twin, p = copy.copy(self), self.polytope
-        twin._faces = tuple(array.astype(np.float32) for array in (p.rows, p.lower, p.upper))
-        twin._tiles = in_single_precision(p.rows)
-        return twin
+    def in_single_precision(self) -> "ImportanceSampling":
+        changed, p = copy.copy(self), self.polytope
+        changed._faces = tuple(array.astype(np.float32) for array in (p.rows, p.lower, p.upper))
+        changed._tiles = in_single_precision(p.rows)
+        return changed
 
     def points(self, uniforms: np.ndarray) -> Points:
         p = self.polytope
@@ -97,7 +105,7 @@ class FailureMixture(Estimator):
             beyond = further_out(p.law, np.where(side, p.upper[row], -p.lower[row]), np.log(uniforms[1]))
         else:
             beyond = p.law.inverse_tail(np.maximum(uniforms[1] * self._risks[face], 5e-324))
-        shrink = p.law.shrink_given(beyond, uniforms[2 : self._head])
+        inverse_scale = p.law.inverse_scale_given(beyond, uniforms[2 : self._head])
         rows, lower, upper = self._faces
         z, counts = normal_in(rows.dtype, uniforms[self._head :]), np.zeros(len(row), np.int32)
         _move_and_count(
@@ -105,13 +113,13 @@ class FailureMixture(Estimator):
             lower,
             upper,
             self._tiles,
-            shrink.astype(rows.dtype),
+            inverse_scale.astype(rows.dtype),
             row,
-            (2 * side - 1) * beyond * shrink,
+            (2 * side - 1) * beyond * inverse_scale,
             z,
             counts,
         )
-        return Points(z, shrink, self.weight_bound / np.maximum(counts, 1))
+        return Points(z, inverse_scale, self.weight_bound / np.maximum(counts, 1))
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         outside = self.points(uniforms).weights
@@ -120,5 +128,7 @@ class FailureMixture(Estimator):
 
 def offers(situation: Situation) -> list[Offer]:
     if situation.polytope.total_risk < _SURELY_RARE:
-        return [Offer(-3, lambda: FailureMixture(situation.polytope))]
-    return [Offer(1, lambda: FailureMixture(situation.aligned) if situation.outside < _MAYBE_RARE else None)]
+        return [Offer(-3, lambda: ImportanceSampling(situation.polytope))]
+    return [
+        Offer(1, lambda: ImportanceSampling(situation.aligned) if situation.outside < _MAYBE_RARE else None)
+    ]

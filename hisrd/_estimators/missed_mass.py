@@ -1,4 +1,9 @@
-"""The mass that can hide from n samples, for estimators that integrate each row's own part exactly."""
+"""The mass that n samples can miss, for estimators that integrate a part of each row exactly.
+
+Let that part have the deviation σ, so that the row inherits the variance v = 1 − σ² from the sampled
+coordinates. Its mass then departs from the usual in a share of about σ · risk^(2 v / (1 + v)) of the samples.
+If fewer than `MIN_HITS` samples are expected there, the row's whole risk counts as missed.
+"""
 
 from bisect import bisect_left
 
@@ -13,37 +18,33 @@ from .protocol import MIN_HITS
 _EDGE = 0.4
 
 
-class Visibility:
-    """Which rows can n samples resolve?
+class MissedMass:
+    """A row with little deviation of its own acts in a thin layer only, and a rare one in a tail only."""
 
-    A row's visibility is the share of samples in which its mass departs from the usual. With little
-    deviation of its own it acts in a thin layer only; if rare, only in the tail of what it inherits.
-    """
-
-    def __init__(self, risks: np.ndarray, own: np.ndarray, law: Law) -> None:
-        inherited = 1.0 if law.mixing else np.maximum(1 - own**2, 0.0)
-        shares = own * risks ** (2 * inherited / (1 + inherited))
+    def __init__(self, risks: np.ndarray, conditional_sd: np.ndarray, law: Law) -> None:
+        inherited = 1.0 if law.n_scales else np.maximum(1 - conditional_sd**2, 0.0)
+        shares = conditional_sd * risks ** (2 * inherited / (1 + inherited))
         order = shares.argsort()
         self._shares, self._risk_up_to = shares[order].tolist(), [0.0, *risks[order].cumsum().tolist()]
 
-    def unresolved(self, n: float) -> float:
+    def missed_mass(self, n: float) -> float:
         return self._risk_up_to[bisect_left(self._shares, MIN_HITS / n)]
 
 
 class ParallelLines:
-    """For Gaussian lines that all have one direction. `own` is each row's part along it.
+    """For Gaussian lines that all have one direction. `conditional_sd` is each row's part along it.
 
     A rare row's mass rises steeply with what it inherits. The few samples that go furthest then skew the
     error, and the spread is smallest just when they are missing.
     """
 
-    def __init__(self, polytope: Polytope, own: np.ndarray) -> None:
-        self._visibility = Visibility(polytope.risks, own, polytope.law)
-        own = np.maximum(own, np.finfo(float).eps)
-        self._levels = np.minimum(-polytope.lower, polytope.upper) / own
-        self._slopes = np.sqrt(np.maximum(1 - own**2, 0.0)) / own
+    def __init__(self, polytope: Polytope, conditional_sd: np.ndarray) -> None:
+        self._missed = MissedMass(polytope.risks, conditional_sd, polytope.law)
+        conditional_sd = np.maximum(conditional_sd, np.finfo(float).eps)
+        self._levels = np.minimum(-polytope.lower, polytope.upper) / conditional_sd
+        self._slopes = np.sqrt(np.maximum(1 - conditional_sd**2, 0.0)) / conditional_sd
 
-    def unresolved(self, n: float) -> float:
+    def missed_mass(self, n: float) -> float:
         furthest = -special.ndtri(1 / max(n, 2.0)) + np.array([[-_EDGE], [_EDGE]])
         nearer, further = special.ndtr(self._slopes * furthest - self._levels)
-        return self._visibility.unresolved(n) + float((further - nearer).max()) / n
+        return self._missed.missed_mass(n) + float((further - nearer).max()) / n

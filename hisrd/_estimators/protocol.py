@@ -30,7 +30,7 @@ class Points(NamedTuple):
     """Weighted samples of the law restricted to one side of the boundary."""
 
     z: np.ndarray  # (rank, n)
-    shrink: np.ndarray
+    inverse_scale: np.ndarray
     weights: np.ndarray
 
 
@@ -63,12 +63,18 @@ class Estimator:
     rounding: float = 1e-13  # relative, which no number of samples removes
     particles: int = 1  # in one sample. A sample of many is pseudo-random, and brings its own threads.
     quasi_random_gain: float = 1.0  # as a share of that of a continuous function of the points
-    needs_pilot: bool = True  # to size its samples, even where it has no rival
-    supersedes: "Estimator | None" = None  # an earlier one, whose pilot run is not to be trusted
-    followed_up_below: float = 0.0  # a probability below which the next offer must be tried in any case
-    unrivalled_below: float = 0.0  # a probability below which no offer of a later place need be tried
-    seeks_small_sets: bool = False  # whether it finds a probability however small that is
-    doubt: str = ""  # why its error bar cannot be vouched for
+    # Whether it needs a pilot run to size its samples, even where it has no competitor.
+    needs_pilot: bool = True
+    # An earlier estimator, whose pilot run is not to be trusted once this one exists.
+    supersedes: "Estimator | None" = None
+    # If its pilot run finds a smaller probability, the next offer is tried in any case.
+    followed_up_below: float = 0.0
+    # If its pilot run finds a smaller probability, no offer of a later priority is tried.
+    ends_race_below: float = 0.0
+    # Whether it finds a probability however small that is.
+    seeks_small_sets: bool = False
+    # Why its error bar cannot be trusted; empty if it can.
+    caveat: str = ""
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(dimension, n) → the n contributions to the probability and to its complement."""
@@ -79,7 +85,7 @@ class Estimator:
         """Of the coordinates that matter. It tells how much quasi-random points will gain."""
         return self.dimension
 
-    def unresolved(self, n: float) -> float:
+    def missed_mass(self, n: float) -> float:
         """A bound on the mass in features too small for n samples to be sure of seeing."""
         return self.weight_bound
 
@@ -87,12 +93,12 @@ class Estimator:
         return None
 
     def suited_to(
-        self, log_target: Callable[[float], float], most_particles: float, most_cost: float
+        self, log_target: Callable[[float], float], max_particles: float, max_cost: float
     ) -> "Estimator":
         """Without a pilot: with samples of the size for this error, a function of the log of the value."""
         return self
 
-    def resized(self, relative_variance: float, most_particles: float, most_cost: float) -> "Estimator":
+    def resized(self, relative_variance: float, max_particles: float, max_cost: float) -> "Estimator":
         """With as many particles in a sample as suit one that showed this variance."""
         return self
 
@@ -113,12 +119,12 @@ class Situation:
 
     @cached_property
     def looks_small(self) -> bool:
-        """Whether the probability is small, by a glance that needs no pilot run."""
+        """Whether the probability is small, by a few plain draws and with no pilot run."""
         polytope, rng = self.polytope, np.random.default_rng(0)
         if polytope.total_risk < 1 - SMALL:
             return False
         values = polytope.rows @ rng.standard_normal((polytope.rank, _TRIAL_DRAWS))
-        values /= polytope.law.shrink(rng.random(_TRIAL_DRAWS))
+        values /= polytope.law.inverse_scale(rng.random(_TRIAL_DRAWS))
         return (
             not ((polytope.lower[:, None] <= values) & (values <= polytope.upper[:, None])).all(axis=0).any()
         )
@@ -130,9 +136,9 @@ class Situation:
 
 
 class Offer(NamedTuple):
-    """Offers are tried by rising `place`, until more would not pay. hiSRD has place 0."""
+    """Offers are tried by rising `priority`, until more would not pay. hiSRD has priority 0."""
 
-    place: int
+    priority: int
     build: Callable[[], Estimator | None]  # None if, by its turn, the situation speaks against it
 
 

@@ -34,7 +34,7 @@ class Estimate:
     method: str = "exact"
     n: int = 0
     work: float = 0.0
-    doubt: str = ""  # why the error bar cannot be vouched for
+    caveat: str = ""  # why the error bar cannot be vouched for
     estimator: Any = field(default=None, compare=False)  # whose set-up the gradient may use again
 
     @property

@@ -1,7 +1,7 @@
-"""Integrate out the independent part of the noise.
+"""Integrate out the independent part of the noise, as Dunnett and Sobel (1955) do for one factor.
 
-If cov = shared + diagonal, then given the shared part the rows are independent, and the probability
-is a product. This pays where the diagonal is large: factor models, and fields observed with noise.
+If row j is shared_j · z + σ_j ε_j with independent ε, then φ = E Π_j P(its bounds hold | z). This pays where
+the σ are large: factor models, and fields observed with noise.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._numerics.compiling import kernel
 from .._numerics.normal import tail, to_normal
 from .._standard_form.polytope import Polytope
 from .conditioning.triangle import is_affordable
-from .missed_mass import Visibility
+from .missed_mass import MissedMass
 from .protocol import Estimator, Offer, Situation
 
 # If a row keeps less of its variance given all others, there is too little noise to smooth by.
@@ -27,12 +27,16 @@ _MAX_MISSED = 0.999
 
 @kernel
 def _multiply_masses(
-    values: np.ndarray, lower: np.ndarray, upper: np.ndarray, shrink: np.ndarray,
-    inside: np.ndarray, outside: np.ndarray,
-) -> None:  # fmt: skip
+    values: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    inverse_scale: np.ndarray,
+    inside: np.ndarray,
+    outside: np.ndarray,
+) -> None:
     for j in range(values.shape[0]):
         for i in range(values.shape[1]):
-            low, high = lower[j] * shrink[i] - values[j, i], upper[j] * shrink[i] - values[j, i]
+            low, high = lower[j] * inverse_scale[i] - values[j, i], upper[j] * inverse_scale[i] - values[j, i]
             missed = tail(-low) + tail(high)
             outside[i] += inside[i] * missed
             inside[i] *= (
@@ -43,23 +47,23 @@ def _multiply_masses(
 class Smoothing(Estimator):
     name = "smoothing"
 
-    def __init__(self, polytope: Polytope, shared: np.ndarray, own: np.ndarray) -> None:
+    def __init__(self, polytope: Polytope, shared: np.ndarray, noise_sd: np.ndarray) -> None:
         """Row j is own[j] · (shared[j] · z + an independent standard normal)."""
         self._law, self._shared = polytope.law, np.ascontiguousarray(shared)
-        self._lower, self._upper = polytope.lower / own, polytope.upper / own
-        self.dimension = polytope.law.mixing + shared.shape[1]
-        self.cost = cost_model.smoothing(len(shared), shared.shape[1], polytope.law.mixing)
-        self._visibility = Visibility(polytope.risks, own, polytope.law)
+        self._lower, self._upper = polytope.lower / noise_sd, polytope.upper / noise_sd
+        self.dimension = polytope.law.n_scales + shared.shape[1]
+        self.cost = cost_model.smoothing(len(shared), shared.shape[1], polytope.law.n_scales)
+        self._missed = MissedMass(polytope.risks, noise_sd, polytope.law)
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shrink = self._law.shrink(uniforms[0])
-        values = self._shared @ to_normal(uniforms[self._law.mixing :])
-        inside, outside = np.ones(len(shrink)), np.zeros(len(shrink))
-        _multiply_masses(values, self._lower, self._upper, shrink, inside, outside)
+        inverse_scale = self._law.inverse_scale(uniforms[0])
+        values = self._shared @ to_normal(uniforms[self._law.n_scales :])
+        inside, outside = np.ones(len(inverse_scale)), np.zeros(len(inverse_scale))
+        _multiply_masses(values, self._lower, self._upper, inverse_scale, inside, outside)
         return inside, outside
 
-    def unresolved(self, n: float) -> float:
-        return self._visibility.unresolved(n)
+    def missed_mass(self, n: float) -> float:
+        return self._missed.missed_mass(n)
 
 
 def smoothing(polytope: Polytope) -> Smoothing | None:

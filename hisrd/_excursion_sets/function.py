@@ -22,7 +22,7 @@ class ExcursionFunction(NamedTuple):
     stderr: np.ndarray
     marginal: np.ndarray
     n: int
-    fault: str
+    failure: str
 
 
 def _in_order(event: Field | LargeField, at: np.ndarray, distance: np.ndarray) -> Polytope | Box:
@@ -58,9 +58,9 @@ def excursion_function(event: Field | LargeField, goal: Goal, seed: int) -> Excu
     function[lost], stderr[lost] = 0.0, marginal[order][lost]
     function = np.minimum.accumulate(function)
 
-    fault = ""
+    failure = ""
     if stderr.max() > goal.tol:
-        fault = f"the largest standard error {stderr.max():.2g} is above the target {goal.tol:.2g}; "
-        fault += "raise `max_samples` or `max_time`, or ask for less"
+        failure = f"the largest standard error {stderr.max():.2g} is above the target {goal.tol:.2g}; "
+        failure += "raise `max_samples` or `max_time`, or ask for less"
     back = np.argsort(order)
-    return ExcursionFunction(function[back], stderr[back], marginal, n, fault)
+    return ExcursionFunction(function[back], stderr[back], marginal, n, failure)

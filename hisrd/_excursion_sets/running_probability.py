@@ -1,7 +1,8 @@
 """The probability that the first k rows all hold, for every k, from one pass.
 
-It is hiSRD with K = 1: each sample is a line, whose chord shrinks as the rows come in. The rows are made
-triangular, so a line draws a coordinate only when it gets there, and it is dropped once little of it is left.
+It is hiSRD with K = 1. A sample is a line, and its value for k is the normal mass of the interval on which
+the first k rows hold. Each further row can only shorten that interval. The rows are made triangular, so a
+line draws a coordinate only when a row needs it, and a line with little mass left is dropped at random.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._engine.estimate import MAX_SAMPLES, MIN_GROWTH, MOST_GROWTH
+from .._engine.estimate import MAX_GROWTH, MAX_SAMPLES, MIN_GROWTH
 from .._engine.goal import Goal
 from .._estimators.hybrid.on_large_fields import Direction
 from .._estimators.protocol import MISSED_SAMPLES
@@ -64,12 +65,13 @@ class Nested(NamedTuple):
 def _clip(
     offsets: np.ndarray, slopes: np.ndarray, upper: np.ndarray, state: np.ndarray, losses: np.ndarray
 ) -> None:
-    """A row of `state` is a line's entry, exit, value, shrink and roulette level. `losses` gets each row's
-    toll."""
+    """A row of `state` is a line's entry, exit, value, inverse scale and roulette level. `losses` gets each
+    row's share of the mass that is lost.
+    """
     for i in range(len(offsets)):
-        entry, exit, value, shrink, level = state[i]
+        entry, exit, value, inverse_scale, level = state[i]
         for j in range(len(slopes) if value else 0):
-            slack, slope = shrink * upper[j] - offsets[i, j], slopes[j]
+            slack, slope = inverse_scale * upper[j] - offsets[i, j], slopes[j]
             if slope * (exit if slope > 0 else entry) > slack:
                 entry, exit = (
                     (entry, slack / slope) if slope > 0 else (slack / slope if slope else np.inf, exit)
@@ -96,9 +98,11 @@ def _triangular(polytope: Polytope) -> tuple[np.ndarray, int]:
     return np.hstack([turned[:, :leading], rest]), leading
 
 
-def _fresh_lines(shrink: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+def _fresh_lines(inverse_scale: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """The `state` of whole lines."""
-    return np.column_stack([np.tile([-_REACH, _REACH, 1.0], (len(shrink), 1)), shrink, _ROULETTE * uniforms])
+    return np.column_stack(
+        [np.tile([-_REACH, _REACH, 1.0], (len(inverse_scale), 1)), inverse_scale, _ROULETTE * uniforms]
+    )
 
 
 class _LargePass:
@@ -127,7 +131,10 @@ class _Pass:
 
     def __init__(self, polytope: Polytope, real: type, seed: int) -> None:
         rows, self._leading = _triangular(polytope)
-        self._polytope, self._seed, self._real, self._width = polytope, seed, real, rows.shape[1] - 1
+        self._polytope = polytope
+        self._seed = seed
+        self._real = real
+        self._width = rows.shape[1] - 1
         self._slopes = rows[:, 0].copy()
         self._panels: list[tuple[slice, np.ndarray]] = [
             (
@@ -140,11 +147,11 @@ class _Pass:
     def losses(self, start: int, count: int, replicate: int) -> tuple[np.ndarray, float]:
         """What each row takes from these lines, and the work."""
         law, known = self._polytope.law, self._leading - 1
-        uniforms = sequence("sobol", law.mixing + known + 1, (self._seed, replicate))(start, count)
+        uniforms = sequence("sobol", law.n_scales + known + 1, (self._seed, replicate))(start, count)
         rng = np.random.default_rng((self._seed, replicate, start))
         z = np.empty((count, self._width), self._real)
-        z[:, :known] = to_normal(uniforms[law.mixing : -1]).T
-        state = _fresh_lines(law.shrink(uniforms[0]), uniforms[-1])
+        z[:, :known] = to_normal(uniforms[law.n_scales : -1]).T
+        state = _fresh_lines(law.inverse_scale(uniforms[0]), uniforms[-1])
         losses, work = np.zeros(len(self._slopes)), 0.0
         for rows, block in self._panels:
             alive = state[:, 2] > 0
@@ -165,7 +172,9 @@ def nested_probabilities(polytope: Polytope | Box, tol: float, goal: Goal, seed:
     """The polytope has upper bounds alone. It stops when the largest error is within `tol`."""
     real = np.float32 if tol >= _SINGLE_FROM else np.float64
     lines = _LargePass(polytope, real, seed) if isinstance(polytope, Box) else _Pass(polytope, real, seed)
-    sums, points, work = np.zeros((_REPLICATES, len(polytope.index))), 0, 0.0
+    sums = np.zeros((_REPLICATES, len(polytope.index)))
+    points = 0
+    work = 0.0
     # Whatever the samples say, each lies between these.
     least, most = np.maximum(1 - np.cumsum(polytope.risks), 0.0), polytope.chances
     most_points = max(int(min(goal.max_samples, MAX_SAMPLES)) // _REPLICATES, 1)
@@ -188,5 +197,5 @@ def nested_probabilities(polytope: Polytope | Box, tol: float, goal: Goal, seed:
             found = np.minimum.accumulate(np.clip(values.mean(axis=0), np.minimum(least, most), most))
             return Nested(found, errors, points * _REPLICATES)
         wanted = _FIRST_POINTS * math.ceil(
-            points * min(max((errors.max() / tol) ** _ERROR_POWER, MIN_GROWTH), MOST_GROWTH) / _FIRST_POINTS
+            points * min(max((errors.max() / tol) ** _ERROR_POWER, MIN_GROWTH), MAX_GROWTH) / _FIRST_POINTS
         )

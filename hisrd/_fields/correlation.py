@@ -12,31 +12,32 @@ NEIGHBOURS = 8
 FAR = 1e6
 
 
-class Gaps(NamedTuple):
-    """One minus the correlations of some points with all: for the k-th of them and point j, that is
-    table[start[k] + place[j]]. Stored thus, a correlation near 1 keeps its digits in single precision."""
+class Variogram(NamedTuple):
+    """The variogram γ = 1 − correlation, between some points and all. For the k-th of them and point j it is
+    table[start[k] + table_index[j]]. Stored thus, a correlation near 1 keeps its digits in single precision.
+    """
 
     table: np.ndarray
     start: np.ndarray
     neighbours: np.ndarray  # (some points, NEIGHBOURS), those that are most like each
-    neighbour_gaps: np.ndarray
+    neighbour_variogram: np.ndarray
 
 
 class Correlation(Protocol):
     """A field of unit variances. Costs are nanoseconds, as for the estimators."""
 
     size: int
-    place: np.ndarray  # see `Gaps`
+    table_index: np.ndarray  # see `Variogram`
     strata: np.ndarray  # whole numbers: points with the same one have alike surroundings
-    least_gap: float  # between two points, or a lower bound on it
+    min_variogram: float  # between two points, or a lower bound on it
     draw_cost: float
     draws_are_independent: bool
-    gaps_cost: float  # for one point; zero if they are there already
+    variogram_cost: float  # for one point; zero if they are there already
 
     def draws(self, rng: np.random.Generator, n: int, real: type) -> np.ndarray:
         """(size, n). Each is exact, even where they depend on each other."""
 
-    def gaps(self, points: np.ndarray, real: type) -> Gaps: ...
+    def variogram(self, points: np.ndarray, real: type) -> Variogram: ...
 
 
 class Implicit(Correlation, Protocol):
@@ -77,10 +78,10 @@ def _find_closest(table: np.ndarray, points: np.ndarray, neighbours: np.ndarray)
                 worst = best[-1]
 
 
-def gaps_from_rows(table: np.ndarray, points: np.ndarray) -> Gaps:
-    """`table` has a row of gaps for each of the points."""
-    own = np.arange(len(points))
-    table[own, points] = 0.0
+def variogram_from_rows(table: np.ndarray, points: np.ndarray) -> Variogram:
+    """`table` has a row of the variogram for each of the points."""
+    rows = np.arange(len(points))
+    table[rows, points] = 0.0
     neighbours = np.empty((len(points), NEIGHBOURS), np.int64)
     _find_closest(table, points, neighbours)
-    return Gaps(table.ravel(), own * table.shape[1], neighbours, table[own[:, None], neighbours])
+    return Variogram(table.ravel(), rows * table.shape[1], neighbours, table[rows[:, None], neighbours])

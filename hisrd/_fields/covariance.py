@@ -26,7 +26,7 @@ _INSIGNIFICANT = 1e-20
 # A number that was saved with six digits has at most this relative error.
 _SIX_DIGITS = 5e-6
 # Past this many rows, Lanczos's method finds one eigenvalue sooner.
-_LARGEST_DENSE_SPECTRUM = 1500
+_MAX_DENSE_SPECTRUM = 1500
 # Conditioning can leave errors of these sizes, relative to the largest entry. The second is for ill-
 # conditioned data.
 _CANCELLATION = (1e-12, 1e-8)
@@ -51,7 +51,7 @@ class Factorization(NamedTuple):
     notes: tuple[str, ...] = ()
     # Set if entries had to be read as having an absolute error: its size, and why they had to.
     noise: float = 0.0
-    fault: str = ""
+    failure: str = ""
     # Set if it was printed with few decimals: how far a correlation can lie from the unrounded one.
     rounding: float = 0.0
 
@@ -68,23 +68,23 @@ def factorize(cov: np.ndarray, entry_error: float = 0.0) -> Factorization:
     try:
         return _factorize(cov, 0.0)
     except _NotCovariance as first:
-        fault = str(first)
+        failure = str(first)
     for noise in sorted([*_absolute_errors(cov), entry_error / 8, entry_error]):
         if (
             noise and noise / _SIX_DIGITS > _NOTABLE_NOISE * cov.diagonal().min()
         ):  # else it allows nothing new
             with suppress(_NotCovariance):
-                return _factorize(cov, noise)._replace(noise=noise, fault=fault)
+                return _factorize(cov, noise)._replace(noise=noise, failure=failure)
     if (decimals := visible_decimals(cov)) and (repaired := _from_decimals(cov, decimals)):
         return repaired
-    if fault.startswith("not positive"):
-        fault += _most_negative_eigenvalue(cov)
-    raise InputError("cov", fault)
+    if failure.startswith("not positive"):
+        failure += _most_negative_eigenvalue(cov)
+    raise InputError("cov", failure)
 
 
 def _most_negative_eigenvalue(cov: np.ndarray) -> str:
     def smallest(matrix: np.ndarray) -> float:
-        if len(matrix) <= _LARGEST_DENSE_SPECTRUM:
+        if len(matrix) <= _MAX_DENSE_SPECTRUM:
             return float(linalg.eigvalsh(matrix, subset_by_index=(0, 0))[0])
         from scipy.sparse.linalg import eigsh
 
@@ -185,15 +185,15 @@ def plain_cholesky(scaled: np.ndarray) -> np.ndarray | None:
 def _symmetrize(scaled: np.ndarray, cov: np.ndarray) -> tuple[str, ...]:
     if _nearly_symmetric(scaled):
         return ()
-    gap = np.abs(scaled - scaled.T)
-    i, j = _largest_entry(gap)
-    if gap[i, j] > 4 * _SIX_DIGITS:
+    asymmetry = np.abs(scaled - scaled.T)
+    i, j = _largest_entry(asymmetry)
+    if asymmetry[i, j] > 4 * _SIX_DIGITS:
         raise _NotCovariance(
             f"not symmetric: row {i + 1}, column {j + 1} is {cov[i, j]:.6g}, "
             f"but row {j + 1}, column {i + 1} is {cov[j, i]:.6g}"
         )
     scaled[:] = 0.5 * (scaled + scaled.T)
-    return (f"cov: averaged out rounding-level asymmetry (up to {gap[i, j]:.1e}, scaled)",)
+    return (f"cov: averaged out rounding-level asymmetry (up to {asymmetry[i, j]:.1e}, scaled)",)
 
 
 def _probes(d: int) -> np.ndarray:
@@ -245,7 +245,7 @@ def _above_the_noise(scaled: np.ndarray, margin: float) -> tuple[np.ndarray, flo
     return factor, float(values[0])
 
 
-def covariance_gradient(factor: np.ndarray, by_factor: np.ndarray) -> np.ndarray:
+def covariance_gradient(factor: np.ndarray, grad_factor: np.ndarray) -> np.ndarray:
     """The derivative by cov = L Lᵀ of a function that depends on L through cov alone.
 
     It uses dL = (I − L L⁺/2) d cov L⁺ᵀ, which solves dL Lᵀ + L dLᵀ = d cov for every change that keeps
@@ -256,7 +256,9 @@ def covariance_gradient(factor: np.ndarray, by_factor: np.ndarray) -> np.ndarray
     if not factor.size:
         return np.zeros((len(factor), len(factor)))
     basis, triangle = linalg.qr(factor / scale[:, None], mode="economic", check_finite=False)
-    left = linalg.solve_triangular(triangle, (by_factor * scale[:, None]).T, trans="T", check_finite=False).T
+    left = linalg.solve_triangular(
+        triangle, (grad_factor * scale[:, None]).T, trans="T", check_finite=False
+    ).T
     left -= 0.5 * basis @ (basis.T @ left)
     left, basis = 0.5 * left / scale[:, None], basis / scale[:, None]
     return np.hstack([left, basis]) @ np.hstack([basis, left]).T  # far quicker than adding a transpose

@@ -5,7 +5,7 @@ import numpy as np
 from .._numerics import cost_model
 from .._numerics.sequences import chunks
 from .._numerics.threads import blas_threads_for
-from .correlation import Gaps, gaps_from_rows
+from .correlation import Variogram, variogram_from_rows
 
 # This many rows of the factor share one product, which ends at their last column.
 _PANEL = 128
@@ -14,21 +14,21 @@ _INSIGNIFICANT = 1e-12
 
 
 class DenseField:
-    """Single precision throughout. `least_gap` says whether that can tell the rows apart."""
+    """Single precision throughout. `min_variogram` says whether that can tell the rows apart."""
 
-    gaps_cost = 0.0
+    variogram_cost = 0.0
     draws_are_independent = True
 
     def __init__(self, unit_rows: np.ndarray) -> None:
         rows = unit_rows.astype(np.float32)
         rows[np.abs(rows) < _INSIGNIFICANT] = 0.0
         self.size, self.rank = rows.shape
-        self.place, self.strata = np.arange(self.size), np.zeros(self.size, np.int8)
+        self.table_index, self.strata = np.arange(self.size), np.zeros(self.size, np.int8)
         with blas_threads_for(self.size):
             table = rows @ rows.T
-        self._gaps = gaps_from_rows(np.subtract(1, table, out=table), self.place)
-        nearest = self._gaps.neighbour_gaps[:, 0]
-        self.least_gap = float(np.minimum(nearest, 2 - nearest).min()) if self.size > 1 else 1.0
+        self._variogram = variogram_from_rows(np.subtract(1, table, out=table), self.table_index)
+        nearest = self._variogram.neighbour_variogram[:, 0]
+        self.min_variogram = float(np.minimum(nearest, 2 - nearest).min()) if self.size > 1 else 1.0
 
         widths = self.rank - (rows[:, ::-1] != 0).argmax(axis=1)
         order = np.argsort(widths, kind="stable")  # in which a pivoted Cholesky factor is a triangle
@@ -45,6 +45,6 @@ class DenseField:
     def draws(self, rng: np.random.Generator, n: int, real: type) -> np.ndarray:
         return self.values_at(rng.standard_normal((self.rank, n), np.float32))
 
-    def gaps(self, points: np.ndarray, real: type) -> Gaps:
-        table, start, neighbours, neighbour_gaps = self._gaps
-        return Gaps(table, start[points], neighbours[points], neighbour_gaps[points])
+    def variogram(self, points: np.ndarray, real: type) -> Variogram:
+        table, start, neighbours, neighbour_variogram = self._variogram
+        return Variogram(table, start[points], neighbours[points], neighbour_variogram[points])

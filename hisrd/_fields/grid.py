@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._numerics import cost_model
 from .._numerics.threads import thread_count
 from .._numerics.tiles import transposed
-from .correlation import NEIGHBOURS, Gaps
+from .correlation import NEIGHBOURS, Variogram
 
 # A larger torus would need more than half a gigabyte for each complex array.
 MAX_TORUS = 2**25
@@ -92,22 +92,23 @@ def _windows(shape: tuple[int, ...], torus: tuple[int, ...]) -> list[tuple[slice
 
 class GridField:
     argument = "kernel"
-    gaps_cost = 0.0
+    variogram_cost = 0.0
     draws_are_independent = False  # those of one torus are not
 
     def __init__(self, covariance: AtLags, shape: tuple[int, ...], largest_torus: int = MAX_TORUS) -> None:
         spectrum = _spectrum(covariance, shape, largest_torus)
         variance = float(spectrum.sum())
         spectrum /= variance
-        self._shape, self._torus, self.size = shape, spectrum.shape, math.prod(shape)
+        self._shape = shape
+        self._torus = spectrum.shape
+        self.size = math.prod(shape)
         self.strata = np.zeros(self.size, np.int8)
         self._root = np.sqrt(spectrum)
         self.sd = np.full(self.size, math.sqrt(variance))
         self._windows = _windows(shape, self._torus)
         transform = cost_model.torus(spectrum.size)
-        self.draw_cost = (
-            transform / min(2 * len(self._windows), _DRAWS_AT_ONCE) + cost_model.WINDOW_POINT * self.size
-        )
+        self.draw_cost = transform / min(2 * len(self._windows), _DRAWS_AT_ONCE)
+        self.draw_cost += cost_model.WINDOW_POINT * self.size
         self.independent_cost = cost_model.INDEPENDENT_SHARE * transform
 
         # From the spectrum and not from the kernel, so that they belong to the draws to the last digit.
@@ -116,11 +117,13 @@ class GridField:
         self._centre = self._table.size // 2
         self._table.flat[self._centre] = 0.0
         self._single_table, self._single_root = self._table.astype(np.float32), self._root.astype(np.float32)
-        self.place = np.asarray(np.ravel_multi_index(tuple(np.indices(shape)), self._table.shape)).ravel()
+        self.table_index = np.asarray(
+            np.ravel_multi_index(tuple(np.indices(shape)), self._table.shape)
+        ).ravel()
         distances = np.minimum(self._table, 2 - self._table)
         distances.flat[self._centre] = np.inf
-        self.least_gap = float(distances.min(initial=1.0))
-        if self.least_gap < _MIN_VARIOGRAM:
+        self.min_variogram = float(distances.min(initial=1.0))
+        if self.min_variogram < _MIN_VARIOGRAM:
             raise NoEmbedding(
                 "kernel",
                 f"gives two points of the grid a correlation within {_MIN_VARIOGRAM:g} of ±1, so that rounding "
@@ -158,22 +161,24 @@ class GridField:
     def independent_draws(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return self._from_windows(rng, n, np.float64, self._windows[:1])
 
-    def gaps(self, points: np.ndarray, real: type) -> Gaps:
+    def variogram(self, points: np.ndarray, real: type) -> Variogram:
         table = (self._single_table if real is np.float32 else self._table).ravel()
         neighbours = np.zeros((len(points), NEIGHBOURS), np.int64)
         for at, offsets, n in zip(
             np.unravel_index(points, self._shape), self._offsets.T, self._shape, strict=True
         ):
             neighbours = neighbours * n + np.clip(at[:, None] + offsets, 0, n - 1)
-        start = self._centre - self.place[points]
-        return Gaps(table, start, neighbours, table[start[:, None] + self.place[neighbours]])
+        start = self._centre - self.table_index[points]
+        return Variogram(table, start, neighbours, table[start[:, None] + self.table_index[neighbours]])
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         spectrum = fft.fftn(weights.reshape(self._shape), self._torus) * self._root**2
         return np.ravel(fft.ifftn(spectrum, norm="forward").real[self._windows[0]])
 
     def block(self, points: np.ndarray) -> np.ndarray:
-        places, table, found = self.place[points], self._table.ravel(), np.empty((len(points), len(points)))
-        for row, place in zip(found, places, strict=True):
-            np.subtract(1, table[self._centre - place + places], out=row)
+        indices = self.table_index[points]
+        table = self._table.ravel()
+        found = np.empty((len(points), len(points)))
+        for row, table_index in zip(found, indices, strict=True):
+            np.subtract(1, table[self._centre - table_index + indices], out=row)
         return found

@@ -85,8 +85,8 @@ class Kernel:
         shape = tuple(map(len, lags))
         found, origin = np.empty(math.prod(shape)), np.zeros((1, len(lags)))
         for start, count in chunks(0, len(found), _ENTRIES_AT_ONCE):
-            places = np.unravel_index(np.arange(start, start + count), shape)
-            points = np.column_stack([along[at] for along, at in zip(lags, places, strict=True)])
+            indices = np.unravel_index(np.arange(start, start + count), shape)
+            points = np.column_stack([along[at] for along, at in zip(lags, indices, strict=True)])
             found[start : start + count] = self._signal(origin, points)[0]
         found.reshape(shape)[np.ix_(*(along == 0 for along in lags))] += self._noise
         return found.reshape(shape)

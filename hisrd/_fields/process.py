@@ -66,9 +66,9 @@ def _moments(process: GaussianProcess, precision: np.dtype) -> Moments:
         prior = prior.kernel
     entry_error = jax.lax.stop_gradient(_CANCELLATION * eps * jnp.max(prior(X)))
     if prior is kernel and _may_have_own_covariance(process):
-        own = process.covariance
-        differs = jnp.max(jnp.abs(own - noisy)) > np.sqrt(eps) / 10 * jnp.max(noisy)
-        cov = jnp.where(differs, own, cov)
+        given_cov = process.covariance
+        differs = jnp.max(jnp.abs(given_cov - noisy)) > np.sqrt(eps) / 10 * jnp.max(noisy)
+        cov = jnp.where(differs, given_cov, cov)
     return Moments(jnp.asarray(process.loc, cov.dtype), cov, entry_error)
 
 

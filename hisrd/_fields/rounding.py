@@ -12,7 +12,7 @@ _COARSEST = 0.0051
 # The rounds times the size cubed stay within this, which takes some seconds.
 _PROJECTION_WORK = 3e9
 # Small matrices get this many rounds, which is merely safe.
-_MOST_ROUNDS = 30
+_MAX_ROUNDS = 30
 
 
 def visible_decimals(cov: np.ndarray) -> int | None:
@@ -32,7 +32,7 @@ def could_be_rounded(matrix: np.ndarray, errors: np.ndarray) -> bool:
     on the semidefinite cone and on the box of errors finds one, or else comes close to such a matrix.
     """
     nearest = matrix
-    for _ in range(int(np.clip(_PROJECTION_WORK / len(matrix) ** 3, 1, _MOST_ROUNDS))):
+    for _ in range(int(np.clip(_PROJECTION_WORK / len(matrix) ** 3, 1, _MAX_ROUNDS))):
         with serial_blas(), blas_threads_for(len(matrix)):
             values, vectors = linalg.eigh(nearest, subset_by_value=(-np.inf, -1e-12), check_finite=False)
         if not len(values):

@@ -1,4 +1,8 @@
-"""A field given by a sparse precision matrix, which SciPy's SuperLU factors."""
+"""A field given by a sparse precision Q = L Lᵀ, which SciPy's SuperLU factors.
+
+A draw is L⁻ᵀ z, a column of the covariance takes two triangular solves, and the variances come from the
+factor alone (Rue and Held, 2005).
+"""
 
 from typing import Any
 
@@ -13,14 +17,14 @@ from .._numerics import cost_model
 from .._numerics.sequences import chunks
 from .._numerics.threads import in_parallel, serial_blas
 from . import supernodes
-from .correlation import Gaps, gaps_from_rows
+from .correlation import Variogram, variogram_from_rows
 
 # At this many entries, SuperLU takes some 4 GB and a few minutes.
 MAX_FACTOR_ENTRIES = 80_000_000
 # Saving with six digits can leave this much asymmetry, relative to the diagonal.
 _ASYMMETRY = 2e-5
 # Past this condition number, with a unit diagonal, the variances have three digits or fewer.
-_LARGEST_CONDITION = 1e13
+_MAX_CONDITION = 1e13
 # Past this one they have six or fewer, which gets a note.
 _NOTABLE_CONDITION = 1e10
 # Points are alike if their variances given all others differ by less than about this share.
@@ -66,12 +70,12 @@ def _scaled(given: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray, tupl
         raise _refuse(f"not positive definite: row {at + 1} has {diagonal[at]:.6g} on the diagonal")
     scale = 1 / np.sqrt(diagonal)
     scaled = sparse.diags_array(scale) @ given @ sparse.diags_array(scale)
-    gaps = abs(scaled - scaled.T).tocoo()
-    worst = float(gaps.data.max(initial=0.0))
+    asymmetry = abs(scaled - scaled.T).tocoo()
+    worst = float(asymmetry.data.max(initial=0.0))
     if worst > _ASYMMETRY:
         if not (sparse.triu(given, 1).count_nonzero() and sparse.tril(given, -1).count_nonzero()):
             raise _refuse("not symmetric: one triangle is empty. Give both, or declare the file symmetric")
-        i, j = (int(axis[gaps.data.argmax()]) for axis in gaps.coords)
+        i, j = (int(axis[asymmetry.data.argmax()]) for axis in asymmetry.coords)
         raise _refuse(
             f"not symmetric: row {i + 1}, column {j + 1} is {given[i, j]:.6g}, "
             f"but row {j + 1}, column {i + 1} is {given[j, i]:.6g}"
@@ -133,7 +137,9 @@ def _from_roots(parent: np.ndarray) -> np.ndarray:
     free, order = [0] * (count + 1), np.empty(count, np.int64)
     for node in downwards:
         at = free[parents[node]]
-        order[at], free[node], free[parents[node]] = node, at + 1, at + sizes[node]
+        order[at] = node
+        free[node] = at + 1
+        free[parents[node]] = at + sizes[node]
     return order
 
 
@@ -146,7 +152,7 @@ class PrecisionField:
     def __init__(self, precision: sparse.csr_array) -> None:
         scaled, scale, self.notes = _scaled(precision)
         self.size = len(scale)
-        self.place = np.arange(self.size)
+        self.table_index = np.arange(self.size)
         with serial_blas():
             order = _sparing_order(scaled)
             self._position, ordered = np.argsort(order), scaled[order][:, order]
@@ -166,9 +172,9 @@ class PrecisionField:
         self.log_determinant = log_determinant + float(np.log(variances).sum())
         self.strata = np.round(np.log(self.precision.diagonal()) / _STRATUM).astype(int)
         # A point's variance given all others is no more than given any one of them.
-        self.least_gap = 0.5 / float(variances.max())
+        self.min_variogram = 0.5 / float(variances.max())
         self.draw_cost = cost_model.sparse_draw(self.size, len(self._values))
-        self.gaps_cost = self.independent_cost = self.draw_cost
+        self.variogram_cost = self.independent_cost = self.draw_cost
 
     def _solved(self, x: np.ndarray) -> np.ndarray:
         supernodes.solve(self._pattern, self._values, x)
@@ -181,7 +187,7 @@ class PrecisionField:
         for _ in range(_INVERSE_ITERATIONS):
             x = self._solved(x / np.linalg.norm(x))
         condition = float(np.linalg.norm(x))
-        if not condition < _LARGEST_CONDITION:
+        if not condition < _MAX_CONDITION:
             raise _refuse(f"not positive definite: it is singular to within rounding; {_INTRINSIC}")
         if condition > _NOTABLE_CONDITION:
             self.notes += (
@@ -207,12 +213,14 @@ class PrecisionField:
         units[self._position[points], np.arange(len(points))] = 1 / self._sd[points]
         return self._solved(units)
 
-    def gaps(self, points: np.ndarray, real: type) -> Gaps:
+    def variogram(self, points: np.ndarray, real: type) -> Variogram:
         table: np.ndarray = np.empty((len(points), self.size), real)
         for start, count in chunks(0, len(points), _AT_ONCE):
             some = slice(start, start + count)
-            supernodes.gaps_of_columns(self._columns(points[some]), self._position, self._sd, table[some])
-        return gaps_from_rows(table, points)
+            supernodes.variogram_of_columns(
+                self._columns(points[some]), self._position, self._sd, table[some]
+            )
+        return variogram_from_rows(table, points)
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         x = np.empty((self.size, 1))

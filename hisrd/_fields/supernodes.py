@@ -1,6 +1,6 @@
 """A sparse Cholesky factor as dense panels: its products with many vectors, and the inverse's diagonal.
 
-With the precision L Lᵀ, x = L⁻ᵀ z has its law. A supernode is a stretch of columns J of L that have the same
+With the precision L Lᵀ, x = L⁻ᵀ z has its law. A supernode is a run of columns J of L that have the same
 rows R below them. Its panel W gives x[J] = W · (z[J], x[R]).
 """
 
@@ -40,7 +40,9 @@ def column_counts(
         seen[i] = i
         for j in indices[pointers[i] : pointers[i + 1]]:
             while j < i and seen[j] != i:
-                seen[j], counts[j], total = i, counts[j] + 1, total + 1
+                seen[j] = i
+                counts[j] = counts[j] + 1
+                total = total + 1
                 if parent[j] < 0:
                     parent[j] = i
                 j = parent[j]
@@ -53,9 +55,9 @@ def column_counts(
 def _list_rows(pointers: np.ndarray, indices: np.ndarray, node_of: np.ndarray, pattern: Pattern) -> None:
     filled, seen = pattern.row_starts[:-1].copy(), np.full(len(pattern.parent), -1)
     for i in range(len(node_of)):
-        own = node_of[i]
-        pattern.rows[filled[own]], seen[own] = i, i
-        filled[own] += 1
+        diagonal = node_of[i]
+        pattern.rows[filled[diagonal]], seen[diagonal] = i, i
+        filled[diagonal] += 1
         for j in indices[pointers[i] : pointers[i + 1]]:
             node = node_of[min(j, i)]
             while seen[node] != i:
@@ -94,15 +96,15 @@ def fill_panels(
     pattern: Pattern, pointers: np.ndarray, indices: np.ndarray, entries: np.ndarray, values: np.ndarray
 ) -> None:
     """From L by columns. `values` starts as zeros."""
-    place = np.zeros(pattern.edges[-1], np.int64)
+    position = np.zeros(pattern.edges[-1], np.int64)
     for node in range(len(pattern.parent)):
         rows, panel = _panel(pattern, values, node)
         width, height = panel.shape
         for a in range(height):
-            place[rows[a]] = a
+            position[rows[a]] = a
         for a in range(width):
             for at in range(pointers[rows[a]], pointers[rows[a] + 1]):
-                panel[a, place[indices[at]]] += entries[at]
+                panel[a, position[indices[at]]] += entries[at]
         for a in range(width - 1, -1, -1):  # back substitution, with the later rows already solved
             row, inverse = panel[a], 1.0 / panel[a, a]
             later = row[a + 1 : width].copy()
@@ -128,9 +130,9 @@ def solve_transposed(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> Non
         if width <= _NARROW:
             for a in range(width):  # a row of the panel is zero before its diagonal
                 target, weights = x[first + a], at + a * height
-                own = values[weights + a]
+                diagonal = values[weights + a]
                 for i in range(n):
-                    target[i] *= own
+                    target[i] *= diagonal
                 for b in range(a + 1, height):
                     source, weight = x[pattern.rows[top + b]], values[weights + b]
                     for i in range(n):
@@ -182,23 +184,23 @@ def inverse_diagonal(pattern: Pattern, values: np.ndarray, from_roots: np.ndarra
         for a in range(width):
             front[a, a] = 1.0
         if above >= 0:
-            place = np.searchsorted(_panel(pattern, values, above)[0], rows[width:])
-            for a in range(len(place)):
-                source, target = inherited[place[a]], front[width + a, width:]
-                for b in range(len(place)):
-                    target[b] = source[place[b]]
+            position = np.searchsorted(_panel(pattern, values, above)[0], rows[width:])
+            for a in range(len(position)):
+                source, target = inherited[position[a]], front[width + a, width:]
+                for b in range(len(position)):
+                    target[b] = source[position[b]]
         cross = np.dot(panel, front)
-        own = np.dot(cross, panel.T)
+        diagonal = np.dot(cross, panel.T)
         for a in range(width):
             for b in range(height):
-                front[a, b] = front[b, a] = own[a, b] if b < width else cross[a, b]
-            out[rows[a]] = own[a, a]
+                front[a, b] = front[b, a] = diagonal[a, b] if b < width else cross[a, b]
+            out[rows[a]] = diagonal[a, a]
         fronts.append(front)
         owners.append(node)
 
 
 @kernel
-def gaps_of_columns(columns: np.ndarray, position: np.ndarray, sd: np.ndarray, out: np.ndarray) -> None:
+def variogram_of_columns(columns: np.ndarray, position: np.ndarray, sd: np.ndarray, out: np.ndarray) -> None:
     """out[k, j] = 1 − columns[position[j], k] / sd[j], in strips that keep both sides in the cache."""
     for first in range(0, len(sd), _STRIP):
         for k in range(len(out)):

@@ -44,9 +44,11 @@ def _symmetric_roots(correlations: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     return roots, vectors, flaws <= ASYMMETRY * values[:, -1]
 
 
-def _by_lines(boxes: Boxes, sd: np.ndarray, law: Law, plan: Plan) -> Solved:
+def _with_lines(boxes: Boxes, sd: np.ndarray, law: Law, plan: Plan) -> Solved:
     """Any that have finite entries, singular ones among them. `sd` holds their deviations."""
-    lower, upper, scale = boxes.lower - boxes.mean, boxes.upper - boxes.mean, np.where(sd > 0, sd, 1.0)
+    lower = boxes.lower - boxes.mean
+    upper = boxes.upper - boxes.mean
+    scale = np.where(sd > 0, sd, 1.0)
     possible = np.where(sd > 0, lower < upper, (lower <= 0) & (upper >= 0)).all(axis=1)
     random = (sd > 0) & possible[:, None]
     lower, upper = np.where(random, lower / scale, -np.inf), np.where(random, upper / scale, np.inf)
@@ -58,21 +60,21 @@ def _by_lines(boxes: Boxes, sd: np.ndarray, law: Law, plan: Plan) -> Solved:
         roots, vectors, valid = _symmetric_roots(boxes.cov / scale[:, :, None] / scale[:, None])
         rows = vectors * roots[:, None] @ vectors.swapaxes(1, 2)
     found = guided_logs(rows, lower, upper, law, plan)
-    gradients = {"lower": found.by_lower / scale, "upper": found.by_upper / scale}
+    gradients = {"lower": found.grad_lower / scale, "upper": found.grad_upper / scale}
     # The rows were normalised, so scaling one together with its bounds must change nothing.
-    by_scale = np.zeros(sd.shape)
-    for bound, by_bound in ((lower, found.by_lower), (upper, found.by_upper)):
-        by_scale += by_bound * np.where(np.isfinite(bound), bound, 0.0)
+    grad_scale = np.zeros(sd.shape)
+    for bound, grad_bound in ((lower, found.grad_lower), (upper, found.grad_upper)):
+        grad_scale += grad_bound * np.where(np.isfinite(bound), bound, 0.0)
     if boxes.cov is None:
-        by_scale += np.sum(found.by_rows * rows, axis=2)
-        gradients["factor"] = (found.by_rows - by_scale[:, :, None] * rows) / scale[:, :, None]
+        grad_scale += np.sum(found.grad_rows * rows, axis=2)
+        gradients["factor"] = (found.grad_rows - grad_scale[:, :, None] * rows) / scale[:, :, None]
     else:
-        turned, sums = vectors.swapaxes(1, 2) @ found.by_rows @ vectors, roots[:, None] + roots[:, :, None]
+        turned, sums = vectors.swapaxes(1, 2) @ found.grad_rows @ vectors, roots[:, None] + roots[:, :, None]
         turned = (turned + turned.swapaxes(1, 2)) / 2 / np.where(sums > 0, sums, np.inf)
-        by_correlations = vectors @ turned @ vectors.swapaxes(1, 2)
-        by_scale += 2 * np.sum(by_correlations * (rows @ rows), axis=2)
-        np.einsum("nii->ni", by_correlations)[:] -= by_scale / 2
-        gradients["cov"] = by_correlations / scale[:, :, None] / scale[:, None]
+        grad_correlations = vectors @ turned @ vectors.swapaxes(1, 2)
+        grad_scale += 2 * np.sum(grad_correlations * (rows @ rows), axis=2)
+        np.einsum("nii->ni", grad_correlations)[:] -= grad_scale / 2
+        gradients["cov"] = grad_correlations / scale[:, :, None] / scale[:, None]
     value = np.where(valid, np.where(possible, found.value, -np.inf), np.nan)
     return Solved(value, np.where(possible, found.effective, np.inf), valid, gradients)
 
@@ -92,13 +94,13 @@ def solve_boxes(boxes: Boxes, law: Law, plan: Plan, differentiate: bool) -> Solv
         cov = boxes.cov if factor is None else factor @ factor.swapaxes(1, 2)
         assert cov is not None
         lower, upper = boxes.lower - boxes.mean, boxes.upper - boxes.mean
-        if d <= 2 and not law.mixing:
+        if d <= 2 and not law.n_scales:
             logs = exact_logs(cov, lower, upper, differentiate)
         else:
             logs = tilted_logs(cov, lower, upper, law, plan, differentiate)
-        gradients = {"lower": logs.by_lower, "upper": logs.by_upper}
+        gradients = {"lower": logs.grad_lower, "upper": logs.grad_upper}
         if differentiate:
-            gradients |= {"cov": logs.by_cov} if factor is None else {"factor": 2 * logs.by_cov @ factor}
+            gradients |= {"cov": logs.grad_cov} if factor is None else {"factor": 2 * logs.grad_cov @ factor}
         sd = np.sqrt(np.einsum("nii->ni", cov))
         finite = np.isfinite(cov).all(axis=(1, 2)) & np.isfinite(sd + boxes.mean).all(axis=1)
         finite &= ~(np.isnan(boxes.lower) | np.isnan(boxes.upper)).any(axis=1)
@@ -106,7 +108,7 @@ def solve_boxes(boxes: Boxes, law: Law, plan: Plan, differentiate: bool) -> Solv
         found = Solved(np.where(done, logs.value, np.nan), logs.effective, done | ~finite, gradients)
         left = np.flatnonzero(~found.done)
         if len(left) and d <= MAX_GUIDED_RANK:
-            lines = _by_lines(
+            lines = _with_lines(
                 Boxes._make(None if of is None else of[left] for of in boxes), sd[left], law, plan
             )
             better = ~lines.done | (lines.effective >= logs.effective[left])

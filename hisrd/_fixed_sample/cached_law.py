@@ -12,13 +12,13 @@ _KEPT_BLOCKS = 16
 
 @lru_cache(maxsize=_KEPT_BLOCKS)
 def _scales(df: float, uniforms: bytes) -> np.ndarray:
-    return StudentT(df).shrink(np.frombuffer(uniforms))
+    return StudentT(df).inverse_scale(np.frombuffer(uniforms))
 
 
 class _KeptStudentT(StudentT):
     """A quantile of its scale costs more than all the rest of a sample of a few variables."""
 
-    def shrink(self, u: np.ndarray) -> np.ndarray:
+    def inverse_scale(self, u: np.ndarray) -> np.ndarray:
         return _scales(self.df, u.tobytes()).copy()
 
 

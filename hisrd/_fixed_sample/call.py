@@ -14,7 +14,7 @@ from .._problem.event import checked_problem
 from .boxes import Boxes, solve_boxes
 from .choice import enough_samples, sampled_log_value
 from .plain_lines import Plan
-from .tilted import MOST_VARIABLES
+from .tilted import MAX_VARIABLES
 
 _VECTORS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
 # Values that no check objects to. Matrices of ones are of rank 1, and so are factored at once.
@@ -53,8 +53,8 @@ def _uncrossed(given: dict[str, Any]) -> dict[str, Any]:
 class SampledBatch:
     """One call. `shapes` has those of the traced arguments, for one problem.
 
-    A fault in a constant or in a shape is the program's, and raises an error. A fault in a traced value gives
-    NaN, so that a sampler or a line search can step back from it.
+    A mistake in a constant or in a shape is the program's, and raises an error. A mistake in a traced value
+    gives NaN, so that a sampler or a line search can step back from it.
     """
 
     constants: dict[str, Any]
@@ -72,7 +72,7 @@ class SampledBatch:
     def result_shapes(self, arrays: Sequence[Any], names: tuple[str, ...]) -> list[tuple[int, ...]]:
         """The shapes of the values, and then of their gradients by `names`."""
         pairs = zip(arrays, self.shapes.values(), strict=True)
-        leading = np.broadcast_shapes(*(array.shape[: array.ndim - len(own)] for array, own in pairs))
+        leading = np.broadcast_shapes(*(array.shape[: array.ndim - len(inner)] for array, inner in pairs))
         return [leading, *(leading + self.shapes[name] for name in names)]
 
     def evaluate(self, arrays: list[np.ndarray], names: tuple[str, ...], dtype: Any) -> list[np.ndarray]:
@@ -80,8 +80,8 @@ class SampledBatch:
         shapes = self.result_shapes(arrays, names)
         count = math.prod(shapes[0])
         flat = {
-            name: np.broadcast_to(array, shapes[0] + own).reshape(count, *own)
-            for array, (name, own) in zip(arrays, self.shapes.items(), strict=True)
+            name: np.broadcast_to(array, shapes[0] + inner).reshape(count, *inner)
+            for array, (name, inner) in zip(arrays, self.shapes.items(), strict=True)
         }
         found = [np.full((count, *shape), np.nan) for shape in [(), *(self.shapes[name] for name in names)]]
         effective = np.zeros(count)
@@ -139,7 +139,7 @@ class SampledBatch:
         name = spread.pop()
         matrix = rows[name]
         d = matrix.shape[1] if matrix.ndim == 3 else 0
-        if not 0 < d <= MOST_VARIABLES or (name == "cov" and matrix.shape[2] != d):
+        if not 0 < d <= MAX_VARIABLES or (name == "cov" and matrix.shape[2] != d):
             return None
         if any(rows[vector].shape[1:] not in ((), (d,)) for vector in _VECTORS):
             return None

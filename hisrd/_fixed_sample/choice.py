@@ -21,7 +21,7 @@ from .._numerics.threads import serial_blas
 from .._standard_form.polytope import Field, Polytope, Sensitivity
 from .guided_lines import guided_logs
 from .plain_lines import CanonicalFrame, Plan, sampled_value
-from .tilted import MOST_VARIABLES, tilted_logs
+from .tilted import MAX_VARIABLES, tilted_logs
 
 # Below this probability, hiSRD's plain lines give too few digits.
 SMALL = 0.02
@@ -49,26 +49,26 @@ def enough_samples(plan: Plan) -> float:
     return min(_ENOUGH, _ENOUGH_SHARE * plan.N)
 
 
-def _by_tilting(polytope: Polytope, plan: Plan) -> LogValue:
+def _with_tilting(polytope: Polytope, plan: Plan) -> LogValue:
     rows, lower, upper = polytope.rows, polytope.lower[None], polytope.upper[None]
     found = tilted_logs((rows @ rows.T)[None], lower, upper, polytope.law, plan, True)
-    derivative = Sensitivity(found.by_lower[0], found.by_upper[0], 2 * found.by_cov[0] @ rows)
+    derivative = Sensitivity(found.grad_lower[0], found.grad_upper[0], 2 * found.grad_cov[0] @ rows)
     return LogValue(float(found.value[0]), float(found.effective[0]), derivative)
 
 
-def _by_guided_lines(frame: CanonicalFrame, plan: Plan) -> LogValue:
+def _with_guided_lines(frame: CanonicalFrame, plan: Plan) -> LogValue:
     polytope = frame.polytope
     found = guided_logs(polytope.rows[None], polytope.lower[None], polytope.upper[None], polytope.law, plan)
-    derivative = Sensitivity(found.by_lower[0], found.by_upper[0], found.by_rows[0])
+    derivative = Sensitivity(found.grad_lower[0], found.grad_upper[0], found.grad_rows[0])
     return LogValue(float(found.value[0]), float(found.effective[0]), frame.pull_back(derivative))
 
 
 def is_worth_particles(M: int, rank: int, law: Law, plan: Plan) -> bool:
     """A random scale would make their set-up ten times as long, so they serve the Gaussian law alone."""
-    return not law.mixing and (rank > MAX_GUIDED_RANK or plan.N * M >= _WORTH_PARTICLES)
+    return not law.n_scales and (rank > MAX_GUIDED_RANK or plan.N * M >= _WORTH_PARTICLES)
 
 
-def _by_particles(polytope: Polytope, plan: Plan) -> LogValue:
+def _with_particles(polytope: Polytope, plan: Plan) -> LogValue:
     """Sequential Monte Carlo with N particles in all. Resampling makes its noise rough in the problem."""
     seed = int(np.random.default_rng(plan.seed).integers(2**63))
     nothing = LogValue(-math.inf, 0.0, polytope.no_derivative(True))
@@ -92,7 +92,7 @@ def _by_particles(polytope: Polytope, plan: Plan) -> LogValue:
 def _attempts(given: Field, plan: Plan) -> Iterator[LogValue]:
     """From the smoothest to the most robust."""
 
-    def by_field(found: LogValue) -> LogValue:
+    def pulled_back(found: LogValue) -> LogValue:
         return found._replace(derivative=given.pull_back(polytope.index, found.derivative))
 
     polytope = given.polytope()
@@ -100,18 +100,18 @@ def _attempts(given: Field, plan: Plan) -> Iterator[LogValue]:
     if M and not (plan.K or given.impossible):
         if has_closed_form(polytope):
             value = log_rectangle(*as_rectangle(polytope))
-            yield by_field(LogValue(value, math.inf, exact_derivative(polytope, value)))
-        if min(rank, MOST_VARIABLES) >= M:
-            yield by_field(_by_tilting(polytope, plan))
+            yield pulled_back(LogValue(value, math.inf, exact_derivative(polytope, value)))
+        if min(rank, MAX_VARIABLES) >= M:
+            yield pulled_back(_with_tilting(polytope, plan))
     if given.impossible or not M or polytope.chances.min() >= SMALL or rank > MAX_GUIDED_RANK:
         value, derivative = sampled_value(given, plan)
         effective = math.inf if value >= SMALL or given.impossible else 0.0
         yield LogValue(log(value), effective, derivative.times(1 / value if value > _NO_RISK else 0.0))
     polytope = polytope.subset(polytope.risks > _NO_RISK)
     if rank <= MAX_GUIDED_RANK:
-        yield by_field(_by_guided_lines(CanonicalFrame(polytope, len(given.mean)), plan))
+        yield pulled_back(_with_guided_lines(CanonicalFrame(polytope, len(given.mean)), plan))
     if is_worth_particles(M, rank, polytope.law, plan):
-        yield by_field(_by_particles(polytope, plan))
+        yield pulled_back(_with_particles(polytope, plan))
 
 
 def sampled_log_value(given: Field, plan: Plan) -> LogValue:

@@ -74,12 +74,13 @@ def sampled_convex(given: dict[str, Any], constraint: Constraint, law: Law, plan
         factor @ np.linalg.qr(np.random.default_rng(0).standard_normal((rank, rank)))[0]
     )  # no parallel faces
     K = min(plan.K or rank, max(1, rank - 1))
-    uniforms = sequence(plan.sampler, law.mixing + rank, plan.seed)(0, plan.N)
-    z, shrink = jnp.asarray(to_normal(uniforms[law.mixing :]).T), jnp.asarray(law.shrink(uniforms[0]))
+    uniforms = sequence(plan.sampler, law.n_scales + rank, plan.seed)(0, plan.N)
+    z = jnp.asarray(to_normal(uniforms[law.n_scales :]).T)
+    inverse_scale = jnp.asarray(law.inverse_scale(uniforms[0]))
     each = excesses(constraint, arrays.get("lower"), arrays.get("upper"), arrays.get("A"))
     mean = jnp.broadcast_to(jnp.ravel(arrays.get("mean", 0.0)), d)
     with tracing("constraint", constraint):
-        entry, exit, convex = find_chords(lambda x: jnp.max(each(x)), mean, factor, z, shrink, K)
+        entry, exit, convex = find_chords(lambda x: jnp.max(each(x)), mean, factor, z, inverse_scale, K)
 
     def signed_mass(r: Any) -> Any:
         size = jnp.where(r == 0, 1.0, r)  # the derivative of gammainc is not finite at 0

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators.conditioning.saddle import truncated_moments
-from .._estimators.smc.sites import KEPT_ALONE, KEPT_SHARED, LARGEST_TAU
+from .._estimators.smc.sites import KEPT_ALONE, KEPT_SHARED, MAX_TAU
 from .._numerics.compiling import kernel
 
 # Sweeps over all rows in one fit, at most. Sites that are updated one at a time need far fewer than in
@@ -29,14 +29,15 @@ _FIRST_STEP = 0.25
 
 
 class Guide(NamedTuple):
-    """z = mean + (shrink − the likeliest shrink) · drift + root · w, for a standard normal w."""
+    """z = mean + (s − the likeliest s) · drift + root · w, for the inverse scale s and a standard normal w.
+    """
 
     mean: np.ndarray
     drift: np.ndarray
     root: np.ndarray
     log_determinant: float  # of the root
-    log_shrink: float  # where the scale matters most
-    log_shrink_sd: float
+    log_inverse_scale: float  # where the scale matters most
+    log_inverse_scale_sd: float
 
 
 @kernel
@@ -80,15 +81,17 @@ def _propagate(
             # The cavity is the row's law under all sites but its own.
             cavity = 1 / max(1 / variance - tau[j], 1.0)
             centre, sd = value - cavity * (nu[j] - tau[j] * value), math.sqrt(cavity)
-            shift, _, by_low, by_high = truncated_moments((lower[j] - centre) / sd, (upper[j] - centre) / sd)
-            own_tau = min((1 / (1 - by_low - by_high) - 1) / cavity, LARGEST_TAU)
+            shift, _, grad_low, grad_high = truncated_moments(
+                (lower[j] - centre) / sd, (upper[j] - centre) / sd
+            )
+            new_tau = min((1 / (1 - grad_low - grad_high) - 1) / cavity, MAX_TAU)
             # Far out the moments lose their digits, but the mean must still lie within the bounds.
             move = min(max(centre + sd * shift, lower[j]), upper[j]) - value
-            ratio = 1 / (1 / cavity + own_tau) / variance
+            ratio = 1 / (1 / cavity + new_tau) / variance
             if not (math.isfinite(move) and 0 < ratio < np.inf):
                 continue
             _move_row(rows[j], move, ratio, mean, root)
-            tau[j], nu[j] = own_tau, own_tau * (value + move) + (value + move - centre) / cavity
+            tau[j], nu[j] = new_tau, new_tau * (value + move) + (value + move - centre) / cavity
             log_determinant += 0.5 * math.log(ratio)
             largest_move = max(largest_move, abs(move) / math.sqrt(variance), abs(math.log(ratio)) / 2)
         if largest_move < _SETTLED:
@@ -118,7 +121,7 @@ def mean_square(mean: np.ndarray, root: np.ndarray) -> float:
 
 @kernel
 def fitted_guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale_law: np.ndarray) -> Guide:
-    """For unit rows. With `scale_law` = (a, b, c), x = log(shrink) has the log density a x − b exp(c x).
+    """For unit rows. With `scale_law` = (a, b, c), x = log s has the log density a x − b exp(c x).
 
     The set's log probability has the slope rank − E|z|² in x. The search brackets the x at which the two
     slopes cancel, and halves the bracket until it is no wider than the peak.
@@ -126,8 +129,13 @@ def fitted_guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale_l
     (a, b, c), rank = scale_law, rows.shape[1]
     root, tau = np.empty((rank, rank)), np.empty(len(rows))
     # The two ends of the bracket, with the slopes and the means there.
-    ends, slopes, means = np.array([-np.inf, np.inf]), np.zeros(2), np.zeros((2, rank))
-    x, step, mean, log_determinant = 0.0, _FIRST_STEP, np.empty(rank), 0.0
+    ends = np.array([-np.inf, np.inf])
+    slopes = np.zeros(2)
+    means = np.zeros((2, rank))
+    x = 0.0
+    step = _FIRST_STEP
+    mean = np.empty(rank)
+    log_determinant = 0.0
     start, sweeps = 0.0, _MAX_SWEEPS_WITH_SCALE if c else _MAX_SWEEPS
     for number in range(_MAX_FITS if c else 1):
         if math.isfinite(ends[1] - ends[0]):
@@ -140,7 +148,7 @@ def fitted_guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale_l
         log_determinant = _propagate(rows, math.exp(x) * lower, math.exp(x) * upper, mean, root, tau, sweeps)
         slope = a - b * c * math.exp(c * x) + rank - mean_square(mean, root)
         if c and not number and slope < -abs(a):
-            # For a set far away, E|z|² grows as shrink². The search starts afresh where the slopes then
+            # For a set far away, E|z|² grows as s². The search starts afresh where the slopes then
             # cancel.
             start = -math.log1p(-slope / abs(a)) / (2 if c > 0 else 4)
             continue

@@ -39,16 +39,16 @@ class RowLogs(NamedTuple):
 
     value: np.ndarray
     effective: np.ndarray
-    by_lower: np.ndarray
-    by_upper: np.ndarray
-    by_rows: np.ndarray
+    grad_lower: np.ndarray
+    grad_upper: np.ndarray
+    grad_rows: np.ndarray
 
 
 class _Sample(NamedTuple):
     w: np.ndarray  # (N, rank)
     wobble: np.ndarray  # (N, rank)
     uniform: np.ndarray  # (N,), for the scale
-    shrink: np.ndarray  # (N,), the law's own scale at those uniforms
+    inverse_scale: np.ndarray  # (N,), the law's own scale at those uniforms
     scale_law: np.ndarray  # see `fitted_guide`
     log_normaliser: float  # of that law
 
@@ -56,13 +56,11 @@ class _Sample(NamedTuple):
 @kernel
 def _guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample) -> Guide:
     """The law itself, with no width for the scale, if the event is likely."""
-    guide, (a, b, c), rank = (
-        fitted_guide(rows, lower, upper, sample.scale_law),
-        sample.scale_law,
-        rows.shape[1],
-    )
+    guide = fitted_guide(rows, lower, upper, sample.scale_law)
+    (a, b, c) = sample.scale_law
+    rank = rows.shape[1]
     divergence = (mean_square(guide.mean, guide.root) - rank) / 2 - guide.log_determinant
-    divergence += b * math.expm1(c * guide.log_shrink) - a * guide.log_shrink
+    divergence += b * math.expm1(c * guide.log_inverse_scale) - a * guide.log_inverse_scale
     if divergence < _MIN_DIVERGENCE:
         return Guide(np.zeros(rank), np.zeros(rank), np.eye(rank), 0.0, 0.0, 0.0)
     return guide
@@ -73,8 +71,11 @@ def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.nd
     """Their nearest points to the origin and their unit directions, both (rank, count); scales; log
     weights."""
     (a, b, c), rank = sample.scale_law, len(guide.mean)
-    heading, e, rest = np.dot(guide.mean, guide.root), np.empty((rank, count)), np.empty((rank, count))
-    shrink, log_weights = sample.shrink[first : first + count].copy(), np.full(count, guide.log_determinant)
+    heading = np.dot(guide.mean, guide.root)
+    e = np.empty((rank, count))
+    rest = np.empty((rank, count))
+    inverse_scale = sample.inverse_scale[first : first + count].copy()
+    log_weights = np.full(count, guide.log_determinant)
     for i in range(count):
         w, square, along = sample.w[first + i], 0.0, 0.0
         for k in range(rank):
@@ -84,10 +85,10 @@ def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.nd
             rest[k, i] = w[k] - e[k, i] * along / square
             log_weights[i] += 0.5 * rest[k, i] ** 2
         log_weights[i] += 0.5 * math.log(square)
-        if c and guide.log_shrink_sd:
-            u, width = sample.uniform[first + i], _LOGISTIC_SCALE * guide.log_shrink_sd
-            x = guide.log_shrink + width * math.log(u / (1 - u))
-            shrink[i] = math.exp(x)
+        if c and guide.log_inverse_scale_sd:
+            u, width = sample.uniform[first + i], _LOGISTIC_SCALE * guide.log_inverse_scale_sd
+            x = guide.log_inverse_scale + width * math.log(u / (1 - u))
+            inverse_scale[i] = math.exp(x)
             log_weights[i] += (
                 sample.log_normaliser + a * x - b * math.exp(c * x) + math.log(width / u / (1 - u))
             )
@@ -95,14 +96,16 @@ def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.nd
     for i in range(count):
         square, along = 0.0, 0.0
         for k in range(rank):
-            points[k, i] += guide.mean[k] + (shrink[i] - math.exp(guide.log_shrink)) * guide.drift[k]
+            points[k, i] += (
+                guide.mean[k] + (inverse_scale[i] - math.exp(guide.log_inverse_scale)) * guide.drift[k]
+            )
             square, along = square + directions[k, i] ** 2, along + directions[k, i] * points[k, i]
         for k in range(rank):
             points[k, i] -= directions[k, i] * along / square
             directions[k, i] /= math.sqrt(square)
             log_weights[i] -= 0.5 * points[k, i] ** 2
         log_weights[i] -= 0.5 * math.log(square)
-    return points, directions, shrink, log_weights
+    return points, directions, inverse_scale, log_weights
 
 
 @kernel
@@ -110,19 +113,17 @@ def _solve_one(
     rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample, out: RowLogs, at: int
 ) -> None:
     guide, N = _guide(rows, lower, upper, sample), len(sample.w)
-    by_lower, by_upper, by_rows = out.by_lower[at], out.by_upper[at], out.by_rows[at]
+    grad_lower, grad_upper, grad_rows = out.grad_lower[at], out.grad_upper[at], out.grad_rows[at]
     log_unit, total, squares = -np.inf, 0.0, 0.0
     for first in range(0, N, TILE):
         count = min(TILE, N - first)
-        points, directions, shrink, log_weights = _lines(guide, sample, first, count)
+        points, directions, inverse_scale, log_weights = _lines(guide, sample, first, count)
         entry, exit = np.full(count, -np.inf), np.full(count, np.inf)
         entry_row, exit_row = np.zeros(count, np.int64), np.zeros(count, np.int64)
         for top in range(0, len(rows), TILE):
-            slopes, offsets = (
-                np.dot(rows[top : top + TILE], directions),
-                np.dot(rows[top : top + TILE], points),
-            )
-            clip_to_rows(slopes, offsets, lower, upper, top, shrink, entry, exit, entry_row, exit_row)
+            slopes = np.dot(rows[top : top + TILE], directions)
+            offsets = np.dot(rows[top : top + TILE], points)
+            clip_to_rows(slopes, offsets, lower, upper, top, inverse_scale, entry, exit, entry_row, exit_row)
         for i in range(count):
             log_line = log_mass(entry[i], exit[i])
             log_term = log_weights[i] + log_line
@@ -133,7 +134,7 @@ def _solve_one(
                 total *= change
                 squares *= change * change
                 log_unit = log_term
-                _scale(by_lower, by_upper, by_rows, change)
+                _scale(grad_lower, grad_upper, grad_rows, change)
             term = math.exp(log_term - log_unit)
             total += term
             squares += term * term
@@ -143,21 +144,21 @@ def _solve_one(
                     for k in range(len(points)):
                         slope += rows[j, k] * directions[k, i]
                     rate = sign * term * math.exp(hazard) / slope
-                    (by_upper if sign * slope > 0 else by_lower)[j] += rate * shrink[i]
+                    (grad_upper if sign * slope > 0 else grad_lower)[j] += rate * inverse_scale[i]
                     for k in range(len(points)):
-                        by_rows[j, k] -= rate * (points[k, i] + end * directions[k, i])
+                        grad_rows[j, k] -= rate * (points[k, i] + end * directions[k, i])
     if total > 0:
         out.value[at], out.effective[at] = min(log_unit + math.log(total / N), 0.0), total**2 / squares
-        _scale(by_lower, by_upper, by_rows, 1 / total)
+        _scale(grad_lower, grad_upper, grad_rows, 1 / total)
 
 
 @kernel
-def _scale(by_lower: np.ndarray, by_upper: np.ndarray, by_rows: np.ndarray, factor: float) -> None:
-    for j in range(len(by_rows)):
-        by_lower[j] *= factor
-        by_upper[j] *= factor
-        for k in range(by_rows.shape[1]):
-            by_rows[j, k] *= factor
+def _scale(grad_lower: np.ndarray, grad_upper: np.ndarray, grad_rows: np.ndarray, factor: float) -> None:
+    for j in range(len(grad_rows)):
+        grad_lower[j] *= factor
+        grad_upper[j] *= factor
+        for k in range(grad_rows.shape[1]):
+            grad_rows[j, k] *= factor
 
 
 @kernel
@@ -176,13 +177,15 @@ def guided_logs(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law
     """For (problems, M, rank) unit rows and (problems, M) bounds. The value is −∞ if no line meets the
     set."""
     count, M, rank = rows.shape
-    uniforms, scale_law = sequence(plan.sampler, law.mixing + rank, plan.seed)(0, plan.N), _scale_law(law)
+    uniforms, scale_law = sequence(plan.sampler, law.n_scales + rank, plan.seed)(0, plan.N), _scale_law(law)
     wobble = np.random.default_rng(plan.seed).standard_normal((plan.N, rank)) * _WOBBLE / math.sqrt(rank)
-    log_normaliser = float(law.log_shrink_density(np.zeros(())) + scale_law[1]) if law.mixing else 0.0
-    w = np.ascontiguousarray(to_normal(uniforms[law.mixing :]).T)
-    sample = _Sample(w, wobble, uniforms[0], law.shrink(uniforms[0]), scale_law, log_normaliser)
-    by_lower, by_upper = np.zeros((2, count, M))
-    out = RowLogs(np.full(count, -np.inf), np.zeros(count), by_lower, by_upper, np.zeros(rows.shape))
+    log_normaliser = (
+        float(law.log_inverse_scale_density(np.zeros(())) + scale_law[1]) if law.n_scales else 0.0
+    )
+    w = np.ascontiguousarray(to_normal(uniforms[law.n_scales :]).T)
+    sample = _Sample(w, wobble, uniforms[0], law.inverse_scale(uniforms[0]), scale_law, log_normaliser)
+    grad_lower, grad_upper = np.zeros((2, count, M))
+    out = RowLogs(np.full(count, -np.inf), np.zeros(count), grad_lower, grad_upper, np.zeros(rows.shape))
 
     def solve(chunk: tuple[int, int]) -> None:
         some = slice(chunk[0], sum(chunk))

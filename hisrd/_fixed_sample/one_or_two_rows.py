@@ -15,8 +15,12 @@ _ROUNDING = 1e-6
 @kernel
 def _solve(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, differentiate: bool, out: Logs) -> None:
     d = lower.shape[1]
-    low, high, sd = np.full(2, -np.inf), np.full(2, np.inf), np.ones(2)
-    by_low, by_high, by_correlations = np.empty(2), np.empty(2), np.empty((2, 2))
+    low = np.full(2, -np.inf)
+    high = np.full(2, np.inf)
+    sd = np.ones(2)
+    grad_low = np.empty(2)
+    grad_high = np.empty(2)
+    grad_correlations = np.empty((2, 2))
     for at in range(len(lower)):
         suits, rho = True, 0.0
         for k in range(d):
@@ -31,11 +35,11 @@ def _solve(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, differentiate:
             continue
         out.value[at], out.effective[at] = log_rectangle(low, high, rho), np.inf
         if differentiate and out.value[at] > -np.inf:
-            rectangle_derivatives(low, high, rho, out.value[at], by_low, by_high, by_correlations)
+            rectangle_derivatives(low, high, rho, out.value[at], grad_low, grad_high, grad_correlations)
             for k in range(d):
-                out.by_lower[at, k], out.by_upper[at, k] = by_low[k] / sd[k], by_high[k] / sd[k]
+                out.grad_lower[at, k], out.grad_upper[at, k] = grad_low[k] / sd[k], grad_high[k] / sd[k]
                 for j in range(d):
-                    out.by_cov[at, k, j] = by_correlations[k, j] / sd[k] / sd[j]
+                    out.grad_cov[at, k, j] = grad_correlations[k, j] / sd[k] / sd[j]
 
 
 def exact_logs(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, differentiate: bool) -> Logs:

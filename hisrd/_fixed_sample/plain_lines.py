@@ -36,10 +36,10 @@ class Plan:
     both: bool = True
 
 
-def fixed_sample_mean(estimator: Hybrid, plan: Plan, by_rows: bool) -> tuple[float, Sensitivity]:
+def fixed_sample_mean(estimator: Hybrid, plan: Plan, wrt_rows: bool) -> tuple[float, Sensitivity]:
     draw = sequence(plan.sampler, estimator.dimension, plan.seed)
     parts = in_parallel(
-        lambda chunk: estimator.with_derivative(draw(*chunk), by_rows), chunks(0, plan.N, _CHUNK)
+        lambda chunk: estimator.with_derivative(draw(*chunk), wrt_rows), chunks(0, plan.N, _CHUNK)
     )
     value, derivative = reduce(lambda a, b: (a[0] + b[0], a[1].plus(b[1])), parts)
     return value / plan.N, derivative.times(1 / plan.N)
@@ -56,7 +56,7 @@ def sampled_value(given: Field, plan: Plan) -> tuple[float, Sensitivity]:
         frame = CanonicalFrame(polytope, len(given.mean))
         # With no remainder, a mean on the boundary would have no derivative.
         K = min(plan.K or 10, max(1, frame.polytope.rank - 1))
-        value, derivative = fixed_sample_mean(Hybrid(frame.polytope, K, both=plan.both), plan, by_rows=True)
+        value, derivative = fixed_sample_mean(Hybrid(frame.polytope, K, both=plan.both), plan, wrt_rows=True)
         return value, given.pull_back(polytope.index, frame.pull_back(derivative))
 
 
@@ -72,8 +72,8 @@ def _sketch(length: int, columns: int) -> np.ndarray:
     return _orthogonalize(np.random.default_rng(0).standard_normal((columns, length)).T)[0]
 
 
-def _orthogonalize_adjoint(Q: np.ndarray, R: np.ndarray, by_Q: np.ndarray) -> np.ndarray:
-    turn = Q.T @ by_Q
+def _orthogonalize_adjoint(Q: np.ndarray, R: np.ndarray, grad_Q: np.ndarray) -> np.ndarray:
+    turn = Q.T @ grad_Q
     return Q @ linalg.solve_triangular(R, np.tril(turn - turn.T, -1).T, check_finite=False).T
 
 
@@ -96,19 +96,19 @@ class CanonicalFrame:
         """Retrace the steps of the constructor, last first."""
         assert canonical.rows is not None
         given, weights = self._given, self._weights
-        by_gram = _orthogonalize_adjoint(*self._second, self._sketched.T @ canonical.rows)
-        by_weighted = weights * self._sketched @ (by_gram + by_gram.T)
-        by_sketched = canonical.rows @ self._second[0].T + weights * by_weighted
-        by_weights = np.einsum("ij,ij->i", by_weighted, self._sketched)
+        grad_gram = _orthogonalize_adjoint(*self._second, self._sketched.T @ canonical.rows)
+        grad_weighted = weights * self._sketched @ (grad_gram + grad_gram.T)
+        grad_sketched = canonical.rows @ self._second[0].T + weights * grad_weighted
+        grad_weights = np.einsum("ij,ij->i", grad_weighted, self._sketched)
 
-        by_weighted = self._sketch @ _orthogonalize_adjoint(*self._first, self._start.T @ by_sketched).T
-        by_rows = (by_sketched @ self._first[0].T + weights * by_weighted) @ self._span.T
-        by_weights += np.einsum("ij,ij->i", by_weighted, self._start)
+        grad_weighted = self._sketch @ _orthogonalize_adjoint(*self._first, self._start.T @ grad_sketched).T
+        grad_rows = (grad_sketched @ self._first[0].T + weights * grad_weighted) @ self._span.T
+        grad_weights += np.einsum("ij,ij->i", grad_weighted, self._start)
 
-        by_risk = by_weights * _FULL_WEIGHT / (2 * weights[:, 0] * (given.risks + _FULL_WEIGHT) ** 2)
-        by_lower = canonical.lower + by_risk * given.law.density(given.lower)
-        by_upper = canonical.upper - by_risk * given.law.density(given.upper)
+        grad_risk = grad_weights * _FULL_WEIGHT / (2 * weights[:, 0] * (given.risks + _FULL_WEIGHT) ** 2)
+        grad_lower = canonical.lower + grad_risk * given.law.density(given.lower)
+        grad_upper = canonical.upper - grad_risk * given.law.density(given.upper)
         # The rows were normalised, so scaling one together with its bounds must change nothing.
         lower, upper = (np.where(np.isfinite(bound), bound, 0.0) for bound in (given.lower, given.upper))
-        by_scale = np.einsum("ij,ij->i", by_rows, given.rows) + by_lower * lower + by_upper * upper
-        return Sensitivity(by_lower, by_upper, by_rows - by_scale[:, None] * given.rows)
+        grad_scale = np.einsum("ij,ij->i", grad_rows, given.rows) + grad_lower * lower + grad_upper * upper
+        return Sensitivity(grad_lower, grad_upper, grad_rows - grad_scale[:, None] * given.rows)

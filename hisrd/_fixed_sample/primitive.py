@@ -63,7 +63,7 @@ def _shapes(*arrays: Any, batch: SampledBatch, wrt: tuple[str, ...]) -> list[Any
     return [jax.core.ShapedArray(shape, arrays[0].dtype) for shape in batch.result_shapes(arrays, wrt)]
 
 
-def _by_callback(*arrays: Any, batch: SampledBatch, wrt: tuple[str, ...]) -> list[jax.Array]:
+def _through_callback(*arrays: Any, batch: SampledBatch, wrt: tuple[str, ...]) -> list[jax.Array]:
     """Floats cross as 32-bit words, since a callback can run on a thread where `jax.enable_x64` is off."""
     dtype, shapes = arrays[0].dtype, [array.shape for array in arrays]
     words = (dtype.itemsize // 4,) if dtype.itemsize > 4 else ()
@@ -105,6 +105,6 @@ def _batched(arrays: Any, axes: Any, **parameters: Any) -> Any:
 
 _estimate.def_impl(_at_once)
 _estimate.def_abstract_eval(_shapes)
-mlir.register_lowering(_estimate, mlir.lower_fun(_by_callback, multiple_results=True), cacheable=False)
+mlir.register_lowering(_estimate, mlir.lower_fun(_through_callback, multiple_results=True), cacheable=False)
 ad.primitive_jvps[_estimate] = _derivative
 batching.primitive_batchers[_estimate] = _batched

@@ -25,7 +25,7 @@ from .._numerics.threads import in_parallel
 from .plain_lines import Plan
 
 # Past this many variables the tilt takes too long, and its weights degenerate.
-MOST_VARIABLES = 256
+MAX_VARIABLES = 256
 # Each variable must keep this share of its deviation given the earlier ones. The gradient's noise grows as it
 # falls.
 _MIN_DEVIATION = 0.05
@@ -47,15 +47,15 @@ class Logs(NamedTuple):
 
     value: np.ndarray
     effective: np.ndarray
-    by_lower: np.ndarray
-    by_upper: np.ndarray
-    by_cov: np.ndarray
+    grad_lower: np.ndarray
+    grad_upper: np.ndarray
+    grad_cov: np.ndarray
 
     @classmethod
     def unsolved(cls, count: int, d: int, differentiate: bool) -> "Logs":
-        by_cov = np.zeros((count, d, d) if differentiate else (count, 0, 0))
+        grad_cov = np.zeros((count, d, d) if differentiate else (count, 0, 0))
         return cls(
-            np.full(count, -np.inf), np.zeros(count), np.zeros((count, d)), np.zeros((count, d)), by_cov
+            np.full(count, -np.inf), np.zeros(count), np.zeros((count, d)), np.zeros((count, d)), grad_cov
         )
 
 
@@ -76,43 +76,56 @@ def _cholesky(cov: np.ndarray, root: np.ndarray) -> bool:
 
 
 @kernel
-def _to_arguments(root: np.ndarray, box: Tilted, by: Adjoint, out: Logs, at: int) -> None:
+def _to_arguments(root: np.ndarray, box: Tilted, adjoint: Adjoint, out: Logs, at: int) -> None:
     """Undo the scaling of the rows, and then the steps of the Cholesky factorisation."""
-    d, by_root, by_cov = len(root), triangle_adjoint(root, box, by), out.by_cov[at]
+    d = len(root)
+    grad_root = triangle_adjoint(root, box, adjoint)
+    grad_cov = out.grad_cov[at]
     for k in range(d):
-        out.by_lower[at, k], out.by_upper[at, k] = by.lower[k] / root[k, k], by.upper[k] / root[k, k]
+        out.grad_lower[at, k] = adjoint.lower[k] / root[k, k]
+        out.grad_upper[at, k] = adjoint.upper[k] / root[k, k]
     for k in range(d - 1, -1, -1):
         for j in range(k, -1, -1):
-            by_left = by_root[k, j] / root[j, j] * (1.0 if j < k else 0.5)
+            grad_left = grad_root[k, j] / root[j, j] * (1.0 if j < k else 0.5)
             if j < k:
-                by_root[j, j] -= by_left * root[k, j]
-            by_cov[k, j] += 0.5 * by_left
-            by_cov[j, k] += 0.5 * by_left
+                grad_root[j, j] -= grad_left * root[k, j]
+            grad_cov[k, j] += 0.5 * grad_left
+            grad_cov[j, k] += 0.5 * grad_left
             for i in range(j):
-                by_root[k, i] -= by_left * root[j, i]
-                by_root[j, i] -= by_left * root[k, i]
+                grad_root[k, i] -= grad_left * root[j, i]
+                grad_root[j, i] -= grad_left * root[k, i]
 
 
 @kernel
-def _scale(by: Adjoint, factor: float) -> None:
-    for k in range(len(by.unit)):
-        by.lower[k], by.upper[k], by.shifts[k] = (
-            by.lower[k] * factor,
-            by.upper[k] * factor,
-            by.shifts[k] * factor,
-        )
+def _scale(adjoint: Adjoint, factor: float) -> None:
+    for k in range(len(adjoint.unit)):
+        adjoint.lower[k] = adjoint.lower[k] * factor
+        adjoint.upper[k] = adjoint.upper[k] * factor
+        adjoint.shifts[k] = adjoint.shifts[k] * factor
         for j in range(k):
-            by.unit[k, j] *= factor
+            adjoint.unit[k, j] *= factor
 
 
 @kernel
 def _solve(
-    cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, uniforms: np.ndarray, shrink: np.ndarray,
-    N: int, tilt: bool, differentiate: bool, out: Logs,
-) -> None:  # fmt: skip
-    """`uniforms` is (sweeps, d, lanes), and `shrink` (sweeps, lanes). Samples past the N-th do not count."""
-    d, lanes = uniforms.shape[1:]
-    root, moments, path, weights = np.zeros((d, d)), np.empty((4, d)), empty_path(d, lanes), np.empty(lanes)
+    cov: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    uniforms: np.ndarray,
+    inverse_scale: np.ndarray,
+    N: int,
+    tilt: bool,
+    differentiate: bool,
+    out: Logs,
+) -> None:
+    """`uniforms` is (sweeps, d, width), and `inverse_scale` (sweeps, width). Samples past the N-th do not
+    count.
+    """
+    d, width = uniforms.shape[1:]
+    root = np.zeros((d, d))
+    moments = np.empty((4, d))
+    path = empty_path(d, width)
+    weights = np.empty(width)
     for at in range(len(lower)):
         box, suits = Tilted(np.zeros((d, d)), np.empty(d), np.empty(d), np.zeros(d)), _cholesky(cov[at], root)
         for k in range(d):
@@ -123,38 +136,40 @@ def _solve(
         if not suits:
             continue
         tilted = tilt and not math.isnan(saddle(box.unit, box.lower, box.upper, box.shifts, moments))
-        by = empty_adjoint(d)
+        adjoint = empty_adjoint(d)
         log_unit, total, squares = -1e300, 0.0, 0.0
         for part in range(len(uniforms)):
-            sweep(box, uniforms[part], shrink[part], path)
-            used = min(lanes, N - part * lanes)
+            sweep(box, uniforms[part], inverse_scale[part], path)
+            used = min(width, N - part * width)
             largest = max(log_unit, path.log_weight[:used].max())
             change, log_unit = math.exp(log_unit - largest), largest
             total, squares = total * change, squares * change**2
-            for i in range(lanes):
+            for i in range(width):
                 weights[i] = math.exp(path.log_weight[i] - log_unit) if i < used else 0.0
                 total, squares = total + weights[i], squares + weights[i] ** 2
             if differentiate:
-                _scale(by, change)
-                add_reverse_sweep(box, uniforms[part], shrink[part], path, weights, by)
+                _scale(adjoint, change)
+                add_reverse_sweep(box, uniforms[part], inverse_scale[part], path, weights, adjoint)
         if total > 0:
             out.value[at], out.effective[at] = min(log_unit + math.log(total / N), 0.0), total**2 / squares
         if total > 0 and differentiate:
-            _scale(by, 1 / total)
+            _scale(adjoint, 1 / total)
             if tilted:
-                add_through_shifts(box.unit, moments, by.shifts, by.lower, by.upper, by.unit)
-            _to_arguments(root, box, by, out, at)
+                add_through_shifts(
+                    box.unit, moments, adjoint.shifts, adjoint.lower, adjoint.upper, adjoint.unit
+                )
+            _to_arguments(root, box, adjoint, out, at)
 
 
 def tilted_logs(
     cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, plan: Plan, differentiate: bool
 ) -> Logs:
     """For (problems, d, d) covariances, and (problems, d) bounds that are measured from the mean."""
-    (count, d), lanes = lower.shape, min(plan.N, _SWEEP_SAMPLES)
-    sweeps = -(-plan.N // lanes)
-    points = sequence(plan.sampler, law.mixing + d, plan.seed)(0, sweeps * lanes)
-    uniforms = np.ascontiguousarray(points[law.mixing :].reshape(d, sweeps, lanes).swapaxes(0, 1))
-    shrink = law.shrink(points[0]).reshape(sweeps, lanes)
+    (count, d), width = lower.shape, min(plan.N, _SWEEP_SAMPLES)
+    sweeps = -(-plan.N // width)
+    points = sequence(plan.sampler, law.n_scales + d, plan.seed)(0, sweeps * width)
+    uniforms = np.ascontiguousarray(points[law.n_scales :].reshape(d, sweeps, width).swapaxes(0, 1))
+    inverse_scale = law.inverse_scale(points[0]).reshape(sweeps, width)
     out = Logs.unsolved(count, d, differentiate)
 
     def solve(chunk: tuple[int, int]) -> None:
@@ -163,9 +178,9 @@ def tilted_logs(
         _solve(
             *problems,
             uniforms,
-            shrink,
+            inverse_scale,
             plan.N,
-            not law.mixing,
+            not law.n_scales,
             differentiate,
             Logs(*(of[some] for of in out)),
         )

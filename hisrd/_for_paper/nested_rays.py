@@ -13,9 +13,14 @@ from .._numerics.tiles import TILE
 
 @kernel
 def _pass(
-    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, z: np.ndarray, Ks: np.ndarray,
-    ends: np.ndarray, end_rows: np.ndarray,
-) -> None:  # fmt: skip
+    rows: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    z: np.ndarray,
+    Ks: np.ndarray,
+    ends: np.ndarray,
+    end_rows: np.ndarray,
+) -> None:
     for start in range(0, z.shape[1], TILE):
         points = z[:, start : start + TILE].copy()
         n = points.shape[1]
@@ -37,9 +42,17 @@ def _pass(
                 for kept in range(2):
                     e, r = ends[at, kept], end_rows[at, kept]
                     clip_to_rows(
-                        slopes, offsets if kept else zeros, lower, upper, first, ones,
-                        e[0, start:], e[1, start:], r[0, start:], r[1, start:],
-                    )  # fmt: skip
+                        slopes,
+                        offsets if kept else zeros,
+                        lower,
+                        upper,
+                        first,
+                        ones,
+                        e[0, start:],
+                        e[1, start:],
+                        r[0, start:],
+                        r[1, start:],
+                    )
 
 
 def nested_chords(

@@ -15,13 +15,13 @@ from .._problem.problem import Problem
 from .._standard_form.box import Box, LargeField
 from .._standard_form.polytope import Field, Polytope, Sensitivity
 from .schemes import replicates
-from .sums import MOST_KEPT, Replicate, Spread, kept
+from .sums import MAX_KEPT, Replicate, Spread, kept
 
 Named = dict[str, np.ndarray]
 _SIDES = ("lower", "upper")
 # A missed term is taken as at least this share of the largest entry, so that no reachable face has an error
 # of 0.
-_LEAST_TERM = 1e-12
+_MIN_TERM = 1e-12
 
 
 def gradients(
@@ -34,22 +34,22 @@ def gradients(
     seed: int,
 ) -> dict[str, Any]:
     """The fields of `Result` that hold gradients and their errors."""
-    by_rows = not {"cov", "factor", "sd", "A"}.isdisjoint(names)
+    wrt_rows = not {"cov", "factor", "sd", "A"}.isdisjoint(names)
     saved: dict[str, list[Replicate]] = {name: [] for name in names}
 
-    def by_arguments(weight: float, standard: Sensitivity) -> tuple[float, Named]:
+    def to_arguments(weight: float, standard: Sensitivity) -> tuple[float, Named]:
         named = problem.gradients(problem.field.pull_back(faces.index, standard), (*names, *_SIDES))
         for name in saved:
-            saved[name] += [kept(weight, named[name])] if named[name].size <= MOST_KEPT else []
+            saved[name] += [kept(weight, named[name])] if named[name].size <= MAX_KEPT else []
         return weight, named
 
     with serial_blas():
-        sampled = replicates(faces, found, by_rows, goal, sampler, seed)
-        means, errors, inflation = _mean_and_error(by_arguments(*one) for one in sampled.estimates)
+        sampled = replicates(faces, found, wrt_rows, goal, sampler, seed)
+        means, errors, inflation = _mean_and_error(to_arguments(*one) for one in sampled.estimates)
     term = (
         0.0 if found is IMPOSSIBLE else _size_of_term(problem.field, means, errors, found, sampled.log_unit)
     )
-    unseen = problem.sizes_of_terms(*_unseen(problem.field, term, sampled.log_unit), names)
+    missed = problem.sizes_of_terms(*_missed(problem.field, term, sampled.log_unit), names)
 
     fields: dict[str, Any] = {"_spreads": {}}
     for field, sign, side in (("", 1, None), ("log_", 1, INSIDE), ("log_complement_", -1, OUTSIDE)):
@@ -61,11 +61,11 @@ def gradients(
         )
         fields[f"{field}gradient"] = {name: sign * factor * means[name] for name in names}
         fields[f"{field}gradient_stderr"] = {
-            name: factor * np.hypot(np.hypot(errors[name], unseen[name]), inherited * means[name])
+            name: factor * np.hypot(np.hypot(errors[name], missed[name]), inherited * means[name])
             for name in names
         }
         for name in filter(saved.get, names):
-            spread = Spread(saved[name], inflation, unseen[name], factor, inherited)
+            spread = Spread(saved[name], inflation, missed[name], factor, inherited)
             fields["_spreads"][f"{field}gradient", name] = spread
     return fields
 
@@ -82,10 +82,10 @@ def _size_of_term(
     if not spreads.any():
         hazard = math.sqrt(1 - 2 * min(found.log_error, 0.0)) if found.spread else 0.0
         return hazard * exp(found.log_error - log_unit)
-    return max(float(np.sum(spreads / sizes.sum() * spreads)), _LEAST_TERM * float(sizes.max()))
+    return max(float(np.sum(spreads / sizes.sum() * spreads)), _MIN_TERM * float(sizes.max()))
 
 
-def _unseen(field: Field | LargeField, term: float, log_unit: float) -> tuple[np.ndarray, np.ndarray]:
+def _missed(field: Field | LargeField, term: float, log_unit: float) -> tuple[np.ndarray, np.ndarray]:
     """How much of the derivatives by `lower` and by `upper` the samples could have missed.
 
     A face that few samples reach shows little spread, and one that none does shows none. The face's own

@@ -16,7 +16,7 @@ from .._estimators.conditioning.estimator import Conditioning
 from .._estimators.conditioning.triangle import in_given_order, is_affordable, may_be_smooth, riskiest_first
 from .._estimators.exact.derivative import exact_derivative, has_closed_form
 from .._estimators.hybrid.derivative import LinesThrough
-from .._estimators.importance import FailureMixture
+from .._estimators.importance import ImportanceSampling
 from .._estimators.protocol import SMALL, Derivative, Estimator, Part, Points
 from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, scale_for
 from .._estimators.smc import SequentialMonteCarlo
@@ -31,7 +31,7 @@ from .driver import replicated
 
 # A value can need so few samples that as many would leave the gradient rough. So it gets at least this much
 # work.
-_LEAST_WORK = 2.5e7
+_MIN_WORK = 2.5e7
 # Past this many rows, the triangle of sequential conditioning takes too long to set up.
 _CONDITIONED_ROWS = 2048
 # Many rows are only differentiated by conditioning if each has this conditional deviation, since their noise
@@ -73,13 +73,17 @@ def _point_source(
     """Its dimension, the source, and the side to which its points are confined."""
     law, rank = turned.law, turned.rank
     if _rare_failure(turned, found):
-        mixture = FailureMixture(turned)
-        return mixture.dimension, mixture.points, OUTSIDE
+        sampler_of_failures = ImportanceSampling(turned)
+        return sampler_of_failures.dimension, sampler_of_failures.points, OUTSIDE
     if found.inside < SMALL and is_affordable(turned):
         source = _conditioning(turned, found)
         split = source.dimension
         return split + rank, lambda u: source.points(u[:split], to_normal(u[split:])), INSIDE
-    return law.mixing + rank, lambda u: Points(to_normal(u[law.mixing :]), law.shrink(u[0]), np.ones(1)), None
+    return (
+        law.n_scales + rank,
+        lambda u: Points(to_normal(u[law.n_scales :]), law.inverse_scale(u[0]), np.ones(1)),
+        None,
+    )
 
 
 class _Scheme(NamedTuple):
@@ -103,12 +107,12 @@ def _smooth_conditioning(polytope: Polytope, found: Estimate) -> Conditioning | 
     return Conditioning(polytope, triangle) if triangle.rows.diagonal().min() > _AMPLE_DEVIATION else None
 
 
-def _scheme(polytope: Polytope, found: Estimate, by_rows: bool, seed: int) -> _Scheme:
+def _scheme(polytope: Polytope, found: Estimate, wrt_rows: bool, seed: int) -> _Scheme:
     if smooth := _smooth_conditioning(polytope, found):
         return _Scheme(
             smooth,
             smooth.dimension,
-            lambda u: smooth.derivative(u, by_rows),
+            lambda u: smooth.derivative(u, wrt_rows),
             lambda found: found,
             _REVERSE_SWEEP,
         )
@@ -116,7 +120,7 @@ def _scheme(polytope: Polytope, found: Estimate, by_rows: bool, seed: int) -> _S
     lines = LinesThrough(polytope, seed)
     dimension, source, side = _point_source(lines.turned, found)
     return _Scheme(
-        lines.hybrid, dimension, lambda u: lines.derivative(source(u), side, by_rows), lines.turned_back
+        lines.hybrid, dimension, lambda u: lines.derivative(source(u), side, wrt_rows), lines.turned_back
     )
 
 
@@ -146,10 +150,10 @@ def _on_points(scheme: _Scheme, work: float, max_points: float, sampler: str, se
     return Derivative(parts, scheme.turn_back)
 
 
-def _without_samples(faces: Polytope | Box, found: Estimate, by_rows: bool) -> Replicates | None:
+def _without_samples(faces: Polytope | Box, found: Estimate, wrt_rows: bool) -> Replicates | None:
     """Two equal replicates stand for an exact derivative."""
     if found is IMPOSSIBLE or not len(faces.index) or (isinstance(faces, Box) and faces.is_out_of_reach):
-        return Replicates(iter([(1.0, faces.no_derivative(by_rows))] * 2))
+        return Replicates(iter([(1.0, faces.no_derivative(wrt_rows))] * 2))
     if isinstance(faces, Polytope) and has_closed_form(faces):
         log_unit = scale_for(found.log_smaller if found.value else 0.0)
         return Replicates(iter([(1.0, exact_derivative(faces, log_unit))] * 2), log_unit)
@@ -157,13 +161,13 @@ def _without_samples(faces: Polytope | Box, found: Estimate, by_rows: bool) -> R
 
 
 def replicates(
-    faces: Polytope | Box, found: Estimate, by_rows: bool, goal: Goal, sampler: str, seed: int
+    faces: Polytope | Box, found: Estimate, wrt_rows: bool, goal: Goal, sampler: str, seed: int
 ) -> Replicates:
-    if exact := _without_samples(faces, found, by_rows):
+    if exact := _without_samples(faces, found, wrt_rows):
         return exact
-    work = max(_SHARE_OF_VALUE * found.work, _LEAST_WORK) / REPLICATES
+    work = max(_SHARE_OF_VALUE * found.work, _MIN_WORK) / REPLICATES
     max_samples, log_risk = goal.max_samples / REPLICATES, scale_for(faces.log_total_risk)
-    entries = faces.rows.size if by_rows and isinstance(faces, Polytope) else len(faces.index)
+    entries = faces.rows.size if wrt_rows and isinstance(faces, Polytope) else len(faces.index)
 
     def of_probability(derivative: Derivative, log_unit: float) -> Replicates:
         return Replicates(replicated(derivative, entries, goal), log_unit)
@@ -174,13 +178,13 @@ def replicates(
     if isinstance(faces, Box) and isinstance(found.estimator, SequentialMonteCarlo):
         return of_logarithm(derivative_in_box(faces, found, work, seed))
     if (isinstance(faces, Box) or _suits_faces(faces, found)) and (
-        derivative := derivative_on_faces(faces, found, by_rows, log_risk, work, max_samples, sampler, seed)
+        derivative := derivative_on_faces(faces, found, wrt_rows, log_risk, work, max_samples, sampler, seed)
     ):
         return of_probability(derivative, log_risk)
     assert isinstance(faces, Polytope)
     if _needs_particles(faces, found) and (
-        derivative := derivative_in_polytope(faces, found, by_rows, work, seed)
+        derivative := derivative_in_polytope(faces, found, wrt_rows, work, seed)
     ):
         return of_logarithm(derivative)
-    derivative = _on_points(_scheme(faces, found, by_rows, seed), work, max_samples, sampler, seed)
+    derivative = _on_points(_scheme(faces, found, wrt_rows, seed), work, max_samples, sampler, seed)
     return of_probability(derivative, log_risk if _rare_failure(faces, found) else 0.0)

@@ -1,4 +1,7 @@
-"""The error of a weighted sum of a gradient's entries, which their own errors do not give."""
+"""The error of a weighted sum of a gradient's entries, which their own errors do not give.
+
+The weights are applied to each replicate, and the error is the spread of those sums.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 # The replicates of a gradient are kept up to this many entries, which is the largest grid.
-MOST_KEPT = 2**22
+MAX_KEPT = 2**22
 
 
 class Replicate(NamedTuple):
@@ -33,7 +36,7 @@ class Spread:
 
     replicates: list[Replicate]
     inflation: float  # of their weighted standard deviation; infinite if one has all the weight
-    unseen: np.ndarray
+    missed: np.ndarray
     factor: float
     inherited: float  # a relative error that all entries share
 
@@ -41,8 +44,10 @@ class Spread:
         if self.inflation == math.inf:
             return abs(total)
         shares = np.array([one.weight for one in self.replicates])
-        flat = np.broadcast_to(weights, self.unseen.shape).ravel()
+        flat = np.broadcast_to(weights, self.missed.shape).ravel()
         sums = np.array([one.size * (flat[one.at] @ one.entries) for one in self.replicates])
         deviations = np.sqrt(shares / shares.sum()) * (sums - np.average(sums, weights=shares))
-        own = math.hypot(self.inflation * math.hypot(*deviations), float(np.abs(weights * self.unseen).max()))
-        return math.hypot(self.factor * own, self.inherited * total)
+        spread = math.hypot(
+            self.inflation * math.hypot(*deviations), float(np.abs(weights * self.missed).max())
+        )
+        return math.hypot(self.factor * spread, self.inherited * total)

@@ -64,9 +64,10 @@ class Grid:
     def __init__(self, given: tuple[Any, ...]) -> None:
         if not 1 <= len(given) <= _MAX_AXES:
             raise InputError(
-                "points", f"a tuple holds the axes of a grid, one to three, not {len(given)}. "
+                "points",
+                f"a tuple holds the axes of a grid, one to three, not {len(given)}. "
                 "Give scattered points as an array with a row for each",
-            )  # fmt: skip
+            )
         self.notes: tuple[str, ...] = ()
         self.axes = [self._checked_axis(number, axis) for number, axis in enumerate(given, 1)]
         self.shape = tuple(len(axis.coordinates) for axis in self.axes)
@@ -82,9 +83,10 @@ class Grid:
         miss = np.abs(x - x[0] - step * np.arange(len(x))).max() / abs(step) if step else np.inf
         if miss > _MAX_UNEVENNESS:
             raise InputError(
-                "points", f"axis {number} is not evenly spaced. A tuple holds the axes of a grid; "
+                "points",
+                f"axis {number} is not evenly spaced. A tuple holds the axes of a grid; "
                 "give scattered points as an array with a row for each",
-            )  # fmt: skip
+            )
         if miss > _NOTABLE_UNEVENNESS:
             self.notes += (f"points: took axis {number} for even; it is off by {miss:.1g} of a step",)
         return Axis(x, step, unit, getattr(given, "name", None))
@@ -103,9 +105,10 @@ class Grid:
         if array.shape != self.shape and not is_vector:
             turned = " (it looks transposed: its first index must run along the first axis)"
             raise InputError(
-                name, f"has shape {array.shape}, but the grid has {self.shape}"
+                name,
+                f"has shape {array.shape}, but the grid has {self.shape}"
                 + turned * (array.shape == self.shape[::-1]),
-            )  # fmt: skip
+            )
         order_matters = (
             is_vector and array.size == self.size > max(self.shape) and (array != array.flat[0]).any()
         )

@@ -36,15 +36,15 @@ def _columns(name: str, value: Any) -> list[tuple[np.ndarray, np.ndarray | None]
 def checked_points(name: str, value: Any, units: Units | None = None) -> tuple[np.ndarray, Units]:
     """A (points, inputs) array, and its units. With `units`, it must have times in just those inputs."""
     columns = _columns(name, value)
-    own = [unit_of(times) if times is not None else "" for _, times in columns]
-    if not any(own):
+    found = [unit_of(times) if times is not None else "" for _, times in columns]
+    if not any(found):
         points = matrix(name, value)
-        own = [""] * points.shape[1]
-    if units is None or len(units) != len(own):
-        units = own
-    if list(map(bool, own)) != list(map(bool, units)):
+        found = [""] * points.shape[1]
+    if units is None or len(units) != len(found):
+        units = found
+    if list(map(bool, found)) != list(map(bool, units)):
         raise InputError(name, "must have times in just the inputs where the sites have them")
-    if any(own):
+    if any(found):
         plain = [
             column if times is None else counted(name, times, unit)
             for (column, times), unit in zip(columns, units, strict=True)

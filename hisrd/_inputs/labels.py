@@ -85,7 +85,9 @@ class Labels:
     def without_values(self) -> "Labels":
         """A copy that holds no arrays, for a result to keep."""
         light = copy.copy(self)
-        light.values, light._words, light._dimensions = {}, dict(self._words), dict(self._dimensions)
+        light.values = {}
+        light._words = dict(self._words)
+        light._dimensions = dict(self._dimensions)
         light._seen = {word: list(indexes) for word, indexes in self._seen.items()}
         return light
 
@@ -109,17 +111,19 @@ class Labels:
             inputs = tuple(self._dimensions[word] for word in self._grid_axes)
             self._seen["input"] = [Index("the axes of `points`", inputs)]
         if labelled:
-            value = self._by_labels(argument, labelled, words)
+            value = self._grad_labels(argument, labelled, words)
         if on_grid:
             value, note = on_grid.flat(argument, value)
             self.add_note(note)
         return value
 
-    def _by_labels(self, argument: str, labelled: _Labelled, words: Words) -> np.ndarray:
+    def _grad_labels(self, argument: str, labelled: _Labelled, words: Words) -> np.ndarray:
         values, names, dimensions = labelled
         if values.ndim == 2 and len(words) == 1 and 1 in values.shape:
             along = 0 if values.shape[1] == 1 else 1
-            values, names, dimensions = values.ravel(), [names[along]], [dimensions[along]]
+            values = values.ravel()
+            names = [names[along]]
+            dimensions = [dimensions[along]]
         if values.ndim == 1:  # a vector is one row of A, and one column of anything else
             words = self._words[argument] = words[-1:] if argument == "A" else words[:1]
         if len(words) != values.ndim or not values.size:

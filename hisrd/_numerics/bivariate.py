@@ -67,7 +67,9 @@ def _log_far_corner(a: float, b: float, rho: float, terms: np.ndarray) -> float:
     Plackett's integral from the correlation −1 has no terms to cancel. In s = (1 − r) / (1 + r), its
     integrand falls almost exponentially from the end at `rho`.
     """
-    p, q, start = (a + b) ** 2 / 8, (a - b) ** 2 / 8, (1 - rho) / (1 + rho)
+    p = (a + b) ** 2 / 8
+    q = (a - b) ** 2 / 8
+    start = (1 - rho) / (1 + rho)
     rate = p - q / start**2
     for i in range(len(terms)):
         step = _FALLING_NODES[i] / rate

@@ -13,9 +13,9 @@ import numpy as np
 from .compiling import kernel
 
 # An index has at most this many digits, in base 2.
-_MOST_PLACES = 32
+_MAX_PLACES = 32
 # Digits past those of this index are zero, and scramble to one uniform number.
-_MOST_POINTS = 2**_MOST_PLACES
+_MAX_POINTS = 2**_MAX_PLACES
 
 
 def _primes(count: int) -> list[int]:
@@ -27,9 +27,13 @@ def _primes(count: int) -> list[int]:
 
 @kernel
 def _fill(
-    bases: np.ndarray, lowest_digits: np.ndarray, maps: np.ndarray, last: np.ndarray, first: int,
+    bases: np.ndarray,
+    lowest_digits: np.ndarray,
+    maps: np.ndarray,
+    last: np.ndarray,
+    first: int,
     out: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """`lowest_digits` has each coordinate's permutation in turn. `maps` is (coordinate, place, 2), and
     `last` stands for the places beyond."""
     start = 0
@@ -38,7 +42,7 @@ def _fill(
         while done < len(row):
             index, lowest = divmod(first + done, base)
             higher, scale, place = 0.0, 1.0 / base, 0
-            while scale * _MOST_POINTS > 1:
+            while scale * _MAX_POINTS > 1:
                 index, digit = divmod(index, base)
                 scale /= base
                 higher += (maps[k, place, 0] * digit + maps[k, place, 1]) % base * scale
@@ -57,7 +61,7 @@ def scrambled_halton(dimension: int, rng: np.random.Generator) -> Callable[[int,
     for_lowest, for_higher, for_last = rng.spawn(3)
     bases = np.array(_primes(dimension))
     lowest_digits = np.concatenate([for_lowest.permutation(base) for base in bases], dtype=np.int32)
-    maps = for_higher.integers([1, 0], bases[:, None, None], (dimension, _MOST_PLACES, 2))
+    maps = for_higher.integers([1, 0], bases[:, None, None], (dimension, _MAX_PLACES, 2))
     fixed = bases, lowest_digits, maps, for_last.random(dimension)
 
     def draw(start: int, count: int) -> np.ndarray:

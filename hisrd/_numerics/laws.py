@@ -1,7 +1,8 @@
-"""Elliptical laws as scale mixtures: x = z / shrink, with z standard normal and shrink > 0 random.
+"""Elliptical laws as scale mixtures: x = z / s, with z standard normal and a random inverse scale s > 0.
 
-So lower ≤ A x ≤ upper reads shrink · lower ≤ A z ≤ shrink · upper, and every estimator works on z.
-The subspace and the remainder of hiSRD share `shrink` by construction.
+Under the t law, df · s² is χ² with df degrees of freedom. Under the Laplace law, 1 / s² is exponential (Kotz,
+Kozubowski and Podgórski, 2001). So lower ≤ A x ≤ upper reads s · lower ≤ A z ≤ s · upper, and every estimator
+works on z. The subspace and the remainder of hiSRD share s by construction.
 """
 
 import math
@@ -25,13 +26,13 @@ _NEWTON_STEPS = 5
 # In an interval with less than this share of its tail, the two tails would cancel to under twelve digits.
 _THIN = 1e-4
 # Smaller tails are not inverted directly, which leaves a wide margin to the end of the floats.
-_LOG_SMALLEST_INVERTED = -100.0
+_LOG_MIN_INVERTED = -100.0
 
 
 @dataclass(frozen=True)
 class Gaussian:
-    mixing: ClassVar[int] = 0  # uniform coordinates that `shrink` takes
-    mean_shrink: ClassVar[float] = 1.0
+    n_scales: ClassVar[int] = 0  # uniform coordinates that `inverse_scale` takes
+    mean_inverse_scale: ClassVar[float] = 1.0
 
     def tail(self, x: np.ndarray) -> np.ndarray:
         return special.ndtr(-x)
@@ -48,8 +49,8 @@ class Gaussian:
     def log_density(self, x: np.ndarray) -> np.ndarray:
         return -0.5 * np.minimum(np.abs(x), 1e150) ** 2 - LOG_ROOT_2PI
 
-    def log_shrink_density(self, log_shrink: np.ndarray) -> np.ndarray:
-        """The log density of log(shrink)."""
+    def log_inverse_scale_density(self, log_inverse_scale: np.ndarray) -> np.ndarray:
+        """The log density of log s."""
         raise NotImplementedError("the Gaussian law has no random scale")
 
     def mills_ratio(self, x: np.ndarray) -> np.ndarray:
@@ -60,25 +61,25 @@ class Gaussian:
         """The probability that two coordinates together lie beyond this radius."""
         return np.exp(-0.5 * radius**2)
 
-    def shrink(self, u: np.ndarray) -> np.ndarray:
+    def inverse_scale(self, u: np.ndarray) -> np.ndarray:
         return np.ones(len(u))
 
-    def shrink_at(self, score: np.ndarray) -> np.ndarray:
-        """`shrink` at Φ(score), with its digits kept in both tails."""
+    def inverse_scale_at(self, score: np.ndarray) -> np.ndarray:
+        """`inverse_scale` at Φ(score), with its digits kept in both tails."""
         return np.ones(len(score))
 
-    def shrink_given(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """Draw `shrink` given that one unit-scale coordinate equals x; u is (2 · mixing, n)."""
+    def inverse_scale_given(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Draw `inverse_scale` given that one unit-scale coordinate equals x; u is (2 · n_scales, n)."""
         return np.ones(len(x))
 
 
 @dataclass(frozen=True)
 class StudentT:
     df: float
-    mixing: ClassVar[int] = 1
+    n_scales: ClassVar[int] = 1
 
     @property
-    def mean_shrink(self) -> float:
+    def mean_inverse_scale(self) -> float:
         return float(special.poch(self.df / 2, 0.5)) / math.sqrt(self.df / 2)
 
     def tail(self, x: np.ndarray) -> np.ndarray:
@@ -112,33 +113,33 @@ class StudentT:
     def mills_ratio(self, x: np.ndarray) -> np.ndarray:
         return np.exp(self.log_tail(x) - self.log_density(x))
 
-    def log_shrink_density(self, log_shrink: np.ndarray) -> np.ndarray:
+    def log_inverse_scale_density(self, log_inverse_scale: np.ndarray) -> np.ndarray:
         shape = self.df / 2
         constant = math.log(2) + shape * (math.log(shape) - 1) - math.lgamma(shape)
-        return constant + shape * (2 * log_shrink - np.expm1(2 * log_shrink))
+        return constant + shape * (2 * log_inverse_scale - np.expm1(2 * log_inverse_scale))
 
     def planar_tail(self, radius: np.ndarray) -> np.ndarray:
         return np.exp(-self.df / 2 * np.log1p(radius**2 / self.df))
 
-    def shrink(self, u: np.ndarray) -> np.ndarray:
+    def inverse_scale(self, u: np.ndarray) -> np.ndarray:
         return np.sqrt(2 * special.gammaincinv(self.df / 2, u) / self.df + _TINY)
 
-    def shrink_at(self, score: np.ndarray) -> np.ndarray:
+    def inverse_scale_at(self, score: np.ndarray) -> np.ndarray:
         shape, tail = self.df / 2, special.ndtr(-np.abs(score))
         gamma = np.where(score < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
         return np.sqrt(gamma / shape + _TINY)
 
-    def shrink_given(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def inverse_scale_given(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         chi = np.sqrt(2 * special.gammaincinv((self.df + 1) / 2, u[0]))
         return chi / np.hypot(math.sqrt(self.df), x) + _TINY
 
 
 @dataclass(frozen=True)
 class Laplace:
-    """The symmetric multivariate Laplace law: 1 / shrink² is exponential, and the variance is 1."""
+    """The symmetric multivariate Laplace law: 1 / s² is exponential, and the variance is 1."""
 
-    mixing: ClassVar[int] = 1
-    mean_shrink: ClassVar[float] = math.sqrt(math.pi)
+    n_scales: ClassVar[int] = 1
+    mean_inverse_scale: ClassVar[float] = math.sqrt(math.pi)
 
     def tail(self, x: np.ndarray) -> np.ndarray:
         half = 0.5 * np.exp(-_ROOT_2 * np.abs(x))
@@ -159,21 +160,21 @@ class Laplace:
     def mills_ratio(self, x: np.ndarray) -> np.ndarray:
         return np.full(x.shape, 1 / _ROOT_2)
 
-    def log_shrink_density(self, log_shrink: np.ndarray) -> np.ndarray:
-        return math.log(2) - 2 * log_shrink - np.exp(-2 * log_shrink)
+    def log_inverse_scale_density(self, log_inverse_scale: np.ndarray) -> np.ndarray:
+        return math.log(2) - 2 * log_inverse_scale - np.exp(-2 * log_inverse_scale)
 
     def planar_tail(self, radius: np.ndarray) -> np.ndarray:
         x = _ROOT_2 * radius + _TINY
         return x * special.k1(x)
 
-    def shrink(self, u: np.ndarray) -> np.ndarray:
+    def inverse_scale(self, u: np.ndarray) -> np.ndarray:
         return 1 / np.sqrt(_TINY - np.log(np.maximum(u, _TINY)))
 
-    def shrink_at(self, score: np.ndarray) -> np.ndarray:
+    def inverse_scale_at(self, score: np.ndarray) -> np.ndarray:
         return 1 / np.sqrt(_TINY - special.log_ndtr(score))
 
-    def shrink_given(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        # shrink² is inverse Gaussian: choose between the two roots of its χ² transform
+    def inverse_scale_given(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        # s² is inverse Gaussian: choose between the two roots of its χ² transform
         # (Michael, Schucany and Haas, 1976).
         mode = np.abs(x) / _ROOT_2
         chi2 = special.ndtri(0.5 * u[0] + _TINY) ** 2 / 4
@@ -201,7 +202,7 @@ def quantiles_within(law: Law, low: float, high: float, levels: np.ndarray) -> n
         return -quantiles_within(law, -high, -low, 1 - levels)
     log_near, log_far = law.log_tail(np.array([low, high]))
     log_shares = np.log1p(levels * np.expm1(log_far - log_near))
-    if log_near > _LOG_SMALLEST_INVERTED:
+    if log_near > _LOG_MIN_INVERTED:
         found = law.inverse_tail(np.exp(log_near + log_shares))
     else:
         found = further_out(law, np.full(len(levels), low), log_shares)

@@ -121,27 +121,32 @@ def log_rectangle(lower: np.ndarray, upper: np.ndarray, rho: float) -> float:
 
 @kernel
 def rectangle_derivatives(
-    lower: np.ndarray, upper: np.ndarray, rho: float, log_unit: float,
-    by_lower: np.ndarray, by_upper: np.ndarray, by_cov: np.ndarray,
-) -> None:  # fmt: skip
+    lower: np.ndarray,
+    upper: np.ndarray,
+    rho: float,
+    log_unit: float,
+    grad_lower: np.ndarray,
+    grad_upper: np.ndarray,
+    grad_cov: np.ndarray,
+) -> None:
     """Fill in the derivatives of the probability, in units of exp(log_unit), at unit variances."""
     s = math.sqrt(max((1 - rho) * (1 + rho), 0.0))
     singular, s = s < _MIN_DEVIATION, max(s, _MIN_DEVIATION)
-    by_rho = 0.0
+    grad_rho = 0.0
     for k in range(2):
-        by_cov[k, k] = 0.0
-        for sign, bound, by_bound in ((-1.0, lower[k], by_lower), (1.0, upper[k], by_upper)):
-            by_bound[k] = 0.0
+        grad_cov[k, k] = 0.0
+        for sign, bound, grad_bound in ((-1.0, lower[k], grad_lower), (1.0, upper[k], grad_upper)):
+            grad_bound[k] = 0.0
             if not math.isfinite(bound):
                 continue
             log_density = -0.5 * bound * bound - LOG_ROOT_2PI - log_unit
             low, high = (lower[1 - k] - rho * bound) / s, (upper[1 - k] - rho * bound) / s
-            by_bound[k] = sign * math.exp(min(log_density + log_mass(low, high), MAX_LOG_DERIVATIVE))
-            by_cov[k, k] -= 0.5 * bound * by_bound[k]
+            grad_bound[k] = sign * math.exp(min(log_density + log_mass(low, high), MAX_LOG_DERIVATIVE))
+            grad_cov[k, k] -= 0.5 * bound * grad_bound[k]
             if k == 0 and not singular:
                 for other_sign, end in ((-1.0, low), (1.0, high)):
                     corner = log_density - 0.5 * end * end - LOG_ROOT_2PI - math.log(s)
-                    by_rho += sign * other_sign * math.exp(min(corner, MAX_LOG_DERIVATIVE))
+                    grad_rho += sign * other_sign * math.exp(min(corner, MAX_LOG_DERIVATIVE))
     for k in range(2):
-        by_cov[k, k] -= 0.5 * rho * by_rho
-        by_cov[k, 1 - k] = 0.5 * by_rho
+        grad_cov[k, k] -= 0.5 * rho * grad_rho
+        grad_cov[k, 1 - k] = 0.5 * grad_rho

@@ -36,7 +36,7 @@ class Lines(NamedTuple):
     directions: np.ndarray  # (K, n)
     rest: np.ndarray  # (M, R)
     remainder: np.ndarray  # (R, n)
-    shrink: np.ndarray  # (n,)
+    inverse_scale: np.ndarray  # (n,)
 
 
 def unit_columns(z: np.ndarray) -> np.ndarray:
@@ -61,17 +61,25 @@ def _crossings(slope: float, offset: float, low: float, high: float) -> tuple[An
 
 @kernel
 def clip_to_rows(
-    slopes: np.ndarray, offsets: np.ndarray, lower: np.ndarray, upper: np.ndarray, first: int,
-    shrink: np.ndarray, entry: np.ndarray, exit: np.ndarray, entry_row: np.ndarray, exit_row: np.ndarray,
-) -> None:  # fmt: skip
+    slopes: np.ndarray,
+    offsets: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    first: int,
+    inverse_scale: np.ndarray,
+    entry: np.ndarray,
+    exit: np.ndarray,
+    entry_row: np.ndarray,
+    exit_row: np.ndarray,
+) -> None:
     # Two rows a turn: with one, the compiler emits masked stores, which take three times as long.
     for j in range(0, len(slopes), 2):
         k = min(j + 1, len(slopes) - 1)
         s_j, o_j, low_j, high_j = slopes[j], offsets[j], lower[first + j], upper[first + j]
         s_k, o_k, low_k, high_k = slopes[k], offsets[k], lower[first + k], upper[first + k]
         row_j, row_k = entry_row.dtype.type(first + j), entry_row.dtype.type(first + k)  # as wide as a radius
-        for i in range(len(shrink)):
-            near, far, near_row, far_row, c = entry[i], exit[i], entry_row[i], exit_row[i], shrink[i]
+        for i in range(len(inverse_scale)):
+            near, far, near_row, far_row, c = entry[i], exit[i], entry_row[i], exit_row[i], inverse_scale[i]
             enters, leaves = _crossings(s_j[i], o_j[i], low_j * c, high_j * c)
             near, near_row = (enters, row_j) if enters > near else (near, near_row)
             far, far_row = (leaves, row_j) if leaves < far else (far, far_row)
@@ -82,12 +90,20 @@ def clip_to_rows(
 
 @kernel
 def _pass(
-    lead: Tiles, rest: Tiles, directions: np.ndarray, remainder: np.ndarray, shrink: np.ndarray,
-    lower: np.ndarray, upper: np.ndarray,
-    entry: np.ndarray, exit: np.ndarray, entry_row: np.ndarray, exit_row: np.ndarray,
-) -> None:  # fmt: skip
-    for start in range(0, len(shrink), TILE):
-        stop = min(start + TILE, len(shrink))
+    lead: Tiles,
+    rest: Tiles,
+    directions: np.ndarray,
+    remainder: np.ndarray,
+    inverse_scale: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    entry: np.ndarray,
+    exit: np.ndarray,
+    entry_row: np.ndarray,
+    exit_row: np.ndarray,
+) -> None:
+    for start in range(0, len(inverse_scale), TILE):
+        stop = min(start + TILE, len(inverse_scale))
         n = stop - start
         v, z = np.empty((len(directions), n), lower.dtype), np.empty((len(remainder), n), lower.dtype)
         _tile_columns(directions, start, v)
@@ -98,9 +114,17 @@ def _pass(
             product(lead, first, v, slopes[:m])
             product(rest, first, z, offsets[:m])
             clip_to_rows(
-                slopes[:m], offsets[:m], lower, upper, first, shrink[start:stop],
-                entry[start:stop], exit[start:stop], entry_row[start:stop], exit_row[start:stop],
-            )  # fmt: skip
+                slopes[:m],
+                offsets[:m],
+                lower,
+                upper,
+                first,
+                inverse_scale[start:stop],
+                entry[start:stop],
+                exit[start:stop],
+                entry_row[start:stop],
+                exit_row[start:stop],
+            )
 
 
 def intersect(
@@ -108,12 +132,10 @@ def intersect(
 ) -> Chords:
     """`tiles` can stand for `lead` and `rest`. The pass runs in the precision of the matrices."""
     lead, rest = tiles or (plain(lines.lead), plain(lines.rest))
-    n, real = len(lines.shrink), lead.left.dtype
-    ends, rows = (
-        np.array([[-np.inf], [np.inf]], real).repeat(n, axis=1),
-        np.zeros((2, n), f"i{real.itemsize}"),
-    )
-    others = lines.directions, lines.remainder, lines.shrink, lower, upper
+    n, real = len(lines.inverse_scale), lead.left.dtype
+    ends = np.array([[-np.inf], [np.inf]], real).repeat(n, axis=1)
+    rows = np.zeros((2, n), f"i{real.itemsize}")
+    others = lines.directions, lines.remainder, lines.inverse_scale, lower, upper
     _pass(lead, rest, *(np.ascontiguousarray(array, real) for array in others), *ends, *rows)
     return Chords(*ends.astype(float, copy=False), *rows)
 

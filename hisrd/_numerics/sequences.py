@@ -1,4 +1,4 @@
-"""Points in the unit cube, by position: any stretch of a sequence can be drawn in any order."""
+"""Points in the unit cube, by position: any part of a sequence can be drawn in any order."""
 
 from collections.abc import Callable
 from functools import lru_cache

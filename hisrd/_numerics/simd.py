@@ -14,7 +14,7 @@ from .compiling import inlined
 from .normal import CENTRE, central_quantile, near_quantile, polynomial
 
 # `quantile` is good down to this level, where the middle formula of AS 241 ends.
-SMALLEST_LEVEL = 1.4e-11
+MIN_LEVEL = 1.4e-11
 # Tails beyond this are taken as that at it, 6e-300.
 FARTHEST = 37.0
 # The change of variable t = (x − this) / (x + this) straightens the Mills ratio out.
@@ -113,6 +113,6 @@ def log_tail(x: float) -> float:
 
 @inlined
 def quantile(p: float) -> float:
-    outer = near_quantile(math.sqrt(-log(max(min(p, 1.0 - p), SMALLEST_LEVEL))))
+    outer = near_quantile(math.sqrt(-log(max(min(p, 1.0 - p), MIN_LEVEL))))
     inner = central_quantile(p)
     return inner if abs(p - 0.5) <= CENTRE else (outer if p > 0.5 else -outer)

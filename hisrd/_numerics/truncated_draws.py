@@ -43,7 +43,7 @@ def draw_within(
         whole_tail = simd.tail(near)
         inside = whole_tail - drawn[i]
         level = drawn[i] + (1.0 - levels[i] if low[i] > -high[i] else levels[i]) * inside
-        easy = (inside > _THIN * whole_tail) & (level > simd.SMALLEST_LEVEL) & (near < _FAR)
+        easy = (inside > _THIN * whole_tail) & (level > simd.MIN_LEVEL) & (near < _FAR)
         mass[i] *= inside if easy else 1.0
         drawn[i] = level if easy else -1.0
         awkward += not easy

@@ -38,7 +38,7 @@ _OF_KERNEL = ("points", "length_scale", "sigma", "nugget")
 # The inverse of a precision matrix can be off by this share of the largest variance.
 _SOLVER_ERROR = 1e-10
 # If the torus needs more than this many times the points of a grid, a matrix is the better form.
-_LARGEST_PADDING = 64
+_MAX_PADDING = 64
 
 
 def field_arguments(call: dict[str, Any]) -> dict[str, Any]:
@@ -63,10 +63,10 @@ def checked_field(law: Law, given: dict[str, Any], dense_for: str = "", level_is
         return checked_problem(law, level_is=level_is, **plain)
     if given.get("sd") is not None:
         raise InputError("sd", f"goes with a correlation matrix as `cov`, not with `{chosen[0]}`")
-    if law.mixing:
+    if law.n_scales:
         dense_for = "df" if hasattr(law, "df") else "law"
     dense_for = "A" if given.get("A") is not None else dense_for
-    build = _by_precision if chosen == ["precision"] else _by_kernel
+    build = _from_precision if chosen == ["precision"] else _from_kernel
     return build(_Call(law, dense_for, level_is), given)
 
 
@@ -117,7 +117,7 @@ def _blaming(argument: str, hint: str = "") -> Iterator[None]:
         raise InputError(argument, f"{cause}. Note that {hint}" if hint else cause) from None
 
 
-def _by_precision(call: _Call, given: dict[str, Any]) -> Problem:
+def _from_precision(call: _Call, given: dict[str, Any]) -> Problem:
     labels = labels_of(**given)
     with labels.in_errors(), _blaming("precision"):
         precision = as_sparse(labels.values["precision"])
@@ -133,7 +133,7 @@ def _by_precision(call: _Call, given: dict[str, Any]) -> Problem:
         )
 
 
-def _by_kernel(call: _Call, given: dict[str, Any]) -> Problem:
+def _from_kernel(call: _Call, given: dict[str, Any]) -> Problem:
     if given.get("points") is None:
         raise InputError("points", "is needed with `kernel`: an array of points, or a tuple of a grid's axes")
     labels = labels_of(**given)
@@ -193,7 +193,7 @@ def _on_grid(kernel: Kernel, grid: Grid, stationary: bool) -> Implicit | None:
                 [axis.step * along for axis, along in zip(grid.axes, lags, strict=True)]
             ),
             grid.shape,
-            min(_LARGEST_PADDING * grid.size, MAX_TORUS) if may_be_dense else MAX_TORUS,
+            min(_MAX_PADDING * grid.size, MAX_TORUS) if may_be_dense else MAX_TORUS,
         )
     except NoEmbedding:
         if may_be_dense:

@@ -132,5 +132,5 @@ def _checked(law: Law, labels: Labels, entry_error: float, level_is: str) -> Pro
     has_variances = cov is not None and np.ndim(cov) == 1
     problem = Problem(field, centre, labels, root=root, A=A, sd=sd, has_variances=has_variances)
     if root.noise and problem.is_swamped(field.mean, low, high):
-        raise InputError("cov", root.fault)
+        raise InputError("cov", root.failure)
     return problem

@@ -38,12 +38,12 @@ class Problem:
         assert isinstance(self.field, Field)
         return self.field
 
-    def by_variable(self, values: np.ndarray) -> np.ndarray:
+    def shaped_as_variables(self, values: np.ndarray) -> np.ndarray:
         """With its last axis, which runs over the variables, in the grid's shape."""
         return values.reshape(*values.shape[:-1], *self.shape) if self.shape else values
 
-    def by_row(self, values: np.ndarray) -> np.ndarray:
-        return self.by_variable(values) if self.A is None else values
+    def shaped_as_rows(self, values: np.ndarray) -> np.ndarray:
+        return self.shaped_as_variables(values) if self.A is None else values
 
     @property
     def names(self) -> Names | None:
@@ -83,22 +83,25 @@ class Problem:
         if self.root.rounding:
             warnings.warn(self.root.notes[-1], InputWarning, stacklevel=3)
 
-    def gradients(self, by_field: Sensitivity, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-        by_mean, by_factor = -by_field.lower - by_field.upper, by_field.rows
+    def gradients(self, grad_field: Sensitivity, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        grad_mean, grad_factor = -grad_field.lower - grad_field.upper, grad_field.rows
         A, factor = self.A, self.root.factor
-        found = {"mean": self.by_variable(by_mean if A is None else A.T @ by_mean)}
-        found |= {"lower": self.by_row(by_field.lower), "upper": self.by_row(by_field.upper)}
-        if by_factor is not None:
+        found = {"mean": self.shaped_as_variables(grad_mean if A is None else A.T @ grad_mean)}
+        found |= {
+            "lower": self.shaped_as_rows(grad_field.lower),
+            "upper": self.shaped_as_rows(grad_field.upper),
+        }
+        if grad_factor is not None:
             if "A" in names:
-                found["A"] = np.outer(by_mean, self.mean) + by_factor @ factor.T
-            found["factor"] = by_factor if A is None else A.T @ by_factor
+                found["A"] = np.outer(grad_mean, self.mean) + grad_factor @ factor.T
+            found["factor"] = grad_factor if A is None else A.T @ grad_factor
             if "sd" in names and self.sd is not None:
                 found["sd"] = np.einsum("ij,ij->i", found["factor"], factor) / np.maximum(self.sd, 1e-300)
             if "cov" in names:
-                by_cov = covariance_gradient(factor, found["factor"])
+                grad_cov = covariance_gradient(factor, found["factor"])
                 if self.sd is not None:
-                    by_cov *= np.outer(self.sd, self.sd)
-                found["cov"] = by_cov.diagonal().copy() if self.has_variances else by_cov
+                    grad_cov *= np.outer(self.sd, self.sd)
+                found["cov"] = grad_cov.diagonal().copy() if self.has_variances else grad_cov
         return {name: found[name] for name in names}
 
     def sizes_of_terms(
@@ -115,9 +118,9 @@ class Problem:
             return of_rows if A is None else np.hypot.reduce(A * of_rows[:, None], axis=0)
 
         found = {
-            "mean": self.by_variable(of_variables(both)),
-            "lower": self.by_row(lower),
-            "upper": self.by_row(upper),
+            "mean": self.shaped_as_variables(of_variables(both)),
+            "lower": self.shaped_as_rows(lower),
+            "upper": self.shaped_as_rows(upper),
         }
         if set(names) - set(found):
             slacks = np.array([field.lower, field.upper]) - field.mean
@@ -130,6 +133,6 @@ class Problem:
                 found["A"] = np.hypot(np.outer(both, self.mean), np.outer(reaching, sd))
             if "cov" in names:
                 half = np.outer(moved, np.divide(0.5, sd, out=np.zeros(len(sd)), where=sd > 0))
-                by_cov = np.hypot(half, half.T) * (1.0 if self.sd is None else np.outer(self.sd, self.sd))
-                found["cov"] = by_cov.diagonal().copy() if self.has_variances else by_cov
+                grad_cov = np.hypot(half, half.T) * (1.0 if self.sd is None else np.outer(self.sd, self.sd))
+                found["cov"] = grad_cov.diagonal().copy() if self.has_variances else grad_cov
         return {name: found[name] for name in names}

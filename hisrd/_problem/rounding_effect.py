@@ -1,4 +1,4 @@
-"""How far the rounding of a printed covariance can move the probability."""
+"""How far the rounding of a printed covariance can move the probability, by Plackett's (1954) identity."""
 
 import numpy as np
 
@@ -16,14 +16,14 @@ def largest_effect(polytope: Polytope, widths: np.ndarray, exact_variances: bool
     """
     law, levels = polytope.law, np.array([polytope.lower, polytope.upper])
     levels, bounded = np.nan_to_num(levels, posinf=0.0, neginf=0.0), np.isfinite(levels)
-    stretch = np.zeros(len(widths)) if exact_variances else widths**2 / 2
-    total = float(np.sum(np.abs(levels) * law.density(levels) * stretch))
+    scaling = np.zeros(len(widths)) if exact_variances else widths**2 / 2
+    total = float(np.sum(np.abs(levels) * law.density(levels) * scaling))
     sides = [side for side in (0, 1) if bounded[side].any()]
     for start in range(0, len(widths), _ROWS_AT_ONCE):
         these, earlier = slice(start, start + _ROWS_AT_ONCE), slice(start + _ROWS_AT_ONCE)
         correlation = polytope.rows[these] @ polytope.rows[earlier].T
         change = np.outer(widths[these], widths[earlier])
-        change += np.abs(correlation) * (stretch[these, None] + stretch[earlier])
+        change += np.abs(correlation) * (scaling[these, None] + scaling[earlier])
         low, high = (np.clip(correlation + sign * change, -1 + 1e-12, 1 - 1e-12) for sign in (-1, 1))
         middle = np.arcsin(np.clip(correlation, low, high))
         angle = np.tril(np.maximum(np.arcsin(high) - middle, middle - np.arcsin(low)), start - 1)

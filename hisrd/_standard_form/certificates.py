@@ -1,8 +1,9 @@
-"""Proofs that a face of a polytope can only be crossed far from the origin, while some anchor faces hold.
+"""Proofs that a face of a polytope can only be crossed far from the origin, while a working set of faces
+holds.
 
-For any λ ≥ 0, the set {normal · x > level, anchors · x ≤ their levels} lies in the half-space
-e · x > level − λ · anchor_levels, where e = normal − λ · anchors. A greedy active-set method looks for a good
-λ. However poor that is, the distance to its half-space is a valid bound.
+Let the working set be W x ≤ w. For any λ ≥ 0, the set {normal · x > level, W x ≤ w} lies in the half-space
+e · x > level − λ · w, where e = normal − Wᵀ λ. That is weak duality. A greedy active-set method looks for a
+good λ. However poor that is, the distance to its half-space is a valid bound.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ _MAX_TERMS = 8
 # This is added to the diagonal, since two faces of the working set can be parallel.
 _RIDGE = 1e-11
 # The face's own multiplier is at least this, since the others are divided by it.
-_LEAST_MULTIPLIER = 1e-12
+_MIN_MULTIPLIER = 1e-12
 # For each unit of λ, the length of e is taken to be off by this much, so that rounding proves nothing.
 _LENGTH_ROUNDING = 1e-14
 # Its level is taken to be off by this much.
@@ -23,13 +24,18 @@ _LEVEL_ROUNDING = 1e-12
 
 @kernel
 def _closest_point(
-    chosen: np.ndarray, cosines: np.ndarray, level: float, gram: np.ndarray, anchor_levels: np.ndarray,
-    system: np.ndarray, out: np.ndarray,
-) -> float:  # fmt: skip
-    """Its multipliers, on the face and the chosen anchors: theirs in `out`, and the face's own."""
+    chosen: np.ndarray,
+    cosines: np.ndarray,
+    level: float,
+    gram: np.ndarray,
+    working_levels: np.ndarray,
+    system: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Its multipliers, on the face and the chosen working faces: theirs in `out`, and the face's own."""
     n = len(chosen)
     for i in range(n):
-        out[i] = cosines[chosen[i]] * level - anchor_levels[chosen[i]]
+        out[i] = cosines[chosen[i]] * level - working_levels[chosen[i]]
         for j in range(n):
             system[i, j] = gram[chosen[i], chosen[j]] - cosines[chosen[i]] * cosines[chosen[j]]
         system[i, i] += _RIDGE
@@ -39,11 +45,11 @@ def _closest_point(
             out[i] -= ratio * out[k]
             for j in range(k, n):
                 system[i, j] -= ratio * system[k, j]
-    own = level
+    multiplier = level
     for i in range(n):
         out[i] /= system[i, i]
-        own += max(out[i], 0.0) * cosines[chosen[i]]
-    return max(own, _LEAST_MULTIPLIER)
+        multiplier += max(out[i], 0.0) * cosines[chosen[i]]
+    return max(multiplier, _MIN_MULTIPLIER)
 
 
 @kernel
@@ -59,11 +65,11 @@ def _less_rows(
 
 
 @kernel
-def _most_violated(reach: float, e_on_anchors: np.ndarray, anchor_levels: np.ndarray) -> int:
-    """The anchor that the point reach · e is furthest beyond; −1 if there is none."""
+def _most_violated(reach: float, e_on_working: np.ndarray, working_levels: np.ndarray) -> int:
+    """The working face that the point reach · e is furthest beyond; −1 if there is none."""
     found, largest = -1, 0.0
-    for k in range(len(anchor_levels)):
-        excess = reach * e_on_anchors[k] - anchor_levels[k]
+    for k in range(len(working_levels)):
+        excess = reach * e_on_working[k] - working_levels[k]
         if excess > largest:
             found, largest = k, excess
     return found
@@ -71,39 +77,46 @@ def _most_violated(reach: float, e_on_anchors: np.ndarray, anchor_levels: np.nda
 
 @kernel
 def _improve(
-    normals: np.ndarray, anchors: np.ndarray, anchor_levels: np.ndarray,
-    gram: np.ndarray, cosines: np.ndarray, enough: float, distances: np.ndarray,
-) -> None:  # fmt: skip
-    chosen, weights, system = (
-        np.empty(_MAX_TERMS, np.int64),
-        np.empty(_MAX_TERMS),
-        np.empty((_MAX_TERMS, _MAX_TERMS)),
-    )
-    e, e_on_anchors = np.empty(normals.shape[1]), np.empty(len(anchors))
+    normals: np.ndarray,
+    working: np.ndarray,
+    working_levels: np.ndarray,
+    gram: np.ndarray,
+    cosines: np.ndarray,
+    enough: float,
+    distances: np.ndarray,
+) -> None:
+    chosen = np.empty(_MAX_TERMS, np.int64)
+    weights = np.empty(_MAX_TERMS)
+    system = np.empty((_MAX_TERMS, _MAX_TERMS))
+    e, e_on_working = np.empty(normals.shape[1]), np.empty(len(working))
     for face in range(len(normals)):
         level = reach = distances[face]  # reach · e is the closest point of the current half-space
         n = 0
         for _ in range(_MAX_TERMS):
             if level <= 0 or distances[face] >= enough:
                 break
-            _less_rows(cosines[face], gram, chosen[:n], weights, e_on_anchors)
-            chosen[n] = _most_violated(reach, e_on_anchors, anchor_levels)
+            _less_rows(cosines[face], gram, chosen[:n], weights, e_on_working)
+            chosen[n] = _most_violated(reach, e_on_working, working_levels)
             if chosen[n] < 0:
                 break
             tried, n = n + 1, 0
-            own = _closest_point(chosen[:tried], cosines[face], level, gram, anchor_levels, system, weights)
-            for i in range(tried):  # release the anchors that pull the wrong way
+            multiplier = _closest_point(
+                chosen[:tried], cosines[face], level, gram, working_levels, system, weights
+            )
+            for i in range(tried):  # release the faces that pull the wrong way
                 if weights[i] > 0:
                     chosen[n] = chosen[i]
                     n += 1
             if n < tried:
-                own = _closest_point(chosen[:n], cosines[face], level, gram, anchor_levels, system, weights)
+                multiplier = _closest_point(
+                    chosen[:n], cosines[face], level, gram, working_levels, system, weights
+                )
             height, size = level, 1.0
             for i in range(n):
-                weights[i] = max(weights[i], 0.0) / own
-                height -= weights[i] * anchor_levels[chosen[i]]
+                weights[i] = max(weights[i], 0.0) / multiplier
+                height -= weights[i] * working_levels[chosen[i]]
                 size += weights[i]
-            _less_rows(normals[face], anchors, chosen[:n], weights, e)
+            _less_rows(normals[face], working, chosen[:n], weights, e)
             length = np.sqrt(np.dot(e, e)) + _LENGTH_ROUNDING * size
             distance = (height - _LEVEL_ROUNDING * size) / length
             if distance > distances[face]:
@@ -112,9 +125,9 @@ def _improve(
 
 
 def certified_distances(
-    normals: np.ndarray, levels: np.ndarray, anchors: np.ndarray, anchor_levels: np.ndarray, enough: float
+    normals: np.ndarray, levels: np.ndarray, working: np.ndarray, working_levels: np.ndarray, enough: float
 ) -> np.ndarray:
     """A lower bound on that distance for each face. The search stops at `enough`."""
     distances = levels.copy()
-    _improve(normals, anchors, anchor_levels, anchors @ anchors.T, normals @ anchors.T, enough, distances)
+    _improve(normals, working, working_levels, working @ working.T, normals @ working.T, enough, distances)
     return distances

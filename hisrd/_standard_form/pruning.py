@@ -1,4 +1,8 @@
-"""Drop the faces that cannot matter, with a rigorous bound on what that adds to the probability."""
+"""Drop the faces that cannot matter, with a rigorous bound on what that adds to the probability.
+
+By the union bound, it gains at most the sum over the dropped faces of P(that face fails, and the kept ones
+hold).
+"""
 
 import math
 
@@ -22,13 +26,13 @@ _WORTH = 0.25
 # This many random lines look for the working set, with two ends each.
 _LINES = 384
 # For them a nearer face counts as this far, since the mean can lie on it or beyond it.
-_LEAST_LEVEL = 0.1
+_MIN_LEVEL = 0.1
 # The largest ball's radius must be this far below zero, which is the tolerance of the linear programme.
 _SURELY_EMPTY = 1e-7
 # Below this logarithm of the budget, risks that matter can underflow.
-_LOG_SMALLEST_BUDGET = -600.0
+_LOG_MIN_BUDGET = -600.0
 # A linear programme with more entries could take minutes.
-_LARGEST_PROGRAMME = 2e6
+_MAX_PROGRAMME = 2e6
 
 
 def prune(polytope: Polytope, budget: float) -> tuple[Polytope, float]:
@@ -41,16 +45,16 @@ def prune(polytope: Polytope, budget: float) -> tuple[Polytope, float]:
     bias = float(risks[drop].sum())
     polytope = polytope.without_sides(drop)
     if len(polytope.rows) > _MANY_FACES and polytope.rank < len(polytope.rows):
-        risks = _risks_beyond_anchors(polytope, budget / 2)
+        risks = _risks_given_working_set(polytope, budget / 2)
         drop = _smallest_within(risks, budget / 2)
         bias += float(risks[drop].sum())
         polytope = polytope.without_sides(drop)
     return polytope, bias
 
 
-def prune_by_logarithms(polytope: Polytope, log_budget: float) -> tuple[Polytope, float]:
+def prune_in_logs(polytope: Polytope, log_budget: float) -> tuple[Polytope, float]:
     """`prune`, with a budget and a bound that can be too small for a float."""
-    if log_budget > _LOG_SMALLEST_BUDGET:
+    if log_budget > _LOG_MIN_BUDGET:
         kept, bias = prune(polytope, math.exp(log_budget))
         before, after = (np.isfinite([one.lower, one.upper]).sum() for one in (polytope, kept))
         return kept, math.log(bias + 1e-300) if after < before else -math.inf
@@ -79,23 +83,23 @@ def _batches(faces: np.ndarray) -> list[np.ndarray]:
     return np.array_split(faces, count)
 
 
-def _risks_beyond_anchors(polytope: Polytope, budget: float) -> np.ndarray:
-    """(2, M) bounds on P(the face is violated although all anchor faces hold); inf for the anchors."""
+def _risks_given_working_set(polytope: Polytope, budget: float) -> np.ndarray:
+    """(2, M) bounds on P(the face is violated although the working set holds); inf within that set."""
     side, row = np.nonzero(np.isfinite([polytope.lower, polytope.upper]))
     levels = np.array([-polytope.lower, polytope.upper])[side, row]
     signs = 2.0 * side - 1
-    anchors = _often_hit(polytope, signs, row, levels)
+    working = _often_hit(polytope, signs, row, levels)
     risks = polytope.side_risks.copy()
-    risks[side[anchors], row[anchors]] = np.inf
-    others = np.setdiff1d(np.arange(len(row)), anchors)
+    risks[side[working], row[working]] = np.inf
+    others = np.setdiff1d(np.arange(len(row)), working)
     if not len(others):
         return risks
-    anchor_normals = polytope.rows[row[anchors]] * signs[anchors, None]
+    working_normals = polytope.rows[row[working]] * signs[working, None]
     enough = float(polytope.law.inverse_tail(np.array(max(budget / len(row), 1e-300))))
 
     def distances(faces: np.ndarray) -> np.ndarray:
         normals = polytope.rows[row[faces]] * signs[faces, None]
-        return certified_distances(normals, levels[faces], anchor_normals, levels[anchors], enough)
+        return certified_distances(normals, levels[faces], working_normals, levels[working], enough)
 
     if np.mean(distances(others[:: 1 + len(others) // _PROBES]) >= enough) >= _WORTH:
         found = np.concatenate(list(in_parallel(distances, _batches(others))))
@@ -106,7 +110,7 @@ def _risks_beyond_anchors(polytope: Polytope, budget: float) -> np.ndarray:
 def _often_hit(polytope: Polytope, signs: np.ndarray, row: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The faces through which random lines from the origin leave most often."""
     directions = np.random.default_rng(0).standard_normal((_LINES, polytope.rank), dtype=np.float32)
-    weights = (signs / np.maximum(levels, _LEAST_LEVEL))[:, None]
+    weights = (signs / np.maximum(levels, _MIN_LEVEL))[:, None]
 
     def fastest_of(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The face of each line, forwards and backwards, and how fast it is approached."""
@@ -126,7 +130,7 @@ def is_empty(polytope: Polytope) -> bool:
     from scipy.optimize import linprog
 
     M, rank = polytope.rows.shape
-    if M * rank > _LARGEST_PROGRAMME or (rank >= M and np.linalg.matrix_rank(polytope.rows) == M):
+    if M * rank > _MAX_PROGRAMME or (rank >= M and np.linalg.matrix_rank(polytope.rows) == M):
         return False
     levels = np.concatenate([-polytope.lower, polytope.upper])
     faces = np.column_stack([np.vstack([-polytope.rows, polytope.rows]), np.ones(2 * M)])

@@ -81,7 +81,7 @@ def test_a_fixed_sample_never_starts_a_run_to_a_tolerance(law, work, monkeypatch
 
 
 def test_tasks_that_waited_in_a_queue_get_no_new_time(monkeypatch):
-    deadlines, by_engine = [], solver.Solver._by_engine
+    deadlines, by_engine = [], solver.Solver._with_engine
 
     def recorded(self, stretch, at, goal, out):
         deadlines.append(goal.deadline)

@@ -19,11 +19,11 @@ from hisrd._engine import automatic, race
 from hisrd._estimators.conditioning.estimator import Conditioning
 from hisrd._estimators.conditioning.triangle import riskiest_first
 from hisrd._estimators.hybrid.estimator import Hybrid
-from hisrd._estimators.importance import FailureMixture
+from hisrd._estimators.importance import ImportanceSampling
 from hisrd._estimators.protocol import Offer
 from hisrd._estimators.smc import SequentialMonteCarlo
-from hisrd._estimators.smc.factor_prior import ByFactor
-from hisrd._estimators.smc.precision_prior import by_precision
+from hisrd._estimators.smc.factor_prior import FactorPrior
+from hisrd._estimators.smc.precision_prior import precision_prior
 from hisrd._estimators.smoothing import smoothing
 from hisrd._estimators.worst_face.estimator import worst_face
 from hisrd._fixed_sample import boxes
@@ -150,14 +150,14 @@ ESTIMATORS = {
     "hisrd, K = 4": Row(forced(partial(Hybrid, K=4, both=True)), LIKELY),
     "the paper's hisrd": Row(partial(by_probability, method="hisrd", K=3), LIKELY),
     "plain Monte Carlo": Row(partial(by_probability, method="mc"), LIKELY),
-    "importance": Row(forced(FailureMixture), ("ordinary", "a rare failure")),
+    "importance": Row(forced(ImportanceSampling), ("ordinary", "a rare failure")),
     "conditioning": Row(forced(conditioning), LIKELY + SMALL),
     "tilting": Row(forced(lambda polytope: conditioning(polytope).tilted()), ("an orthant", *SMALL)),
     "smoothing": Row(forced(smoothing), LIKELY),
     "worst-face": Row(forced(worst_face), ("ordinary", "an orthant", "a rare failure"), ("gaussian",), d=24),
-    "smc by precision": Row(particles(lambda polytope: by_precision(polytope.rows)), SMALL),
-    "smc by factor": Row(particles(partial(ByFactor, in_order=False)), SMALL),
-    "smc in order": Row(particles(partial(ByFactor, in_order=True)), SMALL),
+    "smc by precision": Row(particles(lambda polytope: precision_prior(polytope.rows)), SMALL),
+    "smc by factor": Row(particles(partial(FactorPrior, in_order=False)), SMALL),
+    "smc in order": Row(particles(partial(FactorPrior, in_order=True)), SMALL),
     "a batch": Row(in_a_batch),
     "a batch of pairs": Row(in_a_batch, d=2),
     "a constraint": Row(as_a_constraint, ("an orthant", "small")),

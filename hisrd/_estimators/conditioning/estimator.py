@@ -13,7 +13,7 @@ from ..._numerics import cost_model
 from ..._numerics.compiling import kernel
 from ..._numerics.normal import fill_quantiles, tail, truncated
 from ..._standard_form.polytope import Polytope, Sensitivity
-from ..missed_mass import Visibility
+from ..missed_mass import MissedMass
 from ..protocol import SMALL, Estimator, Offer, Points, Situation
 from ..result import exp, log, scale_for
 from .compiled_sweep import Tilted, add_reverse_sweep, empty_adjoint, empty_path, sweep, triangle_adjoint
@@ -21,7 +21,7 @@ from .minimax_tilt import Tilt, minimax_tilt
 from .triangle import Triangle, is_affordable, riskiest_first
 
 # An interval with less mass is drawn from with care. One minus two tails would leave it under twelve digits.
-_LEAST_MASS = 1e-4
+_MIN_MASS = 1e-4
 # Far out, rounding can carry a weight past its bound. This keeps its square a float.
 _MAX_EXPONENT = 300.0
 # The search for the tilt takes up to this many nanoseconds, times rank³. It was measured where it fails.
@@ -33,7 +33,7 @@ _WORTH_A_TRY = 4 * SMALL
 # Below this probability, its tilt is tried too.
 _WORTH_A_TILT = 2 * SMALL
 # With more rows for each coordinate, the field is so smooth that hiSRD wins.
-_MOST_ROWS_PER_COORDINATE = 8
+_MAX_ROWS_PER_COORDINATE = 8
 # The elimination pays if this much work is left, times rows · rank². That is a few times its own cost.
 _SET_UP = 5
 # A product of masses moves into the exponent below this, long before one more factor could make it underflow.
@@ -42,13 +42,27 @@ _MIN_PRODUCT = 1e-90
 
 @kernel
 def _sample_panel(
-    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, starts: np.ndarray, tilt: np.ndarray,
-    first: int, stop: int, earlier: np.ndarray, uniforms: np.ndarray, shrink: np.ndarray,
-    y: np.ndarray, inside: np.ndarray, exponent: np.ndarray, outside: np.ndarray,
-) -> None:  # fmt: skip
+    rows: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    starts: np.ndarray,
+    tilt: np.ndarray,
+    first: int,
+    stop: int,
+    earlier: np.ndarray,
+    uniforms: np.ndarray,
+    inverse_scale: np.ndarray,
+    y: np.ndarray,
+    inside: np.ndarray,
+    exponent: np.ndarray,
+    outside: np.ndarray,
+) -> None:
     """Draw the coordinates first to stop. `earlier` holds their rows times the coordinates before."""
-    n = len(shrink)
-    low, high, level, missed = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    n = len(inverse_scale)
+    low = np.empty(n)
+    high = np.empty(n)
+    level = np.empty(n)
+    missed = np.empty(n)
     for k in range(first, stop):
         for i in range(n):
             low[i], high[i] = -np.inf, np.inf
@@ -61,8 +75,8 @@ def _sample_panel(
             inverse = 1.0 / rows[j, k]
             near, far = (lower[j], upper[j]) if inverse > 0 else (upper[j], lower[j])
             for i in range(n):
-                low[i] = max(low[i], (near * shrink[i] - centre[i]) * inverse)
-                high[i] = min(high[i], (far * shrink[i] - centre[i]) * inverse)
+                low[i] = max(low[i], (near * inverse_scale[i] - centre[i]) * inverse)
+                high[i] = min(high[i], (far * inverse_scale[i] - centre[i]) * inverse)
         shift, u, drawn = tilt[k], uniforms[k], y[k]
         for i in range(n):
             below = tail(shift - low[i])
@@ -71,7 +85,7 @@ def _sample_panel(
         fill_quantiles(level, drawn)
         for i in range(n):
             x, mass, power = drawn[i], 1.0 - missed[i], 0.0
-            if mass < _LEAST_MASS:
+            if mass < _MIN_MASS:
                 x, mass, power = truncated(low[i] - shift, high[i] - shift, u[i])
             drawn[i] = x + shift
             outside[i] += (1.0 - outside[i]) * min(missed[i], 1.0)
@@ -88,18 +102,18 @@ class Conditioning(Estimator):
         self._lower, self._upper = polytope.lower[triangle.order], polytope.upper[triangle.order]
         M, size = triangle.rows.shape
         self.name = "tilting" if tilt else "conditioning"
-        self.dimension = polytope.law.mixing + size
-        self.cost = cost_model.conditioning(M, size, polytope.law.mixing)
+        self.dimension = polytope.law.n_scales + size
+        self.cost = cost_model.conditioning(M, size, polytope.law.n_scales)
         self._shifts = tilt.shifts if tilt else np.zeros(size)
         log_bound = tilt.log_weight_bound if tilt else 0.0
         self.log_scale = scale_for(log_bound)
         self.weight_bound = math.exp(log_bound - self.log_scale)
         self.followed_up_below = 0.0 if tilt else SMALL
 
-        own = np.zeros(M)
-        own[triangle.starts[:-1]] = triangle.rows[triangle.starts[:-1]].diagonal()
-        first = 1 - polytope.law.mixing  # under the Gaussian law the first row is integrated exactly
-        self._visibility = Visibility(polytope.risks[triangle.order[first:]], own[first:], polytope.law)
+        diagonal = np.zeros(M)
+        diagonal[triangle.starts[:-1]] = triangle.rows[triangle.starts[:-1]].diagonal()
+        first = 1 - polytope.law.n_scales  # under the Gaussian law the first row is integrated exactly
+        self._missed = MissedMass(polytope.risks[triangle.order[first:]], diagonal[first:], polytope.law)
 
     def tilted(self) -> "Conditioning | None":
         t = self.triangle
@@ -111,24 +125,38 @@ class Conditioning(Estimator):
         """The law's inverse scales, and their log weights."""
         law, shift = self.polytope.law, self._tilt.scale_shift if self._tilt else 0.0
         if not shift:
-            return law.shrink(uniforms), np.zeros(len(uniforms))
+            return law.inverse_scale(uniforms), np.zeros(len(uniforms))
         scores = special.ndtri(uniforms) + shift
-        return law.shrink_at(scores), shift * (0.5 * shift - scores)
+        return law.inverse_scale_at(scores), shift * (0.5 * shift - scores)
 
     def _sample(self, uniforms: np.ndarray) -> tuple[Points, np.ndarray]:
         t, law, n = self.triangle, self.polytope.law, uniforms.shape[1]
         size = len(t.basis)
-        y, inside, outside = np.empty((size, n)), np.ones(n), np.zeros(n)
-        shrink, exponent = self._scales(uniforms[0])
+        y = np.empty((size, n))
+        inside = np.ones(n)
+        outside = np.zeros(n)
+        inverse_scale, exponent = self._scales(uniforms[0])
         for first in range(0, size, _PANEL):
             stop = min(first + _PANEL, size)
             earlier = t.rows[t.starts[first] : t.starts[stop], :first] @ y[:first]
             _sample_panel(
-                t.rows, self._lower, self._upper, t.starts, self._shifts, first, stop, earlier,
-                uniforms[law.mixing :], shrink, y, inside, exponent, outside,
-            )  # fmt: skip
+                t.rows,
+                self._lower,
+                self._upper,
+                t.starts,
+                self._shifts,
+                first,
+                stop,
+                earlier,
+                uniforms[law.n_scales :],
+                inverse_scale,
+                y,
+                inside,
+                exponent,
+                outside,
+            )
         inside *= np.exp(np.where(inside > 0, np.minimum(exponent - self.log_scale, _MAX_EXPONENT), 0.0))
-        return Points(y, shrink, inside), 1 - inside if self._tilt else outside
+        return Points(y, inverse_scale, inside), 1 - inside if self._tilt else outside
 
     def in_its_basis(self, uniforms: np.ndarray) -> Points:
         return self._sample(uniforms)[0]
@@ -142,25 +170,25 @@ class Conditioning(Estimator):
         points, outside = self._sample(uniforms)
         return points.weights, outside
 
-    def derivative(self, uniforms: np.ndarray, by_rows: bool) -> Sensitivity:
+    def derivative(self, uniforms: np.ndarray, wrt_rows: bool) -> Sensitivity:
         """Of the sum of the values, by a reverse sweep. The triangle must be `smooth`."""
-        t, (shrink, log_weights) = self.triangle, self._scales(uniforms[0])
-        own, levels = t.rows.diagonal(), np.ascontiguousarray(uniforms[self.polytope.law.mixing :])
-        box = Tilted(t.rows / own[:, None], self._lower / own, self._upper / own, self._shifts)
-        path, adjoint = empty_path(*levels.shape), empty_adjoint(len(own))
-        sweep(box, levels, shrink, path)
-        add_reverse_sweep(box, levels, shrink, path, np.exp(path.log_weight + log_weights), adjoint)
+        t, (inverse_scale, log_weights) = self.triangle, self._scales(uniforms[0])
+        diagonal, levels = t.rows.diagonal(), np.ascontiguousarray(uniforms[self.polytope.law.n_scales :])
+        box = Tilted(t.rows / diagonal[:, None], self._lower / diagonal, self._upper / diagonal, self._shifts)
+        path, adjoint = empty_path(*levels.shape), empty_adjoint(len(diagonal))
+        sweep(box, levels, inverse_scale, path)
+        add_reverse_sweep(box, levels, inverse_scale, path, np.exp(path.log_weight + log_weights), adjoint)
 
         back = np.argsort(t.order)
-        lower, upper = (adjoint.lower / own)[back], (adjoint.upper / own)[back]
-        if not by_rows:
+        lower, upper = (adjoint.lower / diagonal)[back], (adjoint.upper / diagonal)[back]
+        if not wrt_rows:
             return Sensitivity(lower, upper, None)
         inner = np.tril(t.rows.T @ triangle_adjoint(t.rows, box, adjoint))  # This is Cholesky's adjoint.
-        by_triangle = linalg.solve_triangular(t.rows, inner + np.tril(inner, -1).T, trans="T", lower=True)
-        return Sensitivity(lower, upper, (by_triangle @ t.basis)[back])
+        grad_triangle = linalg.solve_triangular(t.rows, inner + np.tril(inner, -1).T, trans="T", lower=True)
+        return Sensitivity(lower, upper, (grad_triangle @ t.basis)[back])
 
-    def unresolved(self, n: float) -> float:
-        return exp(log(self._visibility.unresolved(n)) - self.log_scale)
+    def missed_mass(self, n: float) -> float:
+        return exp(log(self._missed.missed_mass(n)) - self.log_scale)
 
 
 def offers(situation: Situation) -> list[Offer]:
@@ -169,7 +197,7 @@ def offers(situation: Situation) -> list[Offer]:
 
     def untilted() -> Conditioning | None:
         nonlocal plain
-        promising = _MOST_ROWS_PER_COORDINATE * rank > rows or situation.inside < _WORTH_A_TRY
+        promising = _MAX_ROWS_PER_COORDINATE * rank > rows or situation.inside < _WORTH_A_TRY
         if early or (promising and situation.work_left > _SET_UP * rows * rank**2):
             plain = Conditioning(polytope, riskiest_first(polytope))
         return plain
@@ -183,5 +211,5 @@ def offers(situation: Situation) -> list[Offer]:
             found.supersedes = plain
         return found
 
-    place = -2 if early else 4
-    return [Offer(place, untilted), Offer(place, tilted)] if is_affordable(polytope) else []
+    priority = -2 if early else 4
+    return [Offer(priority, untilted), Offer(priority, tilted)] if is_affordable(polytope) else []

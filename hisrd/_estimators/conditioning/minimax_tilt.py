@@ -27,21 +27,22 @@ class Tilt(NamedTuple):
 
 def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law) -> Tilt | None:
     """None if no saddle point was found, as when the set is empty."""
-    own = triangle.diagonal()
-    size = int(np.argmax(np.append(own, 0.0) < STIFF))
-    own = own[:size]
-    unit = triangle[:size, :size] / own[:, None]
+    diagonal = triangle.diagonal()
+    size = int(np.argmax(np.append(diagonal, 0.0) < STIFF))
+    diagonal = diagonal[:size]
+    unit = triangle[:size, :size] / diagonal[:, None]
 
     def at(score: float) -> tuple[float, Tilt | None]:
-        shrink = law.shrink_at(np.array([score]))
-        shifts, bounds = np.zeros(len(triangle)), (shrink * bound[:size] / own for bound in (lower, upper))
+        inverse_scale = law.inverse_scale_at(np.array([score]))
+        shifts = np.zeros(len(triangle))
+        bounds = (inverse_scale * bound[:size] / diagonal for bound in (lower, upper))
         height = saddle(unit, *bounds, shifts[:size], np.empty((4, size))) - 0.5 * score**2
         if math.isnan(height):
             return -math.inf, None
         return height, Tilt(shifts, score, min(height, 0.0))
 
     height, best = at(0.0)
-    if law.mixing:  # climb to the scale that contributes most
+    if law.n_scales:  # climb to the scale that contributes most
         for step in _SCORE_STEPS:
             while abs(score := (best.scale_shift if best else 0.0) + step) < _MAX_SCORE:
                 trial, tilt = at(score)

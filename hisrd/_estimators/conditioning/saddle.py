@@ -23,7 +23,7 @@ _SOLVED = 1e-9
 # If it stalls sooner, this residual still counts as solved.
 _NEARLY = 1e-6
 # These are the rows of `moments`. The last two are the mean's derivatives by the ends of the interval.
-MEAN, LOG_MASS, BY_LOW, BY_HIGH = range(4)
+MEAN, LOG_MASS, GRAD_LOW, GRAD_HIGH = range(4)
 
 
 @kernel
@@ -40,9 +40,9 @@ def truncated_moments(low: float, high: float) -> tuple[float, float, float, flo
     at_near = math.exp(-0.5 * near * near - LOG_ROOT_2PI - log_mass)
     at_far = math.exp(-0.5 * far * far - LOG_ROOT_2PI - log_mass)
     mean = at_near - at_far
-    by_near = min(max(at_near * (mean - near), 0.0), 1 - 1e-12)
-    by_far = min(max(at_far * (far - mean), 0.0), 1 - 1e-12 - by_near)
-    return (-mean, log_mass, by_far, by_near) if mirrored else (mean, log_mass, by_near, by_far)
+    grad_near = min(max(at_near * (mean - near), 0.0), 1 - 1e-12)
+    grad_far = min(max(at_far * (far - mean), 0.0), 1 - 1e-12 - grad_near)
+    return (-mean, log_mass, grad_far, grad_near) if mirrored else (mean, log_mass, grad_near, grad_far)
 
 
 @kernel
@@ -78,7 +78,7 @@ def _solve_newton(coupling: np.ndarray, moments: np.ndarray, transposed: bool, x
     for k in range(d):
         for j in range(d):
             at = j if transposed else k
-            system[k, j] = (moments[BY_LOW, at] + moments[BY_HIGH, at]) * coupling[k, j] + (k == j)
+            system[k, j] = (moments[GRAD_LOW, at] + moments[GRAD_HIGH, at]) * coupling[k, j] + (k == j)
     for k in range(d):
         source = system[k, k:]
         for j in range(k + 1, d):
@@ -130,24 +130,28 @@ def saddle(
 
 @kernel
 def add_through_shifts(
-    unit: np.ndarray, moments: np.ndarray, by_shifts: np.ndarray,
-    by_lower: np.ndarray, by_upper: np.ndarray, by_unit: np.ndarray,
-) -> None:  # fmt: skip
+    unit: np.ndarray,
+    moments: np.ndarray,
+    grad_shifts: np.ndarray,
+    grad_lower: np.ndarray,
+    grad_upper: np.ndarray,
+    grad_unit: np.ndarray,
+) -> None:
     """Carry a derivative by the shifts back to the problem, by the implicit function theorem."""
     d, m = len(unit), moments[MEAN]
     adjoint, pulls = np.zeros(d), np.empty(d)
     for k in range(d):
         for j in range(k):
-            adjoint[k] += unit[k, j] * by_shifts[j]
-            by_unit[k, j] += m[k] * by_shifts[j]
+            adjoint[k] += unit[k, j] * grad_shifts[j]
+            grad_unit[k, j] += m[k] * grad_shifts[j]
     _solve_newton(_coupling(unit), moments, True, adjoint)
     for k in range(d):
-        by_lower[k] += adjoint[k] * moments[BY_LOW, k]
-        by_upper[k] += adjoint[k] * moments[BY_HIGH, k]
-        pulls[k] = -adjoint[k] * (moments[BY_LOW, k] + moments[BY_HIGH, k])
+        grad_lower[k] += adjoint[k] * moments[GRAD_LOW, k]
+        grad_upper[k] += adjoint[k] * moments[GRAD_HIGH, k]
+        pulls[k] = -adjoint[k] * (moments[GRAD_LOW, k] + moments[GRAD_HIGH, k])
     for j in range(d):
         point = pulled = 0.0
         for k in range(j, d):
             point, pulled = point + unit[k, j] * m[k], pulled + unit[k, j] * pulls[k]
         for k in range(j + 1, d):
-            by_unit[k, j] += pulls[k] * point + m[k] * pulled
+            grad_unit[k, j] += pulls[k] * point + m[k] * pulled

@@ -1,4 +1,4 @@
-"""Bases in which the rows of a polytope are triangular."""
+"""Bases in which the rows of a polytope are lower triangular, so that each row bounds its last coordinate."""
 
 import math
 from typing import NamedTuple
@@ -50,9 +50,14 @@ def in_given_order(polytope: Polytope) -> Triangle:
 
 @kernel
 def _eliminate(
-    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray,
-    columns: np.ndarray, basis: np.ndarray, last: np.ndarray, pivots: np.ndarray,
-) -> int:  # fmt: skip
+    rows: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    columns: np.ndarray,
+    basis: np.ndarray,
+    last: np.ndarray,
+    pivots: np.ndarray,
+) -> int:
     """Gram–Schmidt, taking next the row most likely to fail given typical earlier coordinates
     (Gibson, Glasbey and Elston, 1994)."""
     M, rank = rows.shape

@@ -1,4 +1,8 @@
-"""Convex constraints that are not affine: find the ends of each chord by bisection."""
+"""hiSRD for a convex constraint g(x) ≤ 0 that is not affine.
+
+The ends of each chord are the roots of g along the line, found by bisection. They move as dr = −dg / (∂g/∂r),
+by the implicit function theorem (van Ackooij and Henrion, 2014).
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -41,8 +45,8 @@ def excesses(constraint: Constraint, lower: Any, upper: Any, A: Any) -> Constrai
     def at(x: Any) -> Any:
         values = x if A is None else jnp.atleast_2d(A) @ x
         sides = [(sign, bound) for sign, bound in ((-1, lower), (1, upper)) if bound is not None]
-        own = jnp.ravel(jnp.asarray(constraint(x), x.dtype))
-        return jnp.concatenate([own, *(sign * (values - jnp.ravel(bound)) for sign, bound in sides)])
+        given = jnp.ravel(jnp.asarray(constraint(x), x.dtype))
+        return jnp.concatenate([given, *(sign * (values - jnp.ravel(bound)) for sign, bound in sides)])
 
     return at
 
@@ -91,7 +95,7 @@ def _chord(
 
 
 def find_chords(
-    violation: Constraint, mean: Any, factor: Any, z: Any, shrink: Any, K: Any, far: Any = 0.0
+    violation: Constraint, mean: Any, factor: Any, z: Any, inverse_scale: Any, K: Any, far: Any = 0.0
 ) -> Any:
     """z is (n, rank), and its first K coordinates give the direction. `far` is the set's distance."""
 
@@ -101,7 +105,7 @@ def find_chords(
         offset, direction = mean + factor @ (point - lead) / scale, factor @ lead / (radius * scale)
         return _chord(violation, offset, direction, jnp.sqrt(K) + far + _REACH, radius)
 
-    return jax.lax.map(jax.checkpoint(lambda pair: one(*pair)), (z, shrink), batch_size=_BLOCK)
+    return jax.lax.map(jax.checkpoint(lambda pair: one(*pair)), (z, inverse_scale), batch_size=_BLOCK)
 
 
 class ConvexEvent:
@@ -125,17 +129,15 @@ class ConvexEvent:
             ).compile()
 
     def chords(
-        self, factor: np.ndarray, z: np.ndarray, shrink: np.ndarray, K: int, far: float = 0.0
+        self, factor: np.ndarray, z: np.ndarray, inverse_scale: np.ndarray, K: int, far: float = 0.0
     ) -> np.ndarray:
         """Entries and exits, for z (rank, n) in the coordinates of this factor."""
-        n = len(shrink)
-        z, shrink = (
-            np.pad(z.T, ((0, -n % _CALL), (0, 0)), mode="edge"),
-            np.pad(shrink, (0, -n % _CALL), mode="edge"),
-        )
+        n = len(inverse_scale)
+        z = np.pad(z.T, ((0, -n % _CALL), (0, 0)), mode="edge")
+        inverse_scale = np.pad(inverse_scale, (0, -n % _CALL), mode="edge")
         with double_precision():
             parts = [
-                self._search(factor, z[i : i + _CALL], shrink[i : i + _CALL], K, far)
+                self._search(factor, z[i : i + _CALL], inverse_scale[i : i + _CALL], K, far)
                 for i in range(0, n, _CALL)
             ]
             entry, exit, convex = (np.concatenate(column)[:n] for column in zip(*parts, strict=True))
@@ -147,12 +149,14 @@ class ConvexEvent:
 class ConvexHybrid(Estimator):
     def __init__(self, event: ConvexEvent, K: int) -> None:
         self._event, self._K = event, K
-        self.name, self.dimension, self.cost = f"hisrd(K={K})", event.law.mixing + event.rank, event.cost
+        self.name = f"hisrd(K={K})"
+        self.dimension = event.law.n_scales + event.rank
+        self.cost = event.cost
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         event = self._event
-        z, shrink = to_normal(uniforms[event.law.mixing :]), event.law.shrink(uniforms[0])
-        entry, exit = event.chords(event.factor, z, shrink, self._K)
+        z, inverse_scale = to_normal(uniforms[event.law.n_scales :]), event.law.inverse_scale(uniforms[0])
+        entry, exit = event.chords(event.factor, z, inverse_scale, self._K)
         return masses(entry, exit, self._K, both=True)
 
 

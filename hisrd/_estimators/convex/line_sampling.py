@@ -30,13 +30,13 @@ _CLOSE_ENOUGH = 1e-6
 # The tilts that are tried. Their steps of 2 % are far finer than the later fit needs.
 _TILTS = np.geomspace(1e-20, 1e20, 4001)
 # Past this many coordinates the Hessian would take too long, and the constraint is taken as flat.
-_LARGEST_HESSIAN = 2000
+_MAX_HESSIAN = 2000
 # The proposal is fitted in at most this many rounds, which is merely safe.
 _MAX_FITS = 12
 # Each round has this many lines, so that a share of a few percent is still enough for a fit.
 _FIT_SAMPLES = 4096
 # A fit rests on at least this many effective lines, which give a mean to a tenth of a deviation.
-_FEWEST_EFFECTIVE = 100
+_MIN_EFFECTIVE = 100
 # The rounds end once this share of the lines is effective. A perfect proposal would only halve the work.
 _AMPLE_EFFECTIVE = 0.5
 # The variances are raised by this share, over the root of their number, since a narrow proposal has wild
@@ -76,7 +76,9 @@ def _tilted_law(model: _Quadratic) -> tuple[np.ndarray, np.ndarray]:
     then gets its own centre and shape, and a half-space its nearest point.
     """
     curvatures, axes = np.linalg.eigh(model.hessian)
-    curvatures, point, gradient = np.maximum(curvatures, 0.0), model.point @ axes, model.gradient @ axes
+    curvatures = np.maximum(curvatures, 0.0)
+    point = model.point @ axes
+    gradient = model.gradient @ axes
     tilts = _TILTS[:, None]
     variances = 1 / (1 + tilts * curvatures)
     steps = -(point + tilts * gradient) * variances
@@ -116,7 +118,7 @@ def _nearest_point(event: ConvexEvent) -> _Quadratic:
             return jnp.dot(multipliers, excess(z))
 
         value, gradient = jax.jit(jax.value_and_grad(weighted))(z)
-        too_large = event.rank > _LARGEST_HESSIAN
+        too_large = event.rank > _MAX_HESSIAN
         hessian = np.zeros((event.rank, event.rank)) if too_large else jax.jit(jax.hessian(weighted))(z)
         slopes = (np.nan_to_num(np.asarray(one), posinf=0.0, neginf=0.0) for one in (gradient, hessian))
         return _Quadratic(z, float(value), *slopes)
@@ -130,7 +132,7 @@ class AroundLikeliestPoint(Estimator):
 
     def __init__(self, event: ConvexEvent) -> None:
         self._event, law = event, event.law
-        self.dimension, self.cost = law.mixing + event.rank, event.cost
+        self.dimension, self.cost = law.n_scales + event.rank, event.cost
         model = _nearest_point(event)
         point, (centre, root) = model.point, _tilted_law(model)
         self._distance = float(np.linalg.norm(point))
@@ -141,10 +143,10 @@ class AroundLikeliestPoint(Estimator):
         self._factor = event.factor @ axes
 
         scores = np.linspace(_LOWEST_SCORE, _HIGHEST_SCORE, _SCORES)
-        height = special.log_ndtr(-self._distance * law.shrink_at(scores)) - scores**2 / 2
+        height = special.log_ndtr(-self._distance * law.inverse_scale_at(scores)) - scores**2 / 2
         score = scores[[height.argmax()]]
-        self._centre = np.append(score[: law.mixing], law.shrink_at(score) * (centre @ axes[:, 1:]))
-        self._sd = np.append(np.ones(law.mixing), across)
+        self._centre = np.append(score[: law.n_scales], law.inverse_scale_at(score) * (centre @ axes[:, 1:]))
+        self._sd = np.append(np.ones(law.n_scales), across)
         self.log_scale = scale_for(self._fit())
 
     def _log_values(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -154,29 +156,33 @@ class AroundLikeliestPoint(Estimator):
         y = np.where(uniforms[-1] < _DEFENSIVE, normal, centre + sd * normal)
         log_ratio = 0.5 * (y**2 - ((y - centre) / sd) ** 2).sum(axis=0) - np.log(sd).sum()
         log_weights = -np.logaddexp(math.log(_DEFENSIVE), math.log1p(-_DEFENSIVE) + log_ratio)
-        shrink = law.shrink_at(np.clip(y[0], _LOWEST_SCORE, -_LOWEST_SCORE) if law.mixing else uniforms[-1])
-        far = 0.0 if law.mixing else self._distance
-        on_line = np.minimum(self._distance * shrink, far + _FARTHEST_CHECK) + _PAST_THE_POINT
-        z = np.vstack([on_line, y[law.mixing :]])
-        entry, exit = self._event.chords(self._factor, z, shrink, 1, far)
+        inverse_scale = law.inverse_scale_at(
+            np.clip(y[0], _LOWEST_SCORE, -_LOWEST_SCORE) if law.n_scales else uniforms[-1]
+        )
+        far = 0.0 if law.n_scales else self._distance
+        on_line = np.minimum(self._distance * inverse_scale, far + _FARTHEST_CHECK) + _PAST_THE_POINT
+        z = np.vstack([on_line, y[law.n_scales :]])
+        entry, exit = self._event.chords(self._factor, z, inverse_scale, 1, far)
         meets, log_masses = entry < exit, np.full(len(entry), -np.inf)
         log_masses[meets] = log_interval(Gaussian(), entry[meets], exit[meets])[0]
         return y, log_weights + log_masses
 
     def _fit(self) -> float:
         """Returns a first estimate of the log probability."""
-        rng, mixing, guess = np.random.default_rng(0), self._event.law.mixing, 0.0
+        rng = np.random.default_rng(0)
+        n_scales = self._event.law.n_scales
+        guess = 0.0
         for _ in range(_MAX_FITS if len(self._sd) else 1):
             y, logs = self._log_values(rng.random((self.dimension, _FIT_SAMPLES)))
-            if np.isfinite(logs).sum() < _FEWEST_EFFECTIVE:  # the set is narrower than its curvature showed
-                self._sd[mixing:] /= 2
+            if np.isfinite(logs).sum() < _MIN_EFFECTIVE:  # the set is narrower than its curvature showed
+                self._sd[n_scales:] /= 2
                 continue
             guess = float(special.logsumexp(logs) - math.log(len(logs)))
             for power in _TEMPERING:
                 weights = special.softmax(
                     np.where(np.isfinite(logs), power * np.maximum(logs, -1e300), -np.inf)
                 )
-                if (effective := 1 / (weights @ weights)) >= _FEWEST_EFFECTIVE:
+                if (effective := 1 / (weights @ weights)) >= _MIN_EFFECTIVE:
                     break
             if (power == 1 and effective > _AMPLE_EFFECTIVE * len(logs)) or not len(y):
                 break
@@ -187,15 +193,15 @@ class AroundLikeliestPoint(Estimator):
         """Each coordinate's own change counts only as far as it stands out from the noise."""
         standard = (y - self._centre[:, None]) / self._sd[:, None]
         shifts = standard @ weights
-        stretches = np.log((standard - shifts[:, None]) ** 2 @ weights + 1e-300) / 2
+        log_widths = np.log((standard - shifts[:, None]) ** 2 @ weights + 1e-300) / 2
 
         def denoised(changes: np.ndarray, noise: float) -> np.ndarray:
             return changes * np.maximum(1 - _STANDS_OUT * noise / (changes**2 + 1e-300), 0.0)
 
-        common = float(np.median(stretches))
+        common = float(np.median(log_widths))
         self._centre += self._sd * denoised(shifts, 1 / effective)
         self._sd *= np.exp(
-            common + denoised(stretches - common, 0.5 / effective) + _WIDENING / math.sqrt(len(y)) / 2
+            common + denoised(log_widths - common, 0.5 / effective) + _WIDENING / math.sqrt(len(y)) / 2
         )
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,7 @@
-"""Closed forms: an interval, independent variables, and a Gaussian polygon."""
+"""Closed forms: an interval, a product of intervals for independent variables, and a Gaussian polygon.
+
+The polygon's complement is a sum over its edges of differences of Owen's (1956) T function.
+"""
 
 import math
 
@@ -19,7 +22,7 @@ from ..result import (
 )
 
 # A polygon's time grows with the square of its edges, and past this many it is no quicker than sampling.
-_MOST_EDGES = 64
+_MAX_EDGES = 64
 # This relative error is allowed for the special functions, with a margin of a hundred.
 _ROUNDING = 1e-13
 # Two faces that meet at a smaller angle have a vertex with fewer than ten digits.
@@ -38,11 +41,11 @@ def closed_form(polytope: Polytope) -> Estimate | None:
         return CERTAIN
     if polytope.rank == 1 or len(rows) == 1:
         return _interval(polytope)
-    if polytope.law.mixing:
+    if polytope.law.n_scales:
         return None
     if np.count_nonzero(rows) == len(rows) and np.count_nonzero(rows, axis=0).max() == 1:
         return _independent(polytope)
-    return _polygon(polytope) if polytope.rank == 2 and len(rows) <= _MOST_EDGES else None
+    return _polygon(polytope) if polytope.rank == 2 and len(rows) <= _MAX_EDGES else None
 
 
 def _interval(polytope: Polytope) -> Estimate:

@@ -1,4 +1,4 @@
-"""The exact derivative of a Gaussian polytope of one or two rows."""
+"""The exact derivative of a Gaussian polytope of one or two rows (Plackett, 1954)."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from ..._standard_form.polytope import Polytope, Sensitivity
 
 
 def has_closed_form(polytope: Polytope) -> bool:
-    return not polytope.law.mixing and len(polytope.rows) in (1, 2)
+    return not polytope.law.n_scales and len(polytope.rows) in (1, 2)
 
 
 def as_rectangle(polytope: Polytope) -> tuple[np.ndarray, np.ndarray, float]:
@@ -19,7 +19,9 @@ def as_rectangle(polytope: Polytope) -> tuple[np.ndarray, np.ndarray, float]:
 
 def exact_derivative(polytope: Polytope, log_unit: float) -> Sensitivity:
     """In units of exp(log_unit)."""
-    by_lower, by_upper, by_cov = np.empty(2), np.empty(2), np.empty((2, 2))
-    rectangle_derivatives(*as_rectangle(polytope), log_unit, by_lower, by_upper, by_cov)
+    grad_lower = np.empty(2)
+    grad_upper = np.empty(2)
+    grad_cov = np.empty((2, 2))
+    rectangle_derivatives(*as_rectangle(polytope), log_unit, grad_lower, grad_upper, grad_cov)
     count = len(polytope.rows)
-    return Sensitivity(by_lower[:count], by_upper[:count], 2 * by_cov[:count, :count] @ polytope.rows)
+    return Sensitivity(grad_lower[:count], grad_upper[:count], 2 * grad_cov[:count, :count] @ polytope.rows)

@@ -1,4 +1,8 @@
-"""Nested Gauss–Legendre rules for a few well-conditioned Gaussian variables."""
+"""Nested Gauss–Legendre rules for a few well-conditioned Gaussian variables.
+
+With a Cholesky factor, φ is an iterated integral in which each coordinate's limits depend on the earlier ones
+(Genz, 1992). The innermost one is a difference of two normal tails.
+"""
 
 import math
 from functools import lru_cache
@@ -12,9 +16,9 @@ from ..result import Estimate, from_both_sides
 # Each variable has 3e-12 of its mass further out than this.
 _REACH = 7.0
 # With more nodes in all, a few milliseconds, sampling is as quick.
-_MOST_NODES = 150_000
+_MAX_NODES = 150_000
 # A rule with more nodes would take longer to compute than to use.
-_MOST_ON_ONE_AXIS = 400
+_MAX_ON_ONE_AXIS = 400
 # With more variables, even the coarsest rule would have too many nodes.
 _MAX_VARIABLES = 4
 # An axis has this many nodes more than the width of its features calls for, which is merely safe.
@@ -40,14 +44,14 @@ def _integral(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, counts
     return float(weights @ (special.ndtr(high) - special.ndtr(low)))
 
 
-def by_quadrature(polytope: Polytope) -> Estimate | None:
+def quadrature(polytope: Polytope) -> Estimate | None:
     """None if it would take too many nodes.
 
     Nodes lie no further apart than the narrowest feature of the integrand is wide, so the coarser of
     the two rules has already converged, and their difference cannot be small by accident.
     """
     M = len(polytope.rows)
-    if polytope.law.mixing or not 3 <= M <= min(polytope.rank, _MAX_VARIABLES):
+    if polytope.law.n_scales or not 3 <= M <= min(polytope.rank, _MAX_VARIABLES):
         return None
     try:
         triangle = np.linalg.cholesky(polytope.rows @ polytope.rows.T)
@@ -58,7 +62,7 @@ def by_quadrature(polytope: Polytope) -> Estimate | None:
     spans = np.minimum((polytope.upper - polytope.lower) / triangle.diagonal(), 2 * _REACH)[:-1]
     spans[0] = np.ptp(np.clip([polytope.lower[0], polytope.upper[0]], -_REACH, _REACH))
     needed = _MIN_NODES + np.pi / 2 * spans / widths
-    if needed.max() > _MOST_ON_ONE_AXIS or needed.prod() * (1 + 1.25 ** (M - 1)) > _MOST_NODES:
+    if needed.max() > _MAX_ON_ONE_AXIS or needed.prod() * (1 + 1.25 ** (M - 1)) > _MAX_NODES:
         return None
     coarse, fine = (
         _integral(triangle, polytope.lower, polytope.upper, [step * math.ceil(n / 4) for n in needed])

@@ -36,11 +36,11 @@ class LinesThrough:
         self.turned = polytope.with_rows(self.rotation.of_rows(polytope.rows))
         self.hybrid = Hybrid(self.turned, K, both=True)
 
-    def derivative(self, points: Points, side: int | None, by_rows: bool) -> Sensitivity:
+    def derivative(self, points: Points, side: int | None, wrt_rows: bool) -> Sensitivity:
         """The sum over the points, which are confined to `side` if that is given."""
-        lines, chords = self.hybrid.trace(points.z, points.shrink)
+        lines, chords = self.hybrid.trace(points.z, points.inverse_scale)
         log_unit = None if side is None else _log_masses(chords, self.hybrid.K, side)
-        return differentiate(lines, chords, self.hybrid.K, True, points.weights, by_rows, log_unit)
+        return differentiate(lines, chords, self.hybrid.K, True, points.weights, wrt_rows, log_unit)
 
     def turned_back(self, found: Sensitivity) -> Sensitivity:
         return found if found.rows is None else found._replace(rows=self.rotation.back(found.rows))

@@ -57,17 +57,18 @@ def differentiate(
     K: int,
     both: bool,
     weights: np.ndarray | float,
-    by_rows: bool,
+    wrt_rows: bool,
     log_unit: np.ndarray | None = None,
 ) -> Sensitivity:
     """The derivative of Σ weights · mass inside: the paper's proposition, one term for each end.
 
-    An end at r on row j moves by (shrink · d bound − d row_j · point) / slope. `rows` has the columns of
-    `lead`, then those of `rest`. Each line's term is divided by exp(log_unit), if that is given.
+    An end at r on row j moves by (s · d bound − d row_j · point) / slope, for the inverse scale s. `rows` has
+    the columns of `lead`, then those of `rest`. Each line's term is divided by exp(log_unit), if that is
+    given.
     """
-    (M, K_used), n = lines.lead.shape, len(lines.shrink)
+    (M, K_used), n = lines.lead.shape, len(lines.inverse_scale)
     lower, upper = np.zeros((2, M))
-    rows = np.zeros((M, len(lines.directions) + len(lines.remainder))) if by_rows else None
+    rows = np.zeros((M, len(lines.directions) + len(lines.remainder))) if wrt_rows else None
     weights = np.broadcast_to(weights * (0.5 if both else 1.0), n)
     for sign, radius, row in ((-1.0, chords.entry, chords.entry_row), (1.0, chords.exit, chords.exit_row)):
         live = np.flatnonzero((chords.entry < chords.exit) & np.isfinite(radius) & (both | (radius > 0)))
@@ -75,9 +76,9 @@ def differentiate(
         slope = slopes_at(lines.lead, lines.directions, live, row)
         density = chi_density(np.abs(radius), K, 0.0 if log_unit is None else log_unit[live])
         rate = sign * weights[live] * density / slope
-        by_bound, at_upper = rate * lines.shrink[live], sign * slope > 0
-        upper += np.bincount(row, by_bound * at_upper, M)
-        lower += np.bincount(row, by_bound * ~at_upper, M)
+        grad_bound, at_upper = rate * lines.inverse_scale[live], sign * slope > 0
+        upper += np.bincount(row, grad_bound * at_upper, M)
+        lower += np.bincount(row, grad_bound * ~at_upper, M)
         if rows is not None:
             add_points(lines.directions, live, row, -rate * radius, rows[:, :K_used])
             add_points(lines.remainder, live, row, -rate, rows[:, K_used:])
@@ -98,63 +99,64 @@ class Hybrid(Estimator):
         self._rest = np.ascontiguousarray(polytope.rows[:, K:width])
         self._tiles = tiles.plain(self._lead), tiles.plain(self._rest)
         if polytope.rows[:, width:].any():
-            self.doubt = f"truncation to K = {K} modes adds a bias that stderr leaves out"
+            self.caveat = f"truncation to K = {K} modes adds a bias that stderr leaves out"
         self._polar = both and K <= sphere.MAX_K
-        self.dimension = max(polytope.law.mixing + max(K, width) - self._polar, 1)
-        self.cost = cost_model.hybrid(len(polytope.rows), width, K, polytope.law.mixing)
+        self.dimension = max(polytope.law.n_scales + max(K, width) - self._polar, 1)
+        self.cost = cost_model.hybrid(len(polytope.rows), width, K, polytope.law.n_scales)
 
-    def _along(self, directions: np.ndarray, z: np.ndarray, shrink: np.ndarray) -> Lines:
+    def _along(self, directions: np.ndarray, z: np.ndarray, inverse_scale: np.ndarray) -> Lines:
         lead, rest = self._lead, self._rest
-        return Lines(lead, directions[: lead.shape[1]], rest, z[: rest.shape[1]], shrink)
+        return Lines(lead, directions[: lead.shape[1]], rest, z[: rest.shape[1]], inverse_scale)
 
     def _with_chords(self, lines: Lines) -> tuple[Lines, Chords]:
         return lines, intersect(lines, self.polytope.lower, self.polytope.upper, self._tiles)
 
-    def lines(self, z: np.ndarray, shrink: np.ndarray) -> Lines:
+    def lines(self, z: np.ndarray, inverse_scale: np.ndarray) -> Lines:
         """Through standard normal points z."""
-        return self._along(unit_columns(z[: self.K]), z[self.K :], shrink)
+        return self._along(unit_columns(z[: self.K]), z[self.K :], inverse_scale)
 
-    def trace(self, z: np.ndarray, shrink: np.ndarray) -> tuple[Lines, Chords]:
+    def trace(self, z: np.ndarray, inverse_scale: np.ndarray) -> tuple[Lines, Chords]:
         """Those lines, and where they enter and leave the set."""
-        return self._with_chords(self.lines(z, shrink))
+        return self._with_chords(self.lines(z, inverse_scale))
 
     def _sample(self, uniforms: np.ndarray) -> tuple[Lines, Chords]:
         law = self.polytope.law
-        z, shrink = normal_in(self._tiles[0].left.dtype, uniforms[law.mixing :]), law.shrink(uniforms[0])
+        z = normal_in(self._tiles[0].left.dtype, uniforms[law.n_scales :])
+        inverse_scale = law.inverse_scale(uniforms[0])
         if self._polar:
             return self._with_chords(
-                self._along(sphere.half_sphere(z[: self.K - 1]), z[self.K - 1 :], shrink)
+                self._along(sphere.half_sphere(z[: self.K - 1]), z[self.K - 1 :], inverse_scale)
             )
-        return self.trace(z, shrink)
+        return self.trace(z, inverse_scale)
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         _, chords = self._sample(uniforms)
         return masses(chords.entry, chords.exit, self.K, self.both)
 
-    def with_derivative(self, uniforms: np.ndarray, by_rows: bool) -> tuple[float, Sensitivity]:
+    def with_derivative(self, uniforms: np.ndarray, wrt_rows: bool) -> tuple[float, Sensitivity]:
         """The sum of the masses inside, and its derivative."""
         lines, chords = self._sample(uniforms)
         inside, _ = masses(chords.entry, chords.exit, self.K, self.both)
-        return float(inside.sum()), differentiate(lines, chords, self.K, self.both, 1.0, by_rows)
+        return float(inside.sum()), differentiate(lines, chords, self.K, self.both, 1.0, wrt_rows)
 
     @property
     def effective_dimension(self) -> int:
-        return self.polytope.law.mixing + self.polytope.effective_rank if self.both else self.dimension
+        return self.polytope.law.n_scales + self.polytope.effective_rank if self.both else self.dimension
 
     @cached_property
     def _of_parallel_lines(self) -> ParallelLines:
         return ParallelLines(self.polytope, np.abs(self._lead[:, 0]))
 
-    def unresolved(self, n: float) -> float:
-        if self.both and self.K == 1 and not self.polytope.law.mixing:
-            return self._of_parallel_lines.unresolved(n)
+    def missed_mass(self, n: float) -> float:
+        if self.both and self.K == 1 and not self.polytope.law.n_scales:
+            return self._of_parallel_lines.missed_mass(n)
         # A face that the rays run parallel to is seen no sooner than by plain Monte Carlo.
         return self.polytope.total_risk
 
     def in_single_precision(self) -> "Hybrid":
-        twin = copy.copy(self)
-        twin._tiles = tiles.in_single_precision(self._lead), tiles.in_single_precision(self._rest)
-        return twin
+        changed = copy.copy(self)
+        changed._tiles = tiles.in_single_precision(self._lead), tiles.in_single_precision(self._rest)
+        return changed
 
 
 class MonteCarlo(Hybrid):
@@ -166,8 +168,8 @@ class MonteCarlo(Hybrid):
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         law = self.polytope.law
-        z = to_normal(uniforms[law.mixing :])
-        chords = self.trace(z, law.shrink(uniforms[0]))[1]
+        z = to_normal(uniforms[law.n_scales :])
+        chords = self.trace(z, law.inverse_scale(uniforms[0]))[1]
         inside = ((chords.entry <= np.abs(z[0])) & (np.abs(z[0]) <= chords.exit)).astype(float)
         return inside, 1 - inside
 

@@ -1,4 +1,9 @@
-"""hiSRD with K = 1 on a field that is never a matrix: the line through each draw runs towards the risks."""
+"""hiSRD with K = 1 on a field that is never a matrix.
+
+With the correlations R and weights w, t = wᵀx / √(wᵀR w) is standard normal, and x = t · R w / √(wᵀR w) + a
+remainder that is independent of t. The weights are the points' risks, so the lines run towards the likeliest
+failures.
+"""
 
 import copy
 
@@ -68,9 +73,9 @@ class LargeLines(Estimator):
         inside, outside = np.transpose(list(in_parallel(self._sample, seeds, memory)))
         return inside, outside
 
-    def resized(self, relative_variance: float, most_particles: float, most_cost: float) -> "LargeLines":
-        if self.particles <= most_particles:
+    def resized(self, relative_variance: float, max_particles: float, max_cost: float) -> "LargeLines":
+        if self.particles <= max_particles:
             return self
-        twin = copy.copy(self)
-        twin.particles = max(int(most_particles) // 2 * 2, 2)
-        return twin
+        changed = copy.copy(self)
+        changed.particles = max(int(max_particles) // 2 * 2, 2)
+        return changed

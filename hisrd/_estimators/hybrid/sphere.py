@@ -27,8 +27,8 @@ def _polar_angle(scores: np.ndarray, size: int, half: bool) -> tuple[np.ndarray,
         angle = special.ndtr(scores) * (np.pi if half else 2 * np.pi)
         return np.sin(angle), np.cos(angle)
     beyond = special.ndtr(-scores) / 2 if half else special.ndtr(-np.abs(scores))
-    gap = special.betaincinv((size - 1) / 2, (size - 1) / 2, beyond)  # (1 − |cosine|) / 2
-    return (1 - 2 * gap) * (1.0 if half else np.sign(scores)), 2 * np.sqrt(gap * (1 - gap))
+    from_pole = special.betaincinv((size - 1) / 2, (size - 1) / 2, beyond)  # (1 − |cosine|) / 2
+    return (1 - 2 * from_pole) * (1.0 if half else np.sign(scores)), 2 * np.sqrt(from_pole * (1 - from_pole))
 
 
 @cache
@@ -46,9 +46,9 @@ def _cubics(size: int, half: bool, real: np.dtype) -> np.ndarray:
 def _split(scores: np.ndarray, cubics: np.ndarray, length: np.ndarray, length_left: np.ndarray) -> None:
     """Turn each `length` into its part along the next axis, and the rest."""
     for i in range(len(scores)):
-        place = min(max((scores[i] + _REACH) * (_INTERVALS / (2 * _REACH)), 0.0), _INTERVALS - 1e-9)
-        at = np.uint32(place)
-        c, t = cubics[at], cubics.dtype.type(place - at)
+        position = min(max((scores[i] + _REACH) * (_INTERVALS / (2 * _REACH)), 0.0), _INTERVALS - 1e-9)
+        at = np.uint32(position)
+        c, t = cubics[at], cubics.dtype.type(position - at)
         length_left[i] = length[i] * (((c[0, 1] * t + c[1, 1]) * t + c[2, 1]) * t + c[3, 1])
         length[i] *= ((c[0, 0] * t + c[1, 0]) * t + c[2, 0]) * t + c[3, 0]
 

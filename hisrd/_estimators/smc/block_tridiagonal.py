@@ -94,10 +94,10 @@ class Factor(Blocks):
         found, cov = [], np.empty(0)
         for k, root in reversed(list(enumerate(self.diagonal))):
             root_inverse = lapack.dtrtri(root, lower=1)[0]
-            own = root_inverse.T @ root_inverse
+            block_cov = root_inverse.T @ root_inverse
             if k < len(self.below):
                 passed = self.below[k] @ root_inverse
-                own += passed.T @ (cov @ passed)
-            cov = own
+                block_cov += passed.T @ (cov @ passed)
+            cov = block_cov
             found.append(cov.diagonal())
         return np.concatenate(found[::-1])

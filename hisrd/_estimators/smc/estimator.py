@@ -1,4 +1,12 @@
-"""One sample of this estimator is a whole run of particles."""
+"""Twisted sequential Monte Carlo (Lindsten, Helske and Vihola, 2018), with one run of particles as one
+sample.
+
+With Gaussian sites t_j for the rows, and q ∝ prior · Π t_j, the probability is
+
+    φ = ∫ prior · Π t_j  ·  E_q[ Π 1(row j holds) / t_j ].
+
+The first factor has a closed form. `sites.py` chooses the sites, and `sweep.py` estimates the second factor.
+"""
 
 import copy
 import math
@@ -15,8 +23,8 @@ from ..conditioning.triangle import is_affordable
 from ..protocol import SMALL, Estimator, Offer, Situation
 from ..result import exp, scale_for
 from .block_tridiagonal import NotPositive
-from .factor_prior import ByFactor
-from .precision_prior import ByPrecision, banded, by_precision
+from .factor_prior import FactorPrior
+from .precision_prior import PrecisionPrior, banded, precision_prior
 from .scale import ScaleProposal
 from .sites import Sites
 
@@ -27,11 +35,11 @@ _FIRST_COST = 3e5
 # Runs grow until their relative variance is this small. Their mean is then close to normal.
 _GOOD_VARIANCE = 0.1
 # They grow by at most this factor at once, since a large variance is poorly measured.
-_MOST_GROWTH = 16
+_MAX_GROWTH = 16
 # A run never has more particles than this, which is merely safe.
-_MOST_PARTICLES = 2**16
+_MAX_PARTICLES = 2**16
 # Nor do its particles take more memory than this.
-_MOST_BYTES = 2e8
+_MAX_BYTES = 2e8
 # Past this rank, the other estimators are no match at tiny probabilities.
 _LARGE_RANK = 128
 # The relative error allowed for rounding is this, times the roots of the rows and of the machine epsilon.
@@ -39,13 +47,13 @@ _ROUNDING = 3e-3
 # Below this, a probability counts as tiny in that sense.
 _TINY = 1e-6
 # The set-up of a singular problem takes about a minute at this many rows times rank².
-_MOST_SET_UP = 1e11
+_MAX_SET_UP = 1e11
 # With more rows for each coordinate, too few of them bring a new one to be taken in their given order.
 _ROWS_PER_RANK_IN_ORDER = 4
 # After other pilots, the set-up pays if this much work is left, times rows · rank².
 _SET_UP = 3
 # This much more must be left, for the pilot run and the shortest final one.
-_LEAST_WORK = 5e8
+_MIN_WORK = 5e8
 # A second form is tried if this many times that work is left.
 _SECOND_FORM = 10
 # Sizes are rounded down to a power of 2, so this many times the need is asked for.
@@ -56,7 +64,7 @@ _MAX_LOG_SHORTFALL = 100
 
 class Population(NamedTuple):
     log_estimate: float
-    shrink: float
+    inverse_scale: float
     weights: np.ndarray  # of mean 1
     values: np.ndarray  # for a prior by precision, its rows' values; otherwise z
 
@@ -67,31 +75,31 @@ class SequentialMonteCarlo(Estimator):
     weight_bound = math.inf
     seeks_small_sets = True
 
-    def __init__(self, polytope: Polytope | Box, prior: ByPrecision | ByFactor) -> None:
+    def __init__(self, polytope: Polytope | Box, prior: PrecisionPrior | FactorPrior) -> None:
         self.polytope, self.prior = polytope, prior
         bounds = np.array([polytope.lower, polytope.upper])
 
-        def fitted(shrink: float, start: Sites | None) -> Sites:
-            return prior.fitted(shrink * bounds[0], shrink * bounds[1], start)
+        def fitted(inverse_scale: float, start: Sites | None) -> Sites:
+            return prior.fitted(inverse_scale * bounds[0], inverse_scale * bounds[1], start)
 
         # In a cone with its tip at the mean, z is independent of the scale.
         self.is_cone = not bounds[np.isfinite(bounds)].any()
         self._scale = (
-            ScaleProposal(polytope.law, fitted) if polytope.law.mixing and not self.is_cone else None
+            ScaleProposal(polytope.law, fitted) if polytope.law.n_scales and not self.is_cone else None
         )
-        anchors = self._scale.anchors if self._scale else {0.0: fitted(1.0, None)}
-        self.sites = anchors.get(0.0)  # under the Gaussian law, the only ones
+        sites_at = self._scale.sites if self._scale else {0.0: fitted(1.0, None)}
+        self.sites = sites_at.get(0.0)  # under the Gaussian law, the only ones
         self._proposals = {
-            at: prior.proposal(sites.loosened(), *math.exp(at) * bounds) for at, sites in anchors.items()
+            at: prior.proposal(sites.loosened(), *math.exp(at) * bounds) for at, sites in sites_at.items()
         }
         self._typical = next(iter(self._proposals.values()))
         self.particles = _power_of_two(np.clip(_FIRST_COST / self._typical.cost, *_FIRST_PARTICLES))
         self.rounding = (
             _ROUNDING * np.finfo(self._typical.sweep.far.dtype).eps ** 0.5 * math.sqrt(len(polytope.index))
         )
-        self.unrivalled_below = _TINY if self._typical.steps > _LARGE_RANK else 0.0
+        self.ends_race_below = _TINY if self._typical.steps > _LARGE_RANK else 0.0
 
-        self.log_guess = self._scale.log_probability if self._scale else anchors[0.0].log_probability
+        self.log_guess = self._scale.log_probability if self._scale else sites_at[0.0].log_probability
         if scale_for(self.log_guess):  # the approximation can be off by more than a float's range
             trial = self.population(0.5, 0.5, whole=False).log_estimate
             self.log_guess = trial if trial > self.log_guess - _MAX_LOG_SHORTFALL else self.log_guess
@@ -108,16 +116,20 @@ class SequentialMonteCarlo(Estimator):
 
     def population(self, at_scale: float, seed: float, whole: bool = True) -> Population:
         # Derivatives by the bounds of a cone are proportional to the scale, so there its mean stands for it.
-        log_shrink, log_weight = math.log(self.polytope.law.mean_shrink), 0.0
+        log_inverse_scale, log_weight = math.log(self.polytope.law.mean_inverse_scale), 0.0
         if self._scale:
-            log_shrink, log_weight = self._scale.draw(at_scale)
-        proposal = self._proposals[min(self._proposals, key=lambda at: abs(at - log_shrink))]
-        shrink, rng = math.exp(log_shrink), np.random.default_rng(int(seed * 2**53))
+            log_inverse_scale, log_weight = self._scale.draw(at_scale)
+        proposal = self._proposals[min(self._proposals, key=lambda at: abs(at - log_inverse_scale))]
+        inverse_scale, rng = math.exp(log_inverse_scale), np.random.default_rng(int(seed * 2**53))
         found = proposal.run(
-            shrink * self.polytope.lower, shrink * self.polytope.upper, self.particles, rng, whole
+            inverse_scale * self.polytope.lower,
+            inverse_scale * self.polytope.upper,
+            self.particles,
+            rng,
+            whole,
         )
         values = proposal.restore(found.coordinates) if whole else found.coordinates
-        return Population(found.log_estimate + log_weight, shrink, found.weights, values)
+        return Population(found.log_estimate + log_weight, inverse_scale, found.weights, values)
 
     def coordinates(self, population: Population, filler: np.ndarray) -> np.ndarray:
         """The particles as z. `filler` is standard normal, and supplies the directions that no row depends
@@ -125,7 +137,7 @@ class SequentialMonteCarlo(Estimator):
         if isinstance(self.polytope, Box):  # whose coordinates are its values
             return population.values[np.argsort(self.prior.order)]
         rows = self.polytope.rows
-        if isinstance(self.prior, ByFactor):
+        if isinstance(self.prior, FactorPrior):
             return population.values + self.prior.unused(filler)
         pull = np.empty(population.values.shape)
         pull[self.prior.order] = self.prior.precision.times(
@@ -141,17 +153,15 @@ class SequentialMonteCarlo(Estimator):
         return inside, 1 - inside
 
     def resized(
-        self, relative_variance: float, most_particles: float, most_cost: float
+        self, relative_variance: float, max_particles: float, max_cost: float
     ) -> "SequentialMonteCarlo":
         wanted = self.particles * np.clip(
-            _SPARE_PARTICLES * relative_variance / _GOOD_VARIANCE, 1, _MOST_GROWTH
+            _SPARE_PARTICLES * relative_variance / _GOOD_VARIANCE, 1, _MAX_GROWTH
         )
-        affordable = max(
-            min(most_cost / self._typical.cost, _MOST_BYTES / self._typical.bytes), self.particles
-        )
-        twin = copy.copy(self)
-        twin.particles = _power_of_two(max(min(wanted, affordable, most_particles, _MOST_PARTICLES), 1))
-        return self if twin.particles == self.particles else twin
+        affordable = max(min(max_cost / self._typical.cost, _MAX_BYTES / self._typical.bytes), self.particles)
+        changed = copy.copy(self)
+        changed.particles = _power_of_two(max(min(wanted, affordable, max_particles, _MAX_PARTICLES), 1))
+        return self if changed.particles == self.particles else changed
 
 
 def _power_of_two(most: float) -> int:
@@ -162,8 +172,8 @@ def _may_go_in_order(polytope: Polytope) -> bool:
     return polytope.rank > _LARGE_RANK and len(polytope.rows) <= _ROWS_PER_RANK_IN_ORDER * polytope.rank
 
 
-def _with_prior(polytope: Polytope | Box, prior: ByPrecision | ByFactor) -> SequentialMonteCarlo | None:
-    if isinstance(prior, ByFactor) and prior.set_up > _MOST_SET_UP:
+def _with_prior(polytope: Polytope | Box, prior: PrecisionPrior | FactorPrior) -> SequentialMonteCarlo | None:
+    if isinstance(prior, FactorPrior) and prior.set_up > _MAX_SET_UP:
         return None
     try:
         with np.errstate(all="ignore"):  # the sites of an empty set grow without bound
@@ -176,7 +186,8 @@ def _with_prior(polytope: Polytope | Box, prior: ByPrecision | ByFactor) -> Sequ
 def sequential_monte_carlo(polytope: Polytope, max_set_up: float = math.inf) -> SequentialMonteCarlo | None:
     """In the form that suits it best. None if the set-up would take too long, or the set seems empty."""
     return _with_prior(
-        polytope, by_precision(polytope.rows) or ByFactor(polytope, _may_go_in_order(polytope), max_set_up)
+        polytope,
+        precision_prior(polytope.rows) or FactorPrior(polytope, _may_go_in_order(polytope), max_set_up),
     )
 
 
@@ -193,7 +204,7 @@ def for_large_field(box: Box) -> SequentialMonteCarlo | None:
 def offers(situation: Situation) -> list[Offer]:
     polytope, first = situation.polytope, None
     early = not situation.small_and_square and situation.looks_small
-    set_up = _LEAST_WORK + _SET_UP * len(polytope.rows) * polytope.rank**2
+    set_up = _MIN_WORK + _SET_UP * len(polytope.rows) * polytope.rank**2
 
     def best_form() -> SequentialMonteCarlo | None:
         nonlocal first
@@ -203,10 +214,10 @@ def offers(situation: Situation) -> list[Offer]:
 
     def riskiest_first() -> SequentialMonteCarlo | None:
         """For a smooth field, whose first rows all but settle the rest."""
-        other_form = first and (isinstance(first.prior, ByPrecision) or _may_go_in_order(polytope))
+        other_form = first and (isinstance(first.prior, PrecisionPrior) or _may_go_in_order(polytope))
         if other_form and situation.work_left > _SECOND_FORM * set_up and is_affordable(polytope):
-            return _with_prior(polytope, ByFactor(polytope, in_order=False))
+            return _with_prior(polytope, FactorPrior(polytope, in_order=False))
         return None
 
-    place = -4 if early else 3
-    return [Offer(place, best_form), Offer(place, riskiest_first)]
+    priority = -4 if early else 3
+    return [Offer(priority, best_form), Offer(priority, riskiest_first)]

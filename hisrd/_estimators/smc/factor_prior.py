@@ -1,4 +1,7 @@
-"""Any rows: a singular covariance, or more rows than the rank. The sites act on z."""
+"""The prior for any rows R: a singular covariance, or more rows than the rank.
+
+The sites act on z, whose precision becomes I + Rᵀ diag(tau) R.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -23,7 +26,7 @@ _SWEEP_COST = 0.4
 _MIN_DEVIATION = 1e-7
 
 
-class ByFactor:
+class FactorPrior:
     """The rows are taken in their given order, which suits a field of high rank, or else riskiest first."""
 
     def __init__(self, polytope: Polytope, in_order: bool, max_work: float = np.inf) -> None:
@@ -67,11 +70,11 @@ class ByFactor:
         triangle = _a_step_for_each_row(guided) if self._in_order else riskiest_first(guided)
         order, starts = triangle.order, triangle.starts
         scaled = triangle.rows * sd[order, None]
-        own = scaled[np.arange(len(order)), np.repeat(np.arange(len(starts) - 1), np.diff(starts))]
+        step_sd = scaled[np.arange(len(order)), np.repeat(np.arange(len(starts) - 1), np.diff(starts))]
         sweep = laid_out(
             lambda some, stop: (0, scaled[some, :stop]),
             starts,
-            own,
+            step_sd,
             sites.tau[order],
             slope[order],
             False,

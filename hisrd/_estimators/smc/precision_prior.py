@@ -12,7 +12,7 @@ from .proposal import Proposal, laid_out, local_order
 from .sites import Marginals, Sites, flat_sites, propagate
 
 # If a row has a larger precision given all others, the inverse has lost more than seven digits.
-_LARGEST_PRECISION = 1e9
+_MAX_PRECISION = 1e9
 # Up to this precision of a row, the particles can be kept in single precision.
 _SINGLE_UP_TO = 1e5
 # A Markov chain up to this order is found, and costs only its length. Smaller blocks would be no faster in
@@ -25,9 +25,9 @@ _SURROGATE_BLOCKS = 16
 # Its sites are kept if they move the rows' means by less than this many deviations.
 _SURROGATE_MISS = 0.02
 # The set-up takes about a minute at this many points times the band's width squared.
-MOST_BANDED_WORK = 2e10
+MAX_BANDED_WORK = 2e10
 # At this many points times the band's width, each copy of the blocks takes 640 MB.
-_MOST_BANDED_ENTRIES = 4e7
+_MAX_BANDED_ENTRIES = 4e7
 # Expectation propagation gets at most this many sweeps, which is merely safe.
 _MAX_SWEEPS = 60
 # After a surrogate it gets this many, since it starts close.
@@ -41,13 +41,13 @@ _CHAIN_ERROR = 1e-8
 _FAR_NARROWER = 0.7
 
 
-class ByPrecision:
+class PrecisionPrior:
     """The prior of the rows `order`, with the log determinant of its precision."""
 
     def __init__(self, precision: Blocks, log_determinant: float, order: np.ndarray) -> None:
         self.precision, self._log_determinant, self.order = precision, log_determinant, order
         self.diagonal = np.concatenate([block.diagonal() for block in precision.diagonal])
-        self.stand_in: ByPrecision | None = None
+        self.surrogate: PrecisionPrior | None = None
 
     def _solved(self, sites: Sites) -> tuple[Factor, np.ndarray, np.ndarray, float]:
         factor = self.precision.factor(sites.tau)
@@ -67,8 +67,8 @@ class ByPrecision:
     def fitted(self, lower: np.ndarray, upper: np.ndarray, start: Sites | None) -> Sites:
         """The bounds are in the polytope's order, and the sites in this prior's."""
         sites, sweeps = start or flat_sites(len(lower)), _MAX_SWEEPS
-        if self.stand_in:
-            sites, sweeps = self.stand_in.fitted(lower, upper, start), _LAST_SWEEPS
+        if self.surrogate:
+            sites, sweeps = self.surrogate.fitted(lower, upper, start), _LAST_SWEEPS
             _, mean, _, _ = self._solved(sites)
             if np.mean((mean - sites.mean) ** 2 / sites.variance) < _SURROGATE_MISS**2:
                 return sites._replace(mean=mean)
@@ -78,7 +78,7 @@ class ByPrecision:
         """With the precision L Lᵀ, Lᵀ x is standard normal. So the last row is drawn first."""
         factor, mean, slope, log_mass = self._solved(sites)
         d, edges = len(mean), factor.edges
-        own = 1 / np.concatenate([root.diagonal() for root in factor.diagonal])
+        step_sd = 1 / np.concatenate([root.diagonal() for root in factor.diagonal])
 
         def coefficients(rows: slice, stop: int) -> tuple[int, np.ndarray]:
             begin, end = d - rows.stop, d - rows.start  # the columns of L
@@ -92,18 +92,20 @@ class ByPrecision:
                     [block[:, taken] for block in (factor.diagonal[k], *factor.below[k : k + 1])]
                 )
                 strip[edges[k] - edges[first] :][: len(part), left - begin : right - begin] = part
-            return d - bottom, (strip[begin - edges[first] :] * -own[begin:end]).T[::-1, ::-1]
+            return d - bottom, (strip[begin - edges[first] :] * -step_sd[begin:end]).T[::-1, ::-1]
 
         single = self.diagonal.max() < _SINGLE_UP_TO
         sweep = laid_out(
-            coefficients, np.arange(d + 1), own[::-1], sites.tau[::-1], slope[::-1], True, single
+            coefficients, np.arange(d + 1), step_sd[::-1], sites.tau[::-1], slope[::-1], True, single
         )
         return Proposal(sweep, self.order[::-1], mean[::-1], log_mass, lambda x: x[::-1] + mean[:, None])
 
 
-def _as_chain(rows: np.ndarray, order: np.ndarray, size: int) -> ByPrecision:
+def _as_chain(rows: np.ndarray, order: np.ndarray, size: int) -> PrecisionPrior:
     """The Markov chain of blocks whose neighbouring blocks have the covariances of these rows."""
-    diagonal, below, log_determinant = list[np.ndarray](), list[np.ndarray](), 0.0
+    diagonal = list[np.ndarray]()
+    below = list[np.ndarray]()
+    log_determinant = 0.0
     before = rows[:0]
     for start in range(0, len(order), size):
         here = rows[order[start : start + size]]
@@ -118,31 +120,31 @@ def _as_chain(rows: np.ndarray, order: np.ndarray, size: int) -> ByPrecision:
             diagonal[-1] -= regression.T @ below[-1]
         diagonal.append(precision)
         before, log_determinant = here, log_determinant + gained
-    return ByPrecision(Blocks(diagonal, below), log_determinant, order)
+    return PrecisionPrior(Blocks(diagonal, below), log_determinant, order)
 
 
-def _exact_chain(rows: np.ndarray, order: np.ndarray) -> ByPrecision | None:
+def _exact_chain(rows: np.ndarray, order: np.ndarray) -> PrecisionPrior | None:
     chain = _as_chain(rows, order, _CHAIN_BLOCK)
     probe = np.random.default_rng(0).standard_normal(len(rows))
     back = chain.precision.times((rows @ (rows.T @ probe))[order])
     return chain if np.abs(back - probe[order]).max() < _CHAIN_ERROR else None
 
 
-def banded(precision: sparse.csr_array, log_determinant: float) -> ByPrecision | None:
+def banded(precision: sparse.csr_array, log_determinant: float) -> PrecisionPrior | None:
     """A sparse precision, in the given order unless Cuthill and McKee's has a far narrower band."""
     d, entries = precision.shape[0], precision.tocoo()
 
     def width(order: np.ndarray) -> int:
-        place = np.argsort(order)
-        return int(np.abs(place[entries.row] - place[entries.col]).max())
+        position = np.argsort(order)
+        return int(np.abs(position[entries.row] - position[entries.col]).max())
 
     order = csgraph.reverse_cuthill_mckee(precision, symmetric_mode=True).astype(np.int64)
     order = order if width(order) < _FAR_NARROWER * width(np.arange(d)) else np.arange(d)
     size = max(width(order), _CHAIN_BLOCK)
     if (
-        d * size**2 > MOST_BANDED_WORK
-        or d * size > _MOST_BANDED_ENTRIES
-        or precision.diagonal().max() > _LARGEST_PRECISION
+        d * size**2 > MAX_BANDED_WORK
+        or d * size > _MAX_BANDED_ENTRIES
+        or precision.diagonal().max() > _MAX_PRECISION
     ):
         return None
     ordered = precision[order][:, order]
@@ -151,12 +153,12 @@ def banded(precision: sparse.csr_array, log_determinant: float) -> ByPrecision |
         for start in range(0, d, size)
     ]
     diagonal = [strips[0], *(strip[:, size:].copy() for strip in strips[1:])]
-    return ByPrecision(
+    return PrecisionPrior(
         Blocks(diagonal, [strip[:, :size].copy() for strip in strips[1:]]), log_determinant, order
     )
 
 
-def by_precision(rows: np.ndarray) -> ByPrecision | None:
+def precision_prior(rows: np.ndarray) -> PrecisionPrior | None:
     """None if the rows' covariance is singular, or nearly so."""
     d, found = len(rows), None
     with suppress(NotPositive):
@@ -169,7 +171,7 @@ def by_precision(rows: np.ndarray) -> ByPrecision | None:
             if not found:
                 cov += _GUARD
                 precision, log_determinant = inverse(cov)
-                found = ByPrecision(Blocks([precision], []), log_determinant, order)
+                found = PrecisionPrior(Blocks([precision], []), log_determinant, order)
                 if d > _DENSE_ROWS:
-                    found.stand_in = _as_chain(rows, order, d // _SURROGATE_BLOCKS + 1)
-    return found if found and found.diagonal.max() < _LARGEST_PRECISION else None
+                    found.surrogate = _as_chain(rows, order, d // _SURROGATE_BLOCKS + 1)
+    return found if found and found.diagonal.max() < _MAX_PRECISION else None

@@ -85,8 +85,8 @@ def local_order(cov: np.ndarray) -> np.ndarray:
     strength = cov[source, target] ** 2
     source, target, strength = (values[strength > _MIN_STRENGTH] for values in (source, target, strength))
     order = csgraph.reverse_cuthill_mckee(sparse.csr_array((strength, (source, target)), (d, d)))
-    place = np.argsort(order)
-    better = strength @ np.abs(place[source] - place[target]) < _FAR_BETTER * strength @ np.abs(
+    position = np.argsort(order)
+    better = strength @ np.abs(position[source] - position[target]) < _FAR_BETTER * strength @ np.abs(
         source - target
     )
     return order if better else np.arange(d)
@@ -95,7 +95,7 @@ def local_order(cov: np.ndarray) -> np.ndarray:
 def laid_out(
     coefficients: Callable[[slice, int], tuple[int, np.ndarray]],
     starts: np.ndarray,
-    own: np.ndarray,
+    step_sd: np.ndarray,
     tau: np.ndarray,
     slope: np.ndarray,
     autoregressive: bool,
@@ -104,15 +104,15 @@ def laid_out(
     """`coefficients(rows, stop)` gives a first step, and those rows' coefficients from there to `stop`."""
     steps, real = len(starts) - 1, np.float32 if single else np.float64
     panels, reach, far = [0], [], []
-    last_reach = steps - coefficients(slice(len(own) - 1, len(own)), steps)[0]
+    last_reach = steps - coefficients(slice(len(step_sd) - 1, len(step_sd)), steps)[0]
     panel_rows = _LONG_PANEL_ROWS if last_reach > _LONG_REACH else _PANEL_ROWS
-    near = np.zeros((len(own), panel_rows + 4), real)
+    near = np.zeros((len(step_sd), panel_rows + 4), real)
     step_of = np.repeat(np.arange(steps), np.diff(starts))
     while (first := panels[-1]) < steps:
         stop = max(first + 1, int(np.searchsorted(starts, starts[first] + panel_rows, "right")) - 1)
         rows = slice(starts[first], starts[stop])
         offset, block = coefficients(rows, stop)
-        matters = np.abs(block) > _NEGLIGIBLE * np.abs(own[rows, None])
+        matters = np.abs(block) > _NEGLIGIBLE * np.abs(step_sd[rows, None])
         block = np.where(matters & (np.arange(offset, stop) < step_of[rows, None]), block, 0.0).astype(real)
         skipped = min(int(np.append(block.any(axis=0), True).argmax()), first - offset)
         near[rows, : stop - first] = block[:, first - offset :]
@@ -126,7 +126,7 @@ def laid_out(
     ]
     return Sweep(
         starts=starts,
-        own=own.copy(),
+        step_sd=step_sd.copy(),
         tau=tau.copy(),
         slope=slope.copy(),
         panels=np.array(panels),

@@ -25,7 +25,7 @@ _FIRST_STEP = 0.25
 # The log of a scale stays within this limit, so that its square is a float.
 _FARTHEST = 300.0
 # The search ends after this many scales, which is merely safe.
-_MOST_SCALES = 60
+_MAX_SCALES = 60
 # The heights are multiplied by this, which makes the proposal a little wider than the approximation.
 _FLATTENING = 0.85
 # The proposal is constant on this many cells between neighbouring scales. Its weights then vary by a few
@@ -34,13 +34,13 @@ _CELLS = 32
 
 
 def _next_scale(logs: np.ndarray, heights: np.ndarray) -> float | None:
-    """Walk outwards until the height is negligible on both sides; then halve the gaps that matter."""
+    """Walk outwards until the height is negligible on both sides; then halve the intervals that matter."""
     peak, top = int(heights.argmax()), heights.max()
     for end, sign in sorted(((0, -1), (-1, 1)), key=lambda pair: -heights[pair[0]]):
         if heights[end] > top - _NEGLIGIBLE and abs(logs[end]) < _FARTHEST:
             return logs[end] + sign * max(_FIRST_STEP, abs(logs[end]) / 2)
-    gaps = np.arange(len(logs) - 1)
-    allowed = np.where((gaps == peak) | (gaps == peak - 1), _MAX_RISE_AT_PEAK, _MAX_RISE)
+    intervals = np.arange(len(logs) - 1)
+    allowed = np.where((intervals == peak) | (intervals == peak - 1), _MAX_RISE_AT_PEAK, _MAX_RISE)
     higher = np.maximum(heights[1:], heights[:-1])
     coarse = (np.abs(np.diff(heights)) > allowed) | (np.diff(logs) > _MAX_SPACING)
     coarse &= higher > top - _MATTERS
@@ -49,19 +49,21 @@ def _next_scale(logs: np.ndarray, heights: np.ndarray) -> float | None:
 
 
 class ScaleProposal:
-    """`fitted(shrink, start)` gives the sites for one scale. `anchors` has them where the scale is likely."""
+    """`fitted(inverse_scale, start)` gives the sites for one scale. `sites` has them where the scale is
+    likely.
+    """
 
     def __init__(self, law: Law, fitted: Callable[[float, Sites | None], Sites]) -> None:
         self._law, known = law, {0.0: fitted(1.0, None)}
         while True:
             logs = np.array(sorted(known))
-            heights = law.log_shrink_density(logs) + [known[at].log_probability for at in logs]
+            heights = law.log_inverse_scale_density(logs) + [known[at].log_probability for at in logs]
             if not np.isfinite(heights).all():  # the sites have diverged, as they do for an empty set
                 raise NotPositive
-            if len(logs) == _MOST_SCALES or (new := _next_scale(logs, heights)) is None:
+            if len(logs) == _MAX_SCALES or (new := _next_scale(logs, heights)) is None:
                 break
             known[new] = fitted(np.exp(new), known[logs[np.abs(logs - new).argmin()]])
-        self.anchors = {float(at): known[at] for at in logs[heights > heights.max() - _MATTERS]}
+        self.sites = {float(at): known[at] for at in logs[heights > heights.max() - _MATTERS]}
         self.log_probability = float(heights.max())  # roughly
 
         self._edges = np.interp(np.arange((len(logs) - 1) * _CELLS + 1) / _CELLS, np.arange(len(logs)), logs)
@@ -74,4 +76,4 @@ class ScaleProposal:
         cell = int(np.searchsorted(self._cumulative, u)) - 1
         mass, width = (float(edges[cell + 1] - edges[cell]) for edges in (self._cumulative, self._edges))
         at = self._edges[cell] + width * (u - self._cumulative[cell]) / mass
-        return at, float(self._law.log_shrink_density(at)) + np.log(width / mass)
+        return at, float(self._law.log_inverse_scale_density(at)) + np.log(width / mass)

@@ -14,9 +14,9 @@ from ..._numerics.normal import interval_moments
 # All sites move at once, which overshoots. So they start by moving this share of the way.
 _FIRST_STEP = 0.5
 # That share never falls below this, or the sweeps would run out.
-_LEAST_STEP = 0.1
+_MIN_STEP = 0.1
 # Nor does it rise above this.
-_MOST_STEP = 0.9
+_MAX_STEP = 0.9
 # The sweeps may end once no row's moments are off by more than this many deviations. Particles could not
 # tell.
 _SETTLED_ROW = 0.03
@@ -28,7 +28,7 @@ KEPT_SHARED = 0.35
 # A site that works alone keeps all of it.
 KEPT_ALONE = 1.0
 # Dividing a tighter site out again would leave too few digits.
-LARGEST_TAU = 1e10
+MAX_TAU = 1e10
 # Two moves in a row count as a swing if their cosine is below this.
 _SWING_COSINE = -0.5
 # After a swing the step shrinks by this factor.
@@ -78,11 +78,11 @@ def propagate(
         cavity = 1 / np.clip(1 / variance - sites.tau, 1.0, 1e30)
         sd, centre = np.sqrt(cavity), mean - cavity * slope
         log_masses, shift, share = interval_moments((lower - centre) / sd, (upper - centre) / sd)
-        own_mass = 0.5 * np.log(variance / cavity) - 0.5 * cavity * slope**2
-        before, log_probability = sites.log_probability, log_mass + float(np.sum(log_masses - own_mass))
+        site_mass = 0.5 * np.log(variance / cavity) - 0.5 * cavity * slope**2
+        before, log_probability = sites.log_probability, log_mass + float(np.sum(log_masses - site_mass))
         sites = Sites(sites.tau, sites.nu, log_probability, mean, variance)
 
-        variances = np.maximum([cavity * share, variance], 1 / LARGEST_TAU)
+        variances = np.maximum([cavity * share, variance], 1 / MAX_TAU)
         move = np.array(
             [(centre + sd * shift - mean) / np.sqrt(variance), np.log(variances[0] / variances[1]) / 2]
         )
@@ -93,11 +93,9 @@ def propagate(
         if settled or sweep + 1 == sweeps or not np.isfinite(move).all():
             break
         swings = np.vdot(move, last_move) < _SWING_COSINE * np.linalg.norm(move) * np.linalg.norm(last_move)
-        step, last_move = (
-            (max(step * _STEP_DECAY, _LEAST_STEP) if swings else min(step * _STEP_GROWTH, _MOST_STEP)),
-            move,
-        )
-        tau = np.clip((1 / share - 1) / cavity, 0.0, LARGEST_TAU)
+        step = max(step * _STEP_DECAY, _MIN_STEP) if swings else min(step * _STEP_GROWTH, _MAX_STEP)
+        last_move = move
+        tau = np.clip((1 / share - 1) / cavity, 0.0, MAX_TAU)
         nu = tau * (centre + sd * shift) + shift / sd
         sites = Sites(
             sites.tau + step * (tau - sites.tau), sites.nu + step * (nu - sites.nu), sites.log_probability

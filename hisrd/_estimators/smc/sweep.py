@@ -28,7 +28,7 @@ class Sweep(NamedTuple):
     """
 
     starts: np.ndarray
-    own: np.ndarray
+    step_sd: np.ndarray
     tau: np.ndarray  # the site is exp(slope · x − tau · x² / 2), with x measured from the mean
     slope: np.ndarray
     # The steps from panels[p] to panels[p + 1] share one product with the coordinates from reach[p] on.
@@ -42,10 +42,12 @@ class Sweep(NamedTuple):
 @kernel
 def _stratify(stride: int, offset: float, levels: np.ndarray) -> None:
     """A shifted lattice."""
-    n, whole, fraction = len(levels), np.int32(offset), offset - math.floor(offset)
+    n = len(levels)
+    whole = np.int32(offset)
+    fraction = offset - math.floor(offset)
     for i in range(n):
-        place = np.int32((np.int32(i) * np.int32(stride) + whole) & np.int32(n - 1))
-        levels[i] = (place + fraction) * (1.0 / n)
+        position = np.int32((np.int32(i) * np.int32(stride) + whole) & np.int32(n - 1))
+        levels[i] = (position + fraction) * (1.0 / n)
 
 
 @kernel
@@ -61,8 +63,8 @@ def _normalise(log_weight: np.ndarray, mass: np.ndarray, weight: np.ndarray) -> 
     if top == -np.inf:
         return top, 0.0
     for i in range(n):
-        gap = log_weight[i] - top
-        weight[i] = simd.exp(max(gap, -300.0)) if gap > -300.0 else 0.0
+        below_top = log_weight[i] - top
+        weight[i] = simd.exp(max(below_top, -300.0)) if below_top > -300.0 else 0.0
     total = squares = 0.0
     for i in range(n):
         total += weight[i]
@@ -108,21 +110,24 @@ def _add_near(near: np.ndarray, earlier: np.ndarray, centre: np.ndarray) -> None
         last = len(earlier) - 1
         a, b, c, d = near[m], near[m + 1], near[m + 2], near[m + 3]
         if a != 0 or b != 0 or c != 0 or d != 0:
-            p, q, r, s = (
-                earlier[m],
-                earlier[min(m + 1, last)],
-                earlier[min(m + 2, last)],
-                earlier[min(m + 3, last)],
-            )
+            p = earlier[m]
+            q = earlier[min(m + 1, last)]
+            r = earlier[min(m + 2, last)]
+            s = earlier[min(m + 3, last)]
             for i in range(len(centre)):
                 centre[i] += a * p[i] + b * q[i] + c * r[i] + d * s[i]
 
 
 @kernel
 def run_sweep(
-    sweep: Sweep, lower: np.ndarray, upper: np.ndarray, strides: np.ndarray, randoms: np.ndarray,
-    history: np.ndarray, weight: np.ndarray,
-) -> float:  # fmt: skip
+    sweep: Sweep,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    strides: np.ndarray,
+    randoms: np.ndarray,
+    history: np.ndarray,
+    weight: np.ndarray,
+) -> float:
     """The log of an unbiased estimate of E_q[all bounds hold / all sites]. The bounds are measured from the
     mean.
 
@@ -130,7 +135,11 @@ def run_sweep(
     receives the final weights, of mean 1, and `history` the coordinates if it has a row for every step.
     """
     n = len(weight)
-    low, high, pull, drawn, levels = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    low = np.empty(n)
+    high = np.empty(n)
+    pull = np.empty(n)
+    drawn = np.empty(n)
+    levels = np.empty(n)
     mass, log_weight = np.empty(n), np.empty(n)
     moved, source = np.empty(n, np.uint32), np.empty(n, np.uint32)
     for i in range(n):
@@ -154,14 +163,14 @@ def run_sweep(
             for i in range(n):
                 low[i], high[i], pull[i] = -np.inf, np.inf, 0.0
             for j in range(sweep.starts[k], sweep.starts[k + 1]):
-                centre, own, tau, slope = centres[j - top], sweep.own[j], sweep.tau[j], sweep.slope[j]
+                centre, step_sd, tau, slope = centres[j - top], sweep.step_sd[j], sweep.tau[j], sweep.slope[j]
                 _add_near(sweep.near[j], history[first - base : k - base], centre)
-                start, end = (lower[j], upper[j]) if own > 0 else (upper[j], lower[j])
-                inverse, precision = 1.0 / own, precision - tau * own * own
+                start, end = (lower[j], upper[j]) if step_sd > 0 else (upper[j], lower[j])
+                inverse, precision = 1.0 / step_sd, precision - tau * step_sd * step_sd
                 for i in range(n):
                     c = np.float64(centre[i])
                     low[i], high[i] = max(low[i], (start - c) * inverse), min(high[i], (end - c) * inverse)
-                    pull[i] += own * (slope - tau * c)
+                    pull[i] += step_sd * (slope - tau * c)
                     log_weight[i] -= c * (slope - 0.5 * tau * c)
             root = math.sqrt(precision)
             sd, total = 1.0 / root, total - math.log(root)
@@ -172,7 +181,7 @@ def run_sweep(
             _stratify(strides[k], randoms[k, 0] * n, levels)
             draw_within(low, high, levels, drawn, mass, log_weight)
             coordinate, centre = history[k - base], centres[sweep.starts[k] - top]
-            scale, inherited = (sd * sweep.own[k], 1.0) if sweep.autoregressive else (sd, 0.0)
+            scale, inherited = (sd * sweep.step_sd[k], 1.0) if sweep.autoregressive else (sd, 0.0)
             for i in range(n):
                 coordinate[i] = inherited * centre[i] + scale * (drawn[i] - pull[i])
 

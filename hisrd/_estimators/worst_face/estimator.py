@@ -1,11 +1,12 @@
-"""Rough or large fields: a failure is charged to the face that is furthest past its bound.
+"""Rough or large fields: each failure is attributed to the face that is furthest past its bound.
 
 So 1 − φ = Σᵢ P(face i fails, and no face fails by more), as in Asmussen and Kroese's (2006) estimator for
 sums. Given the rest of a draw, each term is a normal tail along xᵢ, so one draw serves every face.
 
-A draw that fails by itself hides the other faces' tails, and that is most of the noise. For any h with
-h(0) = 0, h(the largest excess) has a mean that can be charged to the faces in the same way. If failures came
-as a Poisson process, h(u) = (1 − φ) · (1 − exp(−rate · u)) would cancel that noise almost wholly.
+In a draw that fails by itself, the other faces' tails start far out, and that is most of the noise. For any h
+with h(0) = 0, the mean of h(the largest excess) splits over the faces in the same way. That gives a control
+variate. If failures came as a Poisson process, h(u) = (1 − φ) · (1 − exp(−rate · u)) would cancel almost all
+of the noise.
 """
 
 import copy
@@ -24,7 +25,7 @@ from ..._standard_form.polytope import Faces, Polytope
 from ..protocol import SMALL, Estimator, Offer, Situation
 from ..result import OUTSIDE, exp, log, scale_for
 from .overtaking import add_tails
-from .working_set import MIN_SINGLE_VARIOGRAM, Charges
+from .working_set import MIN_SINGLE_VARIOGRAM, TermSampler
 
 # This many terms of each draw are evaluated. They then cost about as much as the rest of the draw.
 _TERMS = 14
@@ -46,16 +47,16 @@ _FARTHEST = 100.0
 # The correlations pay if this much work is left, times rows² · rank. That is about their own cost.
 _SET_UP = 0.02
 # This much more must be left, for the pilot run and the shortest final one.
-_LEAST_WORK = 2e8
+_MIN_WORK = 2e8
 # The control variate needs a guess at the complement. It is at least this share of all risks, so that it is
 # never 0.
 _MIN_GUESS = 1e-6
 # The guess is at most this, which keeps the control variate's rate finite.
 _MAX_GUESS = 0.95
 # The error bar is a spread between samples, so a run never has fewer than this.
-_FEWEST_SAMPLES = 32
+_MIN_SAMPLES = 32
 # A sample has at most this many blocks of draws, so that a deadline is soon noticed.
-_MOST_BLOCKS = 8
+_MAX_BLOCKS = 8
 # A sample holds at most this many correlations at once: 256 MB in single precision.
 _MAX_CORRELATIONS = 2**26
 # The random choice of the working set can raise the spread that one block shows by about this factor.
@@ -67,63 +68,70 @@ _USUAL_HAZARD = 5
 class WorstFace(Estimator):
     name = "worst-face"
     dimension = 1  # a seed
-    weight_bound = math.inf  # every face is charged in proportion to its risk, so none can hide
+    weight_bound = math.inf  # every face is sampled in proportion to its risk, so none is missed
     scaled_side = OUTSIDE
     needs_pilot = False
 
     def __init__(self, field: Correlation, faces: Faces, points: np.ndarray) -> None:
-        picks = _SMOOTH_TERMS if field.least_gap < _SMOOTH_VARIOGRAM else _TERMS
-        self._with_blocks = partial(Charges, field, faces, points, picks)
+        n_terms = _SMOOTH_TERMS if field.min_variogram < _SMOOTH_VARIOGRAM else _TERMS
+        self._with_blocks = partial(TermSampler, field, faces, points, n_terms)
         self._use(self._with_blocks(1))
         self.log_scale = scale_for(faces.log_total_risk)
-        self.rounding = _ROUNDING * max(1.0, self.charges.mean_hazard / _USUAL_HAZARD) ** 2
+        self.rounding = _ROUNDING * max(1.0, self.sampler.mean_hazard / _USUAL_HAZARD) ** 2
 
-        self._kept, self._rate = 0.0, self.charges.mean_hazard
-        first = np.concatenate(list(islice(self._values(0), len(self.charges.flips))))
+        self._guess, self._rate = 0.0, self.sampler.mean_hazard
+        first = np.concatenate(list(islice(self._values(0), len(self.sampler.flips))))
         self._spread, least = float(first.std()), _MIN_GUESS * exp(faces.log_total_risk - self.log_scale)
-        self._kept = min(max(float(first.mean()), least), _MAX_GUESS)
+        self._guess = min(max(float(first.mean()), least), _MAX_GUESS)
         if not self.log_scale:
-            self._rate *= -math.log1p(-self._kept) / self._kept
+            self._rate *= -math.log1p(-self._guess) / self._guess
 
-    def _use(self, charges: Charges) -> None:
-        self.charges, self.particles, self.cost = charges, charges.draws, charges.cost
+    def _use(self, sampler: TermSampler) -> None:
+        self.sampler, self.particles, self.cost = sampler, sampler.draws, sampler.cost
 
     def _values(self, seed: int) -> Iterator[np.ndarray]:
         rng = np.random.default_rng(seed)
-        choice, kept = self.charges.choice(rng), exp(log(self._kept) + self.log_scale)
-        for picks, worst in self.charges.sample(choice, rng):
-            values = -self._kept * np.expm1(-self._rate * worst)
-            add_tails(picks, choice.level, choice.log_weight - self.log_scale, self._rate, kept, values)
+        weighted_set, guess = self.sampler.weighted_set(rng), exp(log(self._guess) + self.log_scale)
+        for n_terms, worst in self.sampler.sample(weighted_set, rng):
+            values = -self._guess * np.expm1(-self._rate * worst)
+            add_tails(
+                n_terms,
+                weighted_set.level,
+                weighted_set.log_weight - self.log_scale,
+                self._rate,
+                guess,
+                values,
+            )
             yield values
 
     def _sample(self, seed: int) -> float:
         return sum(float(values.sum()) for values in self._values(seed)) / self.particles
 
     def suited_to(
-        self, log_target: Callable[[float], float], most_particles: float, most_cost: float
+        self, log_target: Callable[[float], float], max_particles: float, max_cost: float
     ) -> "WorstFace":
         """Twice the columns and twice the draws make four times the pairs, so a long run wants large
         samples."""
-        field, error = self.charges.field, exp(log_target(log(self._kept) + self.log_scale) - self.log_scale)
-        wanted = _BETWEEN_SAMPLES * self._spread / error / math.sqrt(_FEWEST_SAMPLES * self.particles)
-        by_memory = _MAX_CORRELATIONS / (field.size * self.charges.width)
+        field, error = self.sampler.field, exp(log_target(log(self._guess) + self.log_scale) - self.log_scale)
+        wanted = _BETWEEN_SAMPLES * self._spread / error / math.sqrt(_MIN_SAMPLES * self.particles)
+        memory_limit = _MAX_CORRELATIONS / (field.size * self.sampler.width)
         blocks = int(
-            min(wanted, by_memory, most_particles / self.particles, most_cost / self.cost, _MOST_BLOCKS)
+            min(wanted, memory_limit, max_particles / self.particles, max_cost / self.cost, _MAX_BLOCKS)
         )
-        if not field.gaps_cost or blocks < 2:
+        if not field.variogram_cost or blocks < 2:
             return self
-        twin = copy.copy(self)
-        twin._use(self._with_blocks(blocks))
-        return twin
+        changed = copy.copy(self)
+        changed._use(self._with_blocks(blocks))
+        return changed
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         seeds = (uniforms[0] * 2**53).astype(np.int64).tolist()
-        outside = np.array(list(in_parallel(self._sample, seeds, self.charges.bytes)))
+        outside = np.array(list(in_parallel(self._sample, seeds, self.sampler.bytes)))
         return 1 - outside, outside
 
 
 def _within_reach(faces: Faces) -> bool:
-    return not faces.law.mixing and faces.log_total_risk > -0.5 * _FARTHEST**2
+    return not faces.law.n_scales and faces.log_total_risk > -0.5 * _FARTHEST**2
 
 
 def is_rough(polytope: Polytope) -> bool:
@@ -133,10 +141,10 @@ def is_rough(polytope: Polytope) -> bool:
 
 def worst_face(polytope: Polytope) -> WorstFace | None:
     field = DenseField(polytope.rows)
-    if field.least_gap < MIN_SINGLE_VARIOGRAM:
+    if field.min_variogram < MIN_SINGLE_VARIOGRAM:
         return None
-    found = WorstFace(field, polytope, field.place)
-    found.unrivalled_below = float(polytope.rank > _LARGE_RANK)
+    found = WorstFace(field, polytope, field.table_index)
+    found.ends_race_below = float(polytope.rank > _LARGE_RANK)
     return found
 
 
@@ -149,7 +157,7 @@ def offers(situation: Situation) -> list[Offer]:
     rows, rank = polytope.rows.shape
 
     def build() -> WorstFace | None:
-        pays = situation.work_left > _SET_UP * rows**2 * rank + _LEAST_WORK
+        pays = situation.work_left > _SET_UP * rows**2 * rank + _MIN_WORK
         return worst_face(polytope) if pays and situation.inside > SMALL else None
 
     return [Offer(2, build)] if rows >= _ROWS[0] and is_rough(polytope) else []

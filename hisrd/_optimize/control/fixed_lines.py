@@ -64,7 +64,7 @@ class FixedLines:
 
     def probability(self, mean: np.ndarray) -> tuple[float, np.ndarray]:
         hybrid = Hybrid(self._polytope(mean, self._working), self._K, both=True)
-        value, derivative = fixed_sample_mean(hybrid, self._plan, by_rows=False)
+        value, derivative = fixed_sample_mean(hybrid, self._plan, wrt_rows=False)
         by_slack = np.zeros((2, len(self._rows)))
         by_slack[:, self._working] = -derivative.lower, derivative.upper
         return value, self.slack.by_mean(by_slack)

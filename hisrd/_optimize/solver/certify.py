@@ -106,9 +106,9 @@ def certify(
     search.goal.watch.completed(
         lambda: search.begin("checking the optimum without the bounds", unconstrained)
     )
-    fresh, fault = checked(unconstrained, tol)
+    fresh, failure = checked(unconstrained, tol)
     free = Outcome(unconstrained, fresh, "optimal", "the optimum without the chance constraint")
-    if fresh.inside >= p and not fault and not search.goal.late:
+    if fresh.inside >= p and not failure and not search.goal.late:
         return free, free._replace(message="the chance constraint is not active")
     with search.stoppable():
         return free, _rounds(problem, free, start, checked, p, tol, N, seed, search)
@@ -153,7 +153,7 @@ def _rounds(
         step = problem.improve(x, fresh.inside, target, N, (seed, number))
         x, iterations = step.x, iterations + step.iterations
         search.begin(f"round {number + 1}, checking", x)
-        fresh, fault = checked(x, tol)
+        fresh, failure = checked(x, tol)
         search.checkpoint()
         short = fresh.inside < p - _SURELY_SHORT * fresh.error
         if not step.converged:
@@ -167,8 +167,8 @@ def _rounds(
             continue
         elif short or not step.feasible or (step.multiplier and fresh.inside > p + _ROUGH * tol):
             reason = "fresh samples disagree with the optimiser's"
-        elif fault:
-            reason = fault
+        elif failure:
+            reason = failure
             break
         else:
             return Outcome(x, fresh, "optimal", "the chance constraint holds on fresh samples", iterations)

@@ -58,17 +58,17 @@ def descend(
     while best.nit < iterations and not best.settled:
         x = best.x
         box = optimize.Bounds(np.maximum(limits.lb, x - radius), np.minimum(limits.ub, x + radius))
-        before, fault = objective(x)[0], violation(x)
+        before, failure = objective(x)[0], violation(x)
         # Far from feasible, a small box holds no solution, and all that matters is to cross it.
-        most = _CROSSING_ITERATIONS if fault > _FAR_FROM_FEASIBLE and radius < np.inf else _ITERATIONS
+        most = _CROSSING_ITERATIONS if failure > _FAR_FROM_FEASIBLE and radius < np.inf else _ITERATIONS
         found = slsqp(x, box, min(most, iterations - best.nit))
         best.nit += max(found.nit, 1)
         gain, moved = before - objective(found.x)[0], np.abs(found.x - x).max()
         needed = -_ALLOWED_LOSS * tolerance if found.success else tolerance
-        closer = violation(found.x) < _NEARLY_ALL * fault
-        feasible = violation(found.x) <= (0.0 if fault else _ALLOWED_VIOLATION)
+        closer = violation(found.x) < _NEARLY_ALL * failure
+        feasible = violation(found.x) <= (0.0 if failure else _ALLOWED_VIOLATION)
         if closer or (feasible and gain >= needed):
-            stuck = moved < _NEARLY_ALL * radius or (not fault and gain < tolerance)
+            stuck = moved < _NEARLY_ALL * radius or (not failure and gain < tolerance)
             best.update(x=found.x, multipliers=found.multipliers, success=bool(found.success and stuck))
             best.settled = best.success or bool(until and until(found.x))
         else:

@@ -16,7 +16,7 @@ def _on_a_grid(d):
     return {"kernel": "exponential", "points": (np.arange(d),), "length_scale": -1 / np.log(RHO)}
 
 
-def _by_precision(d):
+def _from_precision(d):
     return {"precision": chain_precision(d, RHO)}
 
 
@@ -24,13 +24,13 @@ def _exact(lower, upper):
     return np.exp(chain_log_probability(RHO, *np.broadcast_arrays(lower, upper)))
 
 
-@pytest.mark.parametrize("field", [_on_a_grid, _by_precision])
+@pytest.mark.parametrize("field", [_on_a_grid, _from_precision])
 def test_a_band_has_its_level(field):
     found = hisrd.band(**field(1600), mean=2.0, p=0.9, tol=1e-3, seed=0)
     assert abs(_exact(found.lower - 2, found.upper - 2) - 0.9) < 4 * found.stderr
 
 
-@pytest.mark.parametrize("field", [_on_a_grid, _by_precision])
+@pytest.mark.parametrize("field", [_on_a_grid, _from_precision])
 def test_the_excursion_function_is_that_of_the_chain(field):
     mean = np.linspace(4.2, 2.4, 3200)
     found = hisrd.excursions(**field(3200), mean=mean, level=0, tol=5e-3, seed=0)
@@ -40,7 +40,7 @@ def test_the_excursion_function_is_that_of_the_chain(field):
 
 @pytest.mark.parametrize(
     ("field", "d", "bound", "method"),
-    [(_on_a_grid, 1600, 3.5, "rejection"), (_by_precision, 12_100, 1.0, "smc and gibbs")],
+    [(_on_a_grid, 1600, 3.5, "rejection"), (_from_precision, 12_100, 1.0, "smc and gibbs")],
 )
 def test_draws_have_the_variance_of_the_bounded_chain(field, d, bound, method):
     x = np.linspace(-bound, bound, 801)[1::2]

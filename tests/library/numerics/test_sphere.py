@@ -56,5 +56,5 @@ def test_polar_coordinates_have_less_variance_than_normalised_points():
 
 def test_parallel_lines_admit_to_a_face_that_they_run_along():
     crossed, grazed = (Hybrid(_fan([0.0, angle], 2), 1, both=True) for angle in (0.3, np.pi / 2))
-    assert 0 < crossed.unresolved(1e4) < 0.3 / 1e4
-    assert grazed.unresolved(1e4) == pytest.approx(special.ndtr(-1.0))
+    assert 0 < crossed.missed_mass(1e4) < 0.3 / 1e4
+    assert grazed.missed_mass(1e4) == pytest.approx(special.ndtr(-1.0))
