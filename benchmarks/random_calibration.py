@@ -10,10 +10,12 @@ from tabulate import tabulate
 
 import hisrd
 
-from .random_cases import MOST_VARIABLES, Known, random_problem, random_volume
+from .random_cases import MOST_VARIABLES, Known, random_problem, random_rough, random_volume
 from .random_fields import MOST_POINTS, random_field
 
-PROBLEMS = 1000
+PROBLEMS = 1200
+# The problems from this number on are rough ones, which the others seldom are.
+_FIRST_ROUGH = 1000
 VOLUMES = 100
 FIELDS = 200
 IN_BATCHES = 1000
@@ -30,11 +32,13 @@ class Trial(NamedTuple):
 
 
 def trial(number: int, most_variables: int = MOST_VARIABLES) -> Trial:
-    _, known = random_problem(number, most_variables)
-    d = len(known.arguments["cov" if "cov" in known.arguments else "factor"])
-    result = hisrd.probability(
-        **known.arguments, rtol=0.02 if d < _MANY else 0.05, max_time=_PATIENCE, seed=number
-    )
+    if number < _FIRST_ROUGH:
+        _, known = random_problem(number, most_variables)
+        d = len(known.arguments["cov" if "cov" in known.arguments else "factor"])
+        rtol = 0.02 if d < _MANY else 0.05
+    else:
+        known, rtol = random_rough(number), 0.001
+    result = hisrd.probability(**known.arguments, rtol=rtol, max_time=_PATIENCE, seed=number)
     return _judged(number, result.method.partition("(")[0], known, result)
 
 

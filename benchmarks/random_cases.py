@@ -238,6 +238,15 @@ def random_volume(number: int) -> tuple[str, Known]:
     return "simplex", simplex(10 ** rng.uniform(0, rng.choice([0.0, 1.0]), d), 10 ** rng.uniform(-1, 0.7))
 
 
+def random_rough(number: int) -> Known:
+    """A chain of 100 to 600 weakly correlated variables, whose probability is ordinary."""
+    rng = np.random.default_rng((22, number))
+    d, ragged = round(100 * 6 ** rng.random()), rng.choice([0.0, 0.4])
+    upper = ragged * rng.uniform(-1, 1, d) - special.ndtri(rng.uniform(0.1, 0.8) / d)
+    lower = -upper - rng.uniform(0, 0.5) if rng.random() < 0.5 else np.full(d, -np.inf)
+    return chain(rng.choice([1, 1, -1]) * rng.uniform(0.2, 0.9), lower, upper)
+
+
 KINDS = {
     "chain": _random_chain,
     "one factor": _random_one_factor,

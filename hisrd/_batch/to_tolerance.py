@@ -13,7 +13,7 @@ from .._engine.run import FEW_EFFECTIVE_SAMPLES, INFLATION
 from .._estimators.conditioning.compiled_sweep import Tilted, empty_path
 from .._estimators.conditioning.minimax_tilt import STIFF
 from .._estimators.conditioning.saddle import saddle
-from .._estimators.protocol import MIN_HITS, MISSED_SAMPLES
+from .._estimators.protocol import MAYBE_SMALL, MIN_HITS, MISSED_SAMPLES
 from .._numerics import simd
 from .._numerics.compiling import kernel
 from .._numerics.normal import tail
@@ -27,8 +27,6 @@ POINTS = 16
 MAX_SCORE = 6.5
 # Failures are sampled if the risks add up to less than this. They then seldom overlap.
 _LIKELY = 0.4
-# The proposal is tilted if the probability seems to be below this, as in the full engine.
-_SMALL = 0.2
 # With a larger relative error, a value says nothing of its logarithm.
 _MOSTLY_ERROR = 0.3
 # At most this many blocks, a fraction of a millisecond, go to digits that the tolerance does not ask for.
@@ -128,7 +126,7 @@ def _choose(
         stiffest = min(stiffest, root[k, k])
     if log_unit + math.log(risks) < math.log(_LIKELY) and strongest < 1 - MIN_VARIOGRAM:
         return WORST_FACE, log_unit + math.log(risks)
-    if log_guess < math.log(_SMALL) and stiffest > STIFF:
+    if log_guess < math.log(MAYBE_SMALL) and stiffest > STIFF:
         height = saddle(box.unit, box.lower, box.upper, box.shifts, np.empty((4, d)))
         if not math.isnan(height):
             return TILTING, height

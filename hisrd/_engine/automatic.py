@@ -15,7 +15,7 @@ from .._standard_form.rotation import narrowed
 from .bound import cheap_bound
 from .estimate import FIRST_POINTS, MAX_GROWTH, cross_checked, run_to_goal
 from .goal import EXTRA_WORK, REPLICATES, Goal
-from .race import best_estimate, race, resized
+from .race import FIRST_LOOK_SHARE, best_estimate, race, resized
 from .run import Run
 from .single_precision import in_fastest_precision
 
@@ -23,14 +23,9 @@ from .single_precision import in_fastest_precision
 _BIAS_SHARE = 0.02
 # That share rests on a guess at the value. The faces are chosen again only if it is passed by this factor.
 _BIAS_LEEWAY = 5
-# The first guess at a probability is this share of the least likely row's.
-_GUESS_BELOW_CHANCE = 0.1
-# A later guess is this share of the pilot's value, to allow for its error.
-_GUESS_BELOW_PILOT = 0.3
-# It is at most this share of the last guess, so that the loop ends.
-_GUESS_BELOW_LAST = 0.1
-# The fewest samples of particles may take this share of the budgets.
-_FIRST_LOOK_SHARE = 0.4
+# A guess at the smaller side is this share of what is known to lie above it: the chance of one row, a pilot's
+# value, or the last guess. Halving or doubling it changed nothing in the calibration.
+_GUESS_SHARE = 0.1
 # A run whose error bar cannot be trusted after this many times its pilot's work hands over. By then a pilot
 # with a handful of effective samples has grown to the hundred that are needed.
 _PATIENCE = 32
@@ -67,7 +62,7 @@ def run_winner(
     """Fresh samples of the winner's estimator, starting with about half of what its pilot forecasts."""
     forecast = winner.points_for(goal.log_target(best.log_smaller))
     first = max(min(winner.points, FIRST_POINTS), min(forecast // 2, MAX_GROWTH * winner.points))
-    estimator = resized(winner.estimator, winner.relative_variance, goal, _FIRST_LOOK_SHARE)
+    estimator = resized(winner.estimator, winner.relative_variance, goal, FIRST_LOOK_SHARE)
     first = max(first * winner.estimator.particles // estimator.particles, 1)
     estimator = in_fastest_precision(estimator, winner, faces, goal, forecast * REPLICATES * estimator.cost)
     no_room = goal.late or (winner.work > goal.max_work / 2 and not winner.estimate().caveat)
@@ -101,9 +96,7 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
     bound = cheap_bound(polytope, goal)
     goal, settled = bound.narrowing(goal), bound.side == INSIDE and bound.meets(goal)
     # The riskiest row bounds the complement from below; nothing so cheap bounds the probability.
-    guess = min(
-        float(polytope.log_side_risks.max()), log(_GUESS_BELOW_CHANCE * float(polytope.chances.min()))
-    )
+    guess = min(float(polytope.log_side_risks.max()), log(_GUESS_SHARE * float(polytope.chances.min())))
     guess = -math.inf if settled else guess
     while True:
         kept, log_bias = prune_in_logs(polytope, log_bias_budget(goal, guess))
@@ -115,7 +108,7 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
         best = exact or best_estimate(pilots)
         if _is_harmless(log_bias, goal, best.log_smaller) or guess == -math.inf or goal.watch.interrupted:
             break
-        guess = min(log(_GUESS_BELOW_PILOT) + best.log_smaller, log(_GUESS_BELOW_LAST) + guess)
+        guess = log(_GUESS_SHARE) + min(best.log_smaller, guess)
     if exact:
         return exact.with_bias(log_bias), kept
     if best.caveat and best.side == INSIDE and is_empty(narrow):

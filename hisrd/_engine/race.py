@@ -26,16 +26,14 @@ _COSTLY = 1e5
 _HOPELESS_VARIANCE = 2.0
 # One pilot run of particles may grow to this share of the budgets.
 _PILOT_SHARE = 0.1
+# The fewest samples of a final run may take this share, which leaves room for it to grow.
+FIRST_LOOK_SHARE = 0.25
 # A slow machine does this much work in a second. Samples are sized by it, so that they fit a time limit.
 _WORK_PER_SECOND = 1e9
-# A forecast that passes its target is discounted to no less than this share.
-_MIN_CREDIT = 0.7
 # Setting up one more estimator costs about this much.
 _OFFER_WORK = 1.2e7
 # Trying it also costs about as much as this many pilot runs like the last.
 _OFFER_PILOTS = 3
-# At most this many pilots run on.
-_MAX_FINALISTS = 4
 # A pilot runs on if its forecast is within this factor of the best. Forecasts from so few points can be off
 # by that much.
 _CLOSE = 5
@@ -81,11 +79,9 @@ class _Race:
         self._forecast, self._aim = cache(self._work_for), cache(self._aim_for)
 
     def _work_for(self, pilot: Run, _points: int, aim: float) -> float:
-        n = pilot.points_for(aim) * REPLICATES
-        if aim == -math.inf:  # nothing was seen: the least that can hide decides
-            return n * pilot.estimator.cost * exp(pilot.log_error())
-        # Between two sample sizes on offer, the error that is left over still counts.
-        return n * pilot.estimator.cost * max(min(1.0, exp(pilot.log_error(n) - aim)), _MIN_CREDIT)
+        work = pilot.points_for(aim) * REPLICATES * pilot.estimator.cost
+        # If no pilot has seen anything, the one that can have missed the least is the best.
+        return work * exp(pilot.log_error()) if aim == -math.inf else work
 
     def work(self, pilot: Run) -> float:
         """For the error that is aimed at, or for the least that any pilot can reach within the budgets."""
@@ -169,7 +165,7 @@ class _Race:
         while not goal.late:
             least = self.work(finalists[0])
             affordable = min(least, goal.max_work, goal.max_samples * finalists[0].estimator.cost)
-            close = [pilot for pilot in finalists[:_MAX_FINALISTS] if self.work(pilot) < _CLOSE * least]
+            close = [pilot for pilot in finalists if self.work(pilot) < _CLOSE * least]
             extra = sum((_GROWTH - 1) * pilot.work for pilot in close)
             if len(close) < 2 or not math.isfinite(extra) or self._spent + extra > _RACE_WORK * affordable:
                 break

@@ -19,10 +19,8 @@ from .automatic import automatic, estimate, log_bias_budget, run_winner
 from .bound import cheap_bound
 from .estimate import cross_checked, run_to_goal
 from .goal import REPLICATES, Goal
-from .race import pilot_of, sample_limits
+from .race import FIRST_LOOK_SHARE, pilot_of, sample_limits
 
-# The fewest samples may take this share of the budgets.
-_FIRST_LOOK_SHARE = 0.25
 # All risks together have this logarithm if the bounds are 100 standard deviations away. No sample is then
 # taken.
 _LOG_NEGLIGIBLE = -5000.0
@@ -36,7 +34,7 @@ _ROOM_FOR_BIAS = 0.97
 
 def _run(estimator: Estimator, box: Box, log_bias: float, goal: Goal, sampler: str, seed: int) -> Estimate:
     if not estimator.needs_pilot:
-        estimator = estimator.suited_to(goal.log_target, *sample_limits(goal, _FIRST_LOOK_SHARE))
+        estimator = estimator.suited_to(goal.log_target, *sample_limits(goal, FIRST_LOOK_SHARE))
         return run_to_goal(estimator, goal, sampler, seed, log_bias, first=1)
     pilot = pilot_of(estimator, goal, sampler, seed)
     return run_winner(box, pilot, pilot.estimate(), log_bias, goal, sampler, seed)

@@ -14,13 +14,11 @@ from .._numerics.float32_normal import normal_in
 from .._numerics.laws import further_out
 from .._numerics.tiles import TILE, Tiles, in_single_precision, plain, product
 from .._standard_form.polytope import Polytope
-from .protocol import SMALL, Estimator, Offer, Points, Situation
+from .protocol import MAYBE_SMALL, Estimator, Offer, Points, Situation
 from .result import OUTSIDE, scale_for
 
 # If all risks add up to less than this, importance sampling is tried first.
 _SURELY_RARE = 1e-3
-# Otherwise it is tried if a pilot run puts the complement below this.
-_MAYBE_RARE = 4 * SMALL
 
 
 @kernel
@@ -130,5 +128,5 @@ def offers(situation: Situation) -> list[Offer]:
     if situation.polytope.total_risk < _SURELY_RARE:
         return [Offer(-3, lambda: ImportanceSampling(situation.polytope))]
     return [
-        Offer(1, lambda: ImportanceSampling(situation.aligned) if situation.outside < _MAYBE_RARE else None)
+        Offer(1, lambda: ImportanceSampling(situation.aligned) if situation.outside < MAYBE_SMALL else None)
     ]

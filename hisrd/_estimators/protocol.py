@@ -15,6 +15,8 @@ from .result import INSIDE
 # Below this probability, or complement, importance sampling may win. It is a round figure, and pilot runs
 # decide.
 SMALL = 0.05
+# If a rough value is below this, the estimators for small ones are tried. Halving it changed next to nothing.
+MAYBE_SMALL = 4 * SMALL
 # Up to this rank, a factorisation costs less than a pilot run.
 _FEW_COORDINATES = 128
 # A probability looks small if none of this many draws is inside. One of SMALL would show 99 times in 100.

@@ -14,7 +14,7 @@ from ..._numerics.compiling import kernel
 from ..._numerics.normal import fill_quantiles, tail, truncated
 from ..._standard_form.polytope import Polytope, Sensitivity
 from ..missed_mass import MissedMass
-from ..protocol import SMALL, Estimator, Offer, Points, Situation
+from ..protocol import MAYBE_SMALL, SMALL, Estimator, Offer, Points, Situation
 from ..result import exp, log, scale_for
 from .compiled_sweep import Tilted, add_reverse_sweep, empty_adjoint, empty_path, sweep, triangle_adjoint
 from .minimax_tilt import Tilt, minimax_tilt
@@ -28,10 +28,6 @@ _MAX_EXPONENT = 300.0
 _TILT_COST = 30
 # This many coordinates are drawn between two matrix products.
 _PANEL = 16
-# Below this probability, conditioning is tried whatever the rank.
-_WORTH_A_TRY = 4 * SMALL
-# Below this probability, its tilt is tried too.
-_WORTH_A_TILT = 2 * SMALL
 # With more rows for each coordinate, the field is so smooth that hiSRD wins.
 _MAX_ROWS_PER_COORDINATE = 8
 # The elimination pays if this much work is left, times rows · rank². That is a few times its own cost.
@@ -197,14 +193,14 @@ def offers(situation: Situation) -> list[Offer]:
 
     def untilted() -> Conditioning | None:
         nonlocal plain
-        promising = _MAX_ROWS_PER_COORDINATE * rank > rows or situation.inside < _WORTH_A_TRY
+        promising = _MAX_ROWS_PER_COORDINATE * rank > rows or situation.inside < MAYBE_SMALL
         if early or (promising and situation.work_left > _SET_UP * rows * rank**2):
             plain = Conditioning(polytope, riskiest_first(polytope))
         return plain
 
     def tilted() -> Conditioning | None:
         affordable = _TILT_COST * min(rows, rank) ** 3 < situation.max_set_up
-        found = plain.tilted() if plain and affordable and situation.inside < _WORTH_A_TILT else None
+        found = plain.tilted() if plain and affordable and situation.inside < MAYBE_SMALL else None
         if found and (
             found.log_scale or found.weight_bound < SMALL
         ):  # untilted weights are then heavy-tailed

@@ -19,7 +19,6 @@ from ..._numerics import cost_model
 from ..._numerics.threads import in_parallel
 from ..._standard_form.box import Box
 from ..._standard_form.polytope import Polytope
-from ..conditioning.triangle import is_affordable
 from ..protocol import SMALL, Estimator, Offer, Situation
 from ..result import exp, scale_for
 from .block_tridiagonal import NotPositive
@@ -54,8 +53,6 @@ _ROWS_PER_RANK_IN_ORDER = 4
 _SET_UP = 3
 # This much more must be left, for the pilot run and the shortest final one.
 _MIN_WORK = 5e8
-# A second form is tried if this many times that work is left.
-_SECOND_FORM = 10
 # Sizes are rounded down to a power of 2, so this many times the need is asked for.
 _SPARE_PARTICLES = 1.5
 # A trial run whose logarithm falls this far below the approximation has lost its particles, and is ignored.
@@ -202,22 +199,12 @@ def for_large_field(box: Box) -> SequentialMonteCarlo | None:
 
 
 def offers(situation: Situation) -> list[Offer]:
-    polytope, first = situation.polytope, None
+    polytope = situation.polytope
     early = not situation.small_and_square and situation.looks_small
     set_up = _MIN_WORK + _SET_UP * len(polytope.rows) * polytope.rank**2
 
-    def best_form() -> SequentialMonteCarlo | None:
-        nonlocal first
-        if early or (situation.inside < SMALL and situation.work_left > set_up):
-            first = sequential_monte_carlo(polytope, situation.max_set_up)
-        return first
+    def build() -> SequentialMonteCarlo | None:
+        pays = situation.inside < SMALL and situation.work_left > set_up
+        return sequential_monte_carlo(polytope, situation.max_set_up) if early or pays else None
 
-    def riskiest_first() -> SequentialMonteCarlo | None:
-        """For a smooth field, whose first rows all but settle the rest."""
-        other_form = first and (isinstance(first.prior, PrecisionPrior) or _may_go_in_order(polytope))
-        if other_form and situation.work_left > _SECOND_FORM * set_up and is_affordable(polytope):
-            return _with_prior(polytope, FactorPrior(polytope, in_order=False))
-        return None
-
-    priority = -4 if early else 3
-    return [Offer(priority, best_form), Offer(priority, riskiest_first)]
+    return [Offer(-4 if early else 3, build)]
