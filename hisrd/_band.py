@@ -127,7 +127,7 @@ def band(
         n_samples=found.n,
         method=found.method,
         converged=not failure,
-        notes=notes + goal.watch.warned(failure, stacklevel=3),
+        notes=notes + problem.note_on_sd() + goal.watch.warned(failure, stacklevel=3),
         mean=problem.shaped_as_rows(given.mean),
         sd=problem.shaped_as_rows(given.sd),
         lower=problem.shaped_as_rows(lower),

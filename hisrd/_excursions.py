@@ -84,7 +84,7 @@ def excursions(
     goal = checked_goal(_DEFAULT_TOL if tol is None else tol, None, max_samples, max_time, Watch(progress))
     if level is None:
         raise InputError("level", "must be a number, or one for each point")
-    problem = checked_field(choose_law(law, df), given, level_is=_SIDES[side])
+    problem = checked_field(choose_law(law, df), given, level_is=_SIDES[side], exact_sd=True)
     found = excursion_function(problem.field, goal, checked_seed(seed))
     region = found.function >= p
     return Excursions(

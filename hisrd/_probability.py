@@ -19,6 +19,7 @@ from ._engine.workers import check_executor
 from ._errors import InputError, check_choice, check_count
 from ._estimators.hybrid.estimator import Hybrid, MonteCarlo
 from ._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate
+from ._fields.linear_operator import is_operator
 from ._gradients.error_bars import gradients
 from ._gradients.sums import MAX_KEPT, Spread
 from ._inputs.arrays import check_some_bound, numbers
@@ -140,7 +141,9 @@ def probability(
         cov: Its (d, d) covariance, which may be singular; with `df`, the scale matrix. A vector
             holds the variances of independent variables.
         sd: Standard deviations, if `cov` is a correlation matrix.
-        factor: In place of `cov`, any (d, r) matrix with cov = factor factorᵀ.
+        factor: In place of `cov`, any (d, r) matrix with cov = factor factorᵀ, or a SciPy LinearOperator that
+        has
+            both `matvec` and `rmatvec`.
         process: In place of `mean` and `cov`, a tinygp process. tinygp's default jitter is left out.
         precision: In place of `cov`, its inverse: a SciPy sparse matrix, or a dense one.
         kernel: In place of `cov`, a tinygp kernel, or "squared-exponential", "matern32", "matern52",
@@ -263,9 +266,8 @@ def _gradient_names(gradient: bool | str | Sequence[str], given: dict[str, Any])
     if isinstance(gradient, bool | np.bool_):
         return ("mean", "lower", "upper") if gradient else ()
     names = (gradient,) if isinstance(gradient, str) else tuple(gradient)
-    matrices = ["cov"] * (given["process"] is not None) + [
-        n for n in ("cov", "factor", "sd", "A") if given[n] is not None
-    ]
+    matrices = [n for n in ("cov", "factor", "sd", "A") if given[n] is not None and not is_operator(given[n])]
+    matrices += ["cov"] * (given["process"] is not None)
     for name in names:
         check_choice("gradient", name, ("mean", "lower", "upper", *matrices))
     return names

@@ -80,7 +80,7 @@ def sample(
     n = int(n) if isinstance(n, float) and n % 1 == 0 else n
     check_count("n", 0 if n is None else n, 1)
     check_some_bound(lower, upper)
-    problem = checked_field(choose_law(law, df), given)
+    problem = checked_field(choose_law(law, df), given, exact_sd=True)
     event, A = problem.field, problem.A
 
     def holds(draws: np.ndarray) -> np.ndarray:

@@ -48,7 +48,11 @@ def _rejection_draws(
 def _draws_from_matrix(
     event: LargeField, holds: Callable[[np.ndarray], np.ndarray], n: int, goal: Goal, seed: int
 ) -> Draws:
-    root = event.box().everywhere().polytope().rows * event.sd[:, None]
+    varies = np.flatnonzero(event.sd > 0)
+    free = np.full(len(varies), np.inf)
+    rows = Box(event.correlation, -free, free, varies).polytope().rows
+    root = np.zeros((len(event.sd), rows.shape[1]))
+    root[varies] = rows * event.sd[varies, None]
     dense = Field(event.mean, root, event.lower, event.upper, event.law)
     return draw(dense, lambda x: event.mean + x @ root.T, holds, n, goal, seed)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._estimators.result import INSIDE, OUTSIDE, Estimate, log, scale_for
 from .._numerics.laws import log_interval
+from .._standard_form.box import Box
 from .._standard_form.polytope import Faces, Polytope
 from .goal import EXTRA_WORK, Goal
 
@@ -80,6 +81,14 @@ def cheap_bound(faces: Faces, goal: Goal) -> Bound:
     if not excludes_the_mean or faces.rows.size > _MAX_ENTRIES:
         return bound
     return min(bound, _from_nearest_point(faces), key=lambda one: one.log_size)
+
+
+def bound_from_estimates(box: Box) -> Bound:
+    """By single faces, for a field whose deviations are estimates."""
+    if (riskiest := box.cautious()).total_risk < 0.5:
+        return Bound(OUTSIDE, riskiest.log_total_risk)
+    safest = box.cautious(-1)
+    return Bound(INSIDE, float(log_interval(box.law, safest.lower, safest.upper)[0].min()))
 
 
 def note_on(found: Estimate) -> tuple[str, ...]:

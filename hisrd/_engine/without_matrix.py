@@ -16,7 +16,7 @@ from .._standard_form.box import FEW_POINTS, Box, LargeField
 from .._standard_form.polytope import Field, Polytope
 from .._standard_form.pruning import without_least_risks
 from .automatic import automatic, estimate, log_bias_budget, run_winner
-from .bound import cheap_bound
+from .bound import bound_from_estimates, cheap_bound
 from .estimate import cross_checked, run_to_goal
 from .goal import REPLICATES, Goal
 from .race import FIRST_LOOK_SHARE, pilot_of, sample_limits
@@ -53,18 +53,21 @@ def _automatic(whole: Box, goal: Goal, sampler: str, seed: int) -> tuple[Estimat
     box, log_bias = whole, -math.inf
     small = len(whole.index) > FEW_POINTS and whole.looks_small
     if len(whole.index) > FEW_POINTS and not small:
-        guess = min(float(whole.log_side_risks.max()), log(_MIN_LIKELY))
+        guess = min(float(whole.cautious(-1).log_side_risks.max()), log(_MIN_LIKELY))
         box, log_bias = without_least_risks(whole, log_bias_budget(goal, guess))
     if len(box.index) <= FEW_POINTS:
         return _as_matrix(box, log_bias, goal, sampler, seed)
-    if box.log_total_risk < _LOG_NEGLIGIBLE:  # the complement lies between the largest risk and their sum
+    knows_risks = box.field.sd_error is None
+    if knows_risks and box.log_total_risk < _LOG_NEGLIGIBLE:
+        # The complement lies between the largest risk and their sum.
         return from_logarithm(OUTSIDE, box.log_total_risk, 1.0), box
     estimator = (FOR_LARGE_FIELDS.small if small else FOR_LARGE_FIELDS.likely)(box)
     if not estimator or (not estimator.needs_pilot and estimator.particles * REPLICATES > goal.max_samples):
         if len(box.index) <= MAX_COVARIANCE_DIMENSION:
             return _as_matrix(box, log_bias, goal, sampler, seed)
         estimator = FOR_LARGE_FIELDS.any(box)
-    return cross_checked(_run(estimator, box, log_bias, goal, sampler, seed), whole), box
+    found = _run(estimator, box, log_bias, goal, sampler, seed)
+    return cross_checked(found, whole) if knows_risks else found, box
 
 
 def estimate_of(
@@ -78,7 +81,7 @@ def estimate_of(
     box = given.box()
     if not len(box.index):
         return CERTAIN, box.polytope()
-    bound = cheap_bound(box, goal)
+    bound = cheap_bound(box, goal) if box.field.sd_error is None else bound_from_estimates(box)
     with serial_blas():
         found, faces = _automatic(box, bound.narrowing(goal), sampler, seed)
     return bound.or_better(found, goal), faces

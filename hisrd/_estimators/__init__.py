@@ -6,6 +6,7 @@ from .exact.closed_forms import closed_form
 from .exact.quadrature import quadrature
 from .hybrid.estimator import offers as hybrid_offers
 from .hybrid.on_large_fields import LargeLines
+from .hybrid.on_operators import OperatorHybrid, for_operator
 from .protocol import ForLargeFields
 from .worst_face.estimator import for_large_field
 from .worst_face.estimator import offers as worst_face_offers
@@ -19,4 +20,8 @@ OFFERS = (
     smoothing.offers,
     smc.offers,
 )
-FOR_LARGE_FIELDS = ForLargeFields(likely=for_large_field, small=smc.for_large_field, any=LargeLines)
+FOR_LARGE_FIELDS = ForLargeFields(
+    likely=lambda box: for_operator(box) or for_large_field(box),
+    small=smc.for_large_field,
+    any=lambda box: OperatorHybrid(box) if box.field.argument == "factor" else LargeLines(box),
+)

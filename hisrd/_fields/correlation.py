@@ -1,6 +1,6 @@
 """What the estimators may ask of a field, however it was given."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Variogram(NamedTuple):
     neighbour_variogram: np.ndarray
 
 
+@runtime_checkable
 class Correlation(Protocol):
     """A field of unit variances. Costs are nanoseconds, as for the estimators."""
 
@@ -40,12 +41,18 @@ class Correlation(Protocol):
     def variogram(self, points: np.ndarray, real: type) -> Variogram: ...
 
 
-class Implicit(Correlation, Protocol):
+class Implicit(Protocol):
     """A field that is too large for a matrix. `sd` restores the user's units."""
 
+    size: int
     sd: np.ndarray
+    sd_error: np.ndarray | None  # the relative standard errors of `sd`; None if it is exact
     argument: str  # by which the user gave it
+    draw_cost: float
     independent_cost: float  # of one of `independent_draws`
+
+    def draws(self, rng: np.random.Generator, n: int, real: type) -> np.ndarray:
+        """As for `Correlation`."""
 
     def independent_draws(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """(size, n), in double precision."""

@@ -92,6 +92,7 @@ def _windows(shape: tuple[int, ...], torus: tuple[int, ...]) -> list[tuple[slice
 
 class GridField:
     argument = "kernel"
+    sd_error: np.ndarray | None = None
     variogram_cost = 0.0
     draws_are_independent = False  # those of one torus are not
 
@@ -126,8 +127,8 @@ class GridField:
         if self.min_variogram < _MIN_VARIOGRAM:
             raise NoEmbedding(
                 "kernel",
-                f"gives two points of the grid a correlation within {_MIN_VARIOGRAM:g} of ±1, so that rounding "
-                "cannot tell them apart. Use a coarser grid",
+                f"gives two points of the grid a correlation within {_MIN_VARIOGRAM:g} of ±1, so that "
+                "rounding cannot tell them apart. Use a coarser grid",
             )
         self._offsets = self._closest(distances)
 

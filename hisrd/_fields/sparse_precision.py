@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import LinearOperator, spilu, splu
 
 from .._errors import InputError
 from .._inputs.arrays import check_points, matrix
@@ -147,6 +147,7 @@ class PrecisionField:
     """`precision` is that of the field with unit variances, and `log_determinant` belongs to it."""
 
     argument = "precision"
+    sd_error: np.ndarray | None = None
     draws_are_independent = True
 
     def __init__(self, precision: sparse.csr_array) -> None:
@@ -226,6 +227,23 @@ class PrecisionField:
         x = np.empty((self.size, 1))
         x[self._position, 0] = weights / self._sd
         return self._restored(self._solved(x), np.float64)[:, 0]
+
+    def factor(self) -> LinearOperator:
+        """F with F Fᵀ the covariance, in the user's units."""
+        scale = (self.sd / self._sd)[:, None]
+
+        def times(z: np.ndarray) -> np.ndarray:
+            x = np.array(z.reshape(self.size, -1), float, order="C")
+            supernodes.solve_transposed(self._pattern, self._values, x)
+            return scale * x[self._position]
+
+        def adjoint(weights: np.ndarray) -> np.ndarray:
+            x = np.empty((self.size, weights.size // self.size))
+            x[self._position] = scale * weights.reshape(self.size, -1)
+            supernodes.solve(self._pattern, self._values, x)
+            return x
+
+        return LinearOperator((self.size, self.size), times, adjoint, times, float, adjoint)
 
     def block(self, points: np.ndarray) -> np.ndarray:
         found, rows = np.empty((len(points), len(points))), self._position[points]

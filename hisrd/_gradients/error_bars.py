@@ -35,10 +35,13 @@ def gradients(
 ) -> dict[str, Any]:
     """The fields of `Result` that hold gradients and their errors."""
     wrt_rows = not {"cov", "factor", "sd", "A"}.isdisjoint(names)
+    event = problem.field
+    if isinstance(event, LargeField) and isinstance(faces, Polytope):
+        event = event.with_exact_sd(faces.index)
     saved: dict[str, list[Replicate]] = {name: [] for name in names}
 
     def to_arguments(weight: float, standard: Sensitivity) -> tuple[float, Named]:
-        named = problem.gradients(problem.field.pull_back(faces.index, standard), (*names, *_SIDES))
+        named = problem.gradients(event.pull_back(faces.index, standard), (*names, *_SIDES))
         for name in saved:
             saved[name] += [kept(weight, named[name])] if named[name].size <= MAX_KEPT else []
         return weight, named

@@ -32,6 +32,8 @@ def check_size(name: str, shape: tuple[int, ...]) -> None:
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """In its own precision, so that a large array is not copied."""
+    if hasattr(value, "rmatmat"):
+        raise InputError(name, "is an operator, which this function or argument cannot take; give its matrix")
     try:
         array = np.asarray(value.toarray() if sparse.issparse(value) else np.ma.filled(value, np.nan))
         if array.dtype.kind == "c":

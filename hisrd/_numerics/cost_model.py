@@ -63,6 +63,9 @@ FFT_LEVEL = 0.4
 WINDOW_POINT = 2.0
 # An independent draw takes half a transform, in double precision, which is this share of one in single.
 INDEPENDENT_SHARE = 0.7
+# A product with an operator is taken to cost this much for each row and column, as a sparse solve in the
+# plane does.
+OPERATOR_ENTRY = 30.0
 # A line through a draw of a large field costs this much for each bounded point.
 LINE_POINT = 6.0
 # The excursion function's pass costs this much for each row that a line is still alive for.

@@ -15,9 +15,10 @@ from .._errors import InputError
 from .._fields.correlation import Implicit
 from .._fields.grid import MAX_TORUS, GridField, NoEmbedding
 from .._fields.kernels import Kernel
+from .._fields.linear_operator import Operator, OperatorField, is_operator
 from .._fields.low_rank import thin_factor
 from .._fields.sparse_precision import PrecisionField, as_sparse
-from .._inputs.arrays import MAX_COVARIANCE_DIMENSION, vector
+from .._inputs.arrays import MAX_COVARIANCE_DIMENSION, check_size, vector
 from .._inputs.axes import Grid
 from .._inputs.coordinates import (
     Units,
@@ -29,7 +30,7 @@ from .._inputs.coordinates import (
 )
 from .._inputs.labels import Labels
 from .._numerics.laws import Law
-from .._standard_form.box import FEW_POINTS, LargeField
+from .._standard_form.box import FEW_POINTS, LargeField, is_thin
 from .event import checked_bounds, checked_problem, labels_of
 from .problem import Problem
 
@@ -47,9 +48,14 @@ def field_arguments(call: dict[str, Any]) -> dict[str, Any]:
     return {name: call[name] for name in names if name in call}
 
 
-def checked_field(law: Law, given: dict[str, Any], dense_for: str = "", level_is: str = "") -> Problem:
+def checked_field(
+    law: Law, given: dict[str, Any], dense_for: str = "", level_is: str = "", exact_sd: bool = False
+) -> Problem:
     """`given` holds the arguments of the field and its bounds. `dense_for` names an option that needs a
-    matrix."""
+    matrix.
+
+    Without `exact_sd`, the deviations of a large operator are estimated.
+    """
     chosen = [name for name in _SPREADS if given.get(name) is not None]
     if not chosen or (len(chosen) > 1 and chosen[-1] != "process"):  # a process has its own message
         raise InputError(
@@ -59,15 +65,18 @@ def checked_field(law: Law, given: dict[str, Any], dense_for: str = "", level_is
         if given.get(name) is not None:
             raise InputError(name, "goes with `kernel`")
     plain = {name: value for name, value in given.items() if name not in ("precision", "kernel", *_OF_KERNEL)}
-    if chosen[-1] not in ("precision", "kernel"):
+    has_operator = chosen == ["factor"] and is_operator(given["factor"])
+    if chosen[-1] not in ("precision", "kernel") and not has_operator:
         return checked_problem(law, level_is=level_is, **plain)
     if given.get("sd") is not None:
         raise InputError("sd", f"goes with a correlation matrix as `cov`, not with `{chosen[0]}`")
     if law.n_scales:
         dense_for = "df" if hasattr(law, "df") else "law"
     dense_for = "A" if given.get("A") is not None else dense_for
-    build = _from_precision if chosen == ["precision"] else _from_kernel
-    return build(_Call(law, dense_for, level_is), given)
+    call = _Call(law, dense_for, level_is)
+    if has_operator:
+        return _from_operator(call, given, exact_sd)
+    return _from_precision(call, given) if chosen == ["precision"] else _from_kernel(call, given)
 
 
 @dataclass(frozen=True)
@@ -115,6 +124,20 @@ def _blaming(argument: str, hint: str = "") -> Iterator[None]:
             raise
         cause = f"its covariance is {error.cause}" if error.argument == "cov" else error.cause
         raise InputError(argument, f"{cause}. Note that {hint}" if hint else cause) from None
+
+
+def _from_operator(call: _Call, given: dict[str, Any], exact_sd: bool) -> Problem:
+    operator, labels = Operator(given["factor"]), labels_of(**given | {"factor": None})
+    size, rank = operator.shape
+    with labels.in_errors():
+        if is_thin(operator.shape) or call.dense_for:
+            check_size(call.dense_for or "factor", operator.shape)
+            if rank > size:
+                operator.check_adjoint()
+            return call.dense(labels, factor=operator.matrix())
+        limits = call.limits(labels, size)
+        operator.check_adjoint()
+        return _large(OperatorField(operator, exact_sd), limits, labels, (size,))
 
 
 def _from_precision(call: _Call, given: dict[str, Any]) -> Problem:

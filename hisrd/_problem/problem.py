@@ -78,6 +78,13 @@ class Problem:
         cost = f"; rounding and repair can move the probability by {effect:.2g} at most, beyond stderr"
         return (*notes[:-1], notes[-1] + cost)
 
+    def note_on_sd(self) -> tuple[str, ...]:
+        """For the results that show the deviations."""
+        errors = self.field.correlation.sd_error if isinstance(self.field, LargeField) else None
+        if errors is None:
+            return ()
+        return (f"sd is estimated from draws, with a standard error of up to {errors.max():.1%}",)
+
     def warn_of_rounding(self) -> None:
         """For the calls whose results have no notes."""
         if self.root.rounding:

@@ -8,11 +8,14 @@ import numpy as np
 from .._errors import InputError
 from .._fields.correlation import FAR, Implicit
 from .._fields.covariance import factorize
+from .._fields.linear_operator import OperatorField
 from .._numerics.laws import Gaussian, Law
-from .polytope import Faces, Polytope, Sensitivity
+from .polytope import Faces, Polytope, Sensitivity, is_impossible
 
 # Up to this many points a matrix costs little, and opens the way to every estimator.
 FEW_POINTS = 1500
+# An operator with no more rows or columns than that becomes a matrix, if it fits in 320 MB.
+_MAX_THIN_ENTRIES = 4e7
 # This many plain draws, one block, tell whether the probability looks small.
 _TRIAL_DRAWS = 32
 # It does if fewer than this many lie inside, which is about the share `SMALL`.
@@ -21,9 +24,16 @@ _SEEN_INSIDE = 2
 _SURELY_LIKELY = 0.9
 # If one variable has a smaller chance, so has the event.
 _HOPELESS = 0.01
+# An estimated deviation is off by more than this many of its standard errors with a chance of about 1e-9.
+_SD_ERRORS = 8
 _GAUSSIAN = Gaussian()
 # Correlations from solves or transforms can be off by this much.
 _SOLVER_ERROR = 1e-10
+
+
+def is_thin(shape: tuple[int, int]) -> bool:
+    """Whether a factor of this shape is better kept as a matrix than as an operator."""
+    return min(shape) <= FEW_POINTS and shape[0] * shape[1] <= _MAX_THIN_ENTRIES
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,17 @@ class Box(Faces):
         lower, upper = np.full(self.field.size, -np.inf), np.full(self.field.size, np.inf)
         lower[self.index], upper[self.index] = self.lower, self.upper
         return Box(self.field, lower, upper, np.arange(self.field.size))
+
+    def cautious(self, sign: int = 1) -> "Box":
+        """With every risk at its largest, or for the sign −1 at its smallest, if the deviations are
+        estimates.
+        """
+        if self.field.sd_error is None:
+            return self
+        widening = (1 + _SD_ERRORS * self.field.sd_error[self.index]) ** sign
+        lower = np.where(self.lower < 0, self.lower / widening, self.lower * widening)
+        upper = np.where(self.upper > 0, self.upper / widening, self.upper * widening)
+        return Box(self.field, lower, upper, self.index)
 
     def holds(self, x: np.ndarray) -> np.ndarray:
         """For each of the draws x (points, n)."""
@@ -77,8 +98,9 @@ class Box(Faces):
             rows = factorize(self.field.block(self.index), _SOLVER_ERROR).factor
         except InputError as error:
             raise InputError(self.field.argument, f"its covariance is {error.cause}") from None
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        return Polytope(np.ascontiguousarray(rows), self.lower, self.upper, self.law, self.index)
+        sd = np.linalg.norm(rows, axis=1)
+        rows /= sd[:, None]
+        return Polytope(np.ascontiguousarray(rows), self.lower / sd, self.upper / sd, self.law, self.index)
 
 
 @dataclass(frozen=True)
@@ -94,16 +116,24 @@ class LargeField:
 
     @property
     def impossible(self) -> bool:
-        return bool((self.lower == self.upper).any())
+        return is_impossible(self.mean, self.sd, self.lower, self.upper)
 
     def box(self) -> Box:
-        index = np.flatnonzero((self.lower > -np.inf) | (self.upper < np.inf))
+        index = np.flatnonzero((self.sd > 0) & ((self.lower > -np.inf) | (self.upper < np.inf)))
         lower, upper = ((bound - self.mean)[index] / self.sd[index] for bound in (self.lower, self.upper))
         return Box(self.correlation, lower, upper, index)
 
     def standardised(self, varies: np.ndarray) -> "LargeField":
-        """With mean 0 and unit variances. Every point of such a field varies."""
-        return replace(self, mean=np.zeros(len(varies)), sd=np.ones(len(varies)))
+        """With mean 0 and unit variances, except where it is constant."""
+        return replace(self, mean=np.zeros(len(varies)), sd=varies.astype(float))
+
+    def with_exact_sd(self, index: np.ndarray) -> "LargeField":
+        """At these points. Their `Box.polytope` is in units of those deviations."""
+        if not isinstance(self.correlation, OperatorField) or self.correlation.sd_error is None:
+            return self
+        sd = self.sd.copy()
+        sd[index] = self.correlation.operator.row_norms(index)
+        return replace(self, sd=sd)
 
     def pull_back(self, index: np.ndarray, standard: Sensitivity) -> Sensitivity:
         lower, upper = np.zeros((2, len(self.mean)))

@@ -111,6 +111,11 @@ class Polytope(Faces):
         return lifted if bounded.all() else lifted.subset(bounded)
 
 
+def is_impossible(mean: np.ndarray, sd: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Whether a constant lies outside its bounds, or a continuous variable has no room in them."""
+    return bool(np.where(sd == 0, (mean < lower) | (mean > upper), lower == upper).any())
+
+
 @dataclass(frozen=True)
 class Field:
     """The event lower ≤ mean + factor · x ≤ upper in the user's units."""
@@ -132,9 +137,7 @@ class Field:
 
     @property
     def impossible(self) -> bool:
-        """Whether a constant lies outside its bounds, or a continuous variable has no room in them."""
-        outside = (self.mean < self.lower) | (self.mean > self.upper)
-        return bool(np.where(self.sd == 0, outside, self.lower == self.upper).any())
+        return is_impossible(self.mean, self.sd, self.lower, self.upper)
 
     def polytope(self) -> Polytope:
         """The rows that are random and bounded."""

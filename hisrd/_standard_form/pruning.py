@@ -66,8 +66,9 @@ def prune_in_logs(polytope: Polytope, log_budget: float) -> tuple[Polytope, floa
 
 def without_least_risks(box: Box, log_budget: float) -> tuple[Box, float]:
     """The same for a large field, by the faces' own risks alone."""
-    drop = _smallest_within(np.exp(np.minimum(box.log_side_risks - log_budget, 1.0)), 1.0)
-    return box.without_sides(drop), float(np.logaddexp.reduce(box.log_side_risks[drop], initial=-np.inf))
+    log_risks = box.cautious().log_side_risks
+    drop = _smallest_within(np.exp(np.minimum(log_risks - log_budget, 1.0)), 1.0)
+    return box.without_sides(drop), float(np.logaddexp.reduce(log_risks[drop], initial=-np.inf))
 
 
 def _smallest_within(risks: np.ndarray, budget: float) -> np.ndarray:

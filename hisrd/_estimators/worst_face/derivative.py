@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from ..._fields.correlation import Correlation
 from ..._fields.dense import DenseField
 from ..._numerics.normal import to_normal
 from ..._numerics.sequences import chunks, sequence
@@ -71,6 +72,7 @@ class _Tally:
 
 def _sampler(faces: Polytope | Box, found: Estimate, wrt_rows: bool) -> tuple[TermSampler, np.ndarray] | None:
     if isinstance(faces, Box):
+        assert isinstance(faces.field, Correlation)
         return TermSampler(faces.field, faces, faces.index, _TERMS), faces.index
     known = found.estimator.sampler.field if isinstance(found.estimator, WorstFace) and not wrt_rows else None
     field = known or DenseField(faces.rows)

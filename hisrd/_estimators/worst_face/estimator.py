@@ -149,7 +149,9 @@ def worst_face(polytope: Polytope) -> WorstFace | None:
 
 
 def for_large_field(box: Box) -> WorstFace | None:
-    return WorstFace(box.field, box, box.index) if _within_reach(box) else None
+    if not isinstance(box.field, Correlation) or not _within_reach(box):
+        return None
+    return WorstFace(box.field, box, box.index)
 
 
 def offers(situation: Situation) -> list[Offer]:
