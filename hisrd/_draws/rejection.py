@@ -77,7 +77,7 @@ def accepted_draws(method: Rejection, n: int, max_work: float, goal: Goal, seed:
         if hopeless and batches * method.batch >= _MIN_PROPOSALS:
             return None
         needed = min(math.ceil((n - count) / per_batch), max(batches, 2), _BATCHES_AT_ONCE)
-        memory = _BYTES_PER_VALUE * method.batch * method.width
+        memory = _BYTES_PER_VALUE * method.batch * max(method.width, 1)
         with closing(in_parallel(batch, range(batches, batches + needed), memory)) as parts:
             for part in parts:
                 values[count : count + len(part)] = part[: n - count]

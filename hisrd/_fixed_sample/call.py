@@ -170,5 +170,5 @@ class SampledBatch:
                 whole[some] = (
                     solved.gradients[name] if self.shapes[name] else solved.gradients[name].sum(axis=1)
                 )
-        # A constant covariance can be one that the general checks repair.
-        return done & ~np.isnan(found[0]) if "cov" in given and "cov" not in flat else done
+        # An indefinite covariance can be one that the general checks repair.
+        return done & ~np.isnan(found[0]) if "cov" in given else done

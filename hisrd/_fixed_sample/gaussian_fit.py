@@ -26,6 +26,8 @@ _SETTLED = 0.02
 _MAX_FITS = 8
 # The first step of that search, in the logarithm of the scale. It is about the width of the laws' own scale.
 _FIRST_STEP = 0.25
+# A guide this close to the law, in Kullback and Leibler's divergence, means a probability above about 0.1.
+_MIN_DIVERGENCE = 1.5
 
 
 class Guide(NamedTuple):
@@ -115,7 +117,7 @@ def _loosen(rows: np.ndarray, mean: np.ndarray, root: np.ndarray, tau: np.ndarra
 
 
 @kernel
-def mean_square(mean: np.ndarray, root: np.ndarray) -> float:
+def _mean_square(mean: np.ndarray, root: np.ndarray) -> float:
     return np.dot(mean, mean) + np.dot(root.ravel(), root.ravel())
 
 
@@ -124,7 +126,8 @@ def fitted_guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale_l
     """For unit rows. With `scale_law` = (a, b, c), x = log s has the log density a x − b exp(c x).
 
     The set's log probability has the slope rank − E|z|² in x. The search brackets the x at which the two
-    slopes cancel, and halves the bracket until it is no wider than the peak.
+    slopes cancel, and halves the bracket until it is no wider than the peak. If the event is likely, the
+    guide is the law itself, with no width for the scale.
     """
     (a, b, c), rank = scale_law, rows.shape[1]
     root, tau = np.empty((rank, rank)), np.empty(len(rows))
@@ -146,7 +149,7 @@ def fitted_guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale_l
             x += step if math.isfinite(ends[0]) else -step
             step *= 2
         log_determinant = _propagate(rows, math.exp(x) * lower, math.exp(x) * upper, mean, root, tau, sweeps)
-        slope = a - b * c * math.exp(c * x) + rank - mean_square(mean, root)
+        slope = a - b * c * math.exp(c * x) + rank - _mean_square(mean, root)
         if c and not number and slope < -abs(a):
             # For a set far away, E|z|² grows as s². The search starts afresh where the slopes then
             # cancel.
@@ -158,6 +161,9 @@ def fitted_guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale_l
             means[end, k] = mean[k]
         if (ends[1] - ends[0]) * (slopes[0] - slopes[1]) < 1:
             break
+    divergence = (_mean_square(mean, root) - rank) / 2 - log_determinant + b * math.expm1(c * x) - a * x
+    if divergence < _MIN_DIVERGENCE and (not c or math.isfinite(ends[1] - ends[0])):
+        return Guide(np.zeros(rank), np.zeros(rank), np.eye(rank), 0.0, 0.0, 0.0)
     log_determinant += _loosen(rows, mean, root, tau)
     width, fall = ends[1] - ends[0], slopes[0] - slopes[1]
     if not math.isfinite(width * fall):

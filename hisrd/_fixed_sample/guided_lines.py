@@ -19,11 +19,9 @@ from .._numerics.rays import clip_to_rows
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel
 from .._numerics.tiles import TILE
-from .gaussian_fit import Guide, fitted_guide, mean_square
+from .gaussian_fit import Guide, fitted_guide
 from .plain_lines import Plan
 
-# A guide this close to the law, in Kullback and Leibler's divergence, means a probability above about 0.1.
-_MIN_DIVERGENCE = 1.5
 # Each line is turned at random by about this much, since a face parallel to all lines would get no
 # derivative.
 _WOBBLE = 0.3
@@ -51,19 +49,6 @@ class _Sample(NamedTuple):
     inverse_scale: np.ndarray  # (N,), the law's own scale at those uniforms
     scale_law: np.ndarray  # see `fitted_guide`
     log_normaliser: float  # of that law
-
-
-@kernel
-def _guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample) -> Guide:
-    """The law itself, with no width for the scale, if the event is likely."""
-    guide = fitted_guide(rows, lower, upper, sample.scale_law)
-    (a, b, c) = sample.scale_law
-    rank = rows.shape[1]
-    divergence = (mean_square(guide.mean, guide.root) - rank) / 2 - guide.log_determinant
-    divergence += b * math.expm1(c * guide.log_inverse_scale) - a * guide.log_inverse_scale
-    if divergence < _MIN_DIVERGENCE:
-        return Guide(np.zeros(rank), np.zeros(rank), np.eye(rank), 0.0, 0.0, 0.0)
-    return guide
 
 
 @kernel
@@ -112,7 +97,7 @@ def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.nd
 def _solve_one(
     rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample, out: RowLogs, at: int
 ) -> None:
-    guide, N = _guide(rows, lower, upper, sample), len(sample.w)
+    guide, N = fitted_guide(rows, lower, upper, sample.scale_law), len(sample.w)
     grad_lower, grad_upper, grad_rows = out.grad_lower[at], out.grad_upper[at], out.grad_rows[at]
     log_unit, total, squares = -np.inf, 0.0, 0.0
     for first in range(0, N, TILE):

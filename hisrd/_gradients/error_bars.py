@@ -22,6 +22,8 @@ _SIDES = ("lower", "upper")
 # A missed term is taken as at least this share of the largest entry, so that no reachable face has an error
 # of 0.
 _MIN_TERM = 1e-12
+# The vectorised functions are good to 1e-10, and ten times that is allowed for in every entry.
+_ROUNDING = 1e-9
 
 
 def gradients(
@@ -62,6 +64,7 @@ def gradients(
         inherited = (
             found.relative_error if sampled.of_logarithm != (side == found.side) and found.value else 0.0
         )
+        inherited = math.hypot(inherited, _ROUNDING)
         fields[f"{field}gradient"] = {name: sign * factor * means[name] for name in names}
         fields[f"{field}gradient_stderr"] = {
             name: factor * np.hypot(np.hypot(errors[name], missed[name]), inherited * means[name])

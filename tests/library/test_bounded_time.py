@@ -67,7 +67,7 @@ def test_a_small_disc_under_a_long_thin_gaussian():
 
 @pytest.mark.parametrize("law", LAWS)
 def test_a_fixed_sample_never_starts_a_run_to_a_tolerance(law, work, monkeypatch):
-    monkeypatch.setattr(choice, "_by_particles", None)  # at these sizes they would cost too much
+    monkeypatch.setattr(choice, "_with_particles", None)  # at these sizes they would cost too much
     for number in range(12):
         given = stray_problem(number, 20)
 
@@ -87,7 +87,7 @@ def test_tasks_that_waited_in_a_queue_get_no_new_time(monkeypatch):
         deadlines.append(goal.deadline)
         by_engine(self, stretch, at, goal, out)
 
-    monkeypatch.setattr(solver.Solver, "_by_engine", recorded)
+    monkeypatch.setattr(solver.Solver, "_with_engine", recorded)
     given = {"cov": 0.5 * np.eye(70) + 0.5, "upper": np.linspace(2, 3, 5)[:, None], "tol": 1e-9}
     with ThreadPoolExecutor(1) as executor, pytest.warns(hisrd.ConvergenceWarning):
         hisrd.probabilities(**given, max_time=0.05, seed=0, executor=executor)

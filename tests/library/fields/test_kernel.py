@@ -119,7 +119,7 @@ def test_a_smooth_kernel_becomes_a_thin_factor():
     assert factor.shape[1] < 150 and np.abs(factor[::97] @ factor[::97].T - cov).max() < 1e-12
 
 
-def test_points_that_are_nearly_the_same_are_each_charged_once():
+def test_points_that_are_nearly_the_same_are_each_counted_once():
     fine = np.linspace(0, 1, 50_001)
     given = {"kernel": "matern52", "length_scale": 0.1, "upper": 3.0, "seed": 0}
     found, coarse = (

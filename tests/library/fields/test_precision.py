@@ -36,10 +36,10 @@ def test_variances_correlations_and_determinant_are_those_of_the_inverse(name):
     field, sd = PrecisionField(given), np.sqrt(cov.diagonal())
     correlations = cov / np.outer(sd, sd)
     np.testing.assert_allclose(field.sd, sd, rtol=1e-10)
-    np.testing.assert_allclose(field.block(field.place), correlations, atol=1e-10)
+    np.testing.assert_allclose(field.block(field.table_index), correlations, atol=1e-10)
     np.testing.assert_allclose(field.times(sd / sd.max()), correlations @ sd / sd.max(), atol=1e-9)
     np.testing.assert_allclose(
-        field.gaps(field.place, np.float64).table, 1 - correlations.ravel(), atol=1e-10
+        field.variogram(field.table_index, np.float64).table, 1 - correlations.ravel(), atol=1e-10
     )
     assert field.log_determinant == pytest.approx(-np.linalg.slogdet(correlations)[1], abs=1e-7)
 
@@ -47,7 +47,7 @@ def test_variances_correlations_and_determinant_are_those_of_the_inverse(name):
 def test_draws_have_the_law():
     field, n = PrecisionField(as_sparse(spde_precision(8))), 20_000
     x = field.independent_draws(np.random.default_rng(0), n)
-    assert np.abs(x @ x.T / n - field.block(field.place)).max() < 5 * np.sqrt(2 / n)
+    assert np.abs(x @ x.T / n - field.block(field.table_index)).max() < 5 * np.sqrt(2 / n)
 
 
 @pytest.mark.parametrize("d", [60, 2000])
