@@ -7,58 +7,34 @@ stops it, which lowers J a little further.
 
 import copy
 import warnings
-from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
 from hisrd import ConvergenceWarning
-from hisrd._for_paper import Model, Outcome, Posterior, Strategy, certify, double_precision, serial_blas
+from hisrd._for_paper import (
+    Certifier,
+    Outcome,
+    Plan,
+    Posterior,
+    Search,
+    double_precision,
+    pointwise_start,
+    serial_blas,
+)
 
 from .batches import Arrays, Compute, Position, Tables, directly
 from .problems import regression
+from .problems.bounded_gp import PaperFit
 from .settings import OptimizeGP, Unsolved
 from .statistics import with_errors
 
 COLUMNS = ("l", "sigma", "sigma_n", "J", "probability")
 _DRAWN = 10
-_FAILED = -10.0  # about the shortfall of the score where no sample is inside
 _LOG_RANGE = (-12.0, 3.0)
 _PLATEAU = regression.REFERENCE_PARAMETERS[2] + 1  # the largest log σₙ for Table 1
-
-
-def _trust_region(model: Model, chance: Any, x: np.ndarray) -> tuple[optimize.OptimizeResult, float]:
-    """The paper's solver: SciPy's interior point method, with SR1 updates of the Hessians.
-
-    It has no limit on its steps, and tries length scales at which the field is white noise and takes seconds
-    to sample. So a step past the model's radius counts as failed, and the solver shortens it.
-    """
-    accepted = x.copy()
-
-    def chance_if_near(x: np.ndarray) -> tuple[float, np.ndarray]:
-        return chance(x) if np.abs(x - accepted).max() <= model.radius else (_FAILED, np.zeros(len(x)))
-
-    listed = [
-        optimize.NonlinearConstraint(
-            lambda x, c=c: c(x)[0], 0, np.inf, jac=lambda x, c=c: np.atleast_2d(c(x)[1]), hess=optimize.SR1()
-        )
-        for c in (chance_if_near, model.side)
-        if c
-    ]
-    barrier = {"initial_barrier_parameter": 1e-5, "initial_barrier_tolerance": 1e-3, "barrier_tol": 1e-5}
-    options = {"maxiter": 300, "xtol": 1e-4, "gtol": 1e-5, "initial_tr_radius": 0.1, **barrier}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "delta_grad == 0.0")  # a constraint that is flat here
-        found = optimize.minimize(
-            model.objective, x, jac=True, hess=optimize.SR1(), method="trust-constr",
-            constraints=listed, bounds=model.bounds, options=options,
-            callback=lambda x, _: np.copyto(accepted, x),
-        )  # fmt: skip
-    found.success = found.status != 0  # feasibility is judged by the caller, at the sample's accuracy
-    return found, -float(found.v[0][0])
 
 
 @lru_cache(maxsize=1)
@@ -71,7 +47,6 @@ def _problem(settings: OptimizeGP, bound: float) -> tuple[Posterior, np.ndarray]
         np.linspace(0, 1, settings.grid),
         (np.full(settings.grid, bound), np.full(settings.grid, np.inf)),
         optimize.Bounds(np.full(3, _LOG_RANGE[0]), [_LOG_RANGE[1], _LOG_RANGE[1], _PLATEAU]),
-        Strategy(_trust_region, "halton", settings.K, both=False, most_points=settings.grid),
     )
     problem.fit_tolerance = settings.fit_tolerance
     free, settled = problem.fit_freely([regression.REFERENCE_PARAMETERS])
@@ -83,7 +58,7 @@ def _problem(settings: OptimizeGP, bound: float) -> tuple[Posterior, np.ndarray]
 @lru_cache(maxsize=1)
 def _start(settings: OptimizeGP, bound: float) -> np.ndarray:
     problem, free = _problem(settings, bound)
-    return problem.start(free, settings.p)
+    return pointwise_start(problem, free, settings.p)
 
 
 def optimum(settings: OptimizeGP, position: Position) -> Arrays:
@@ -92,8 +67,9 @@ def optimum(settings: OptimizeGP, position: Position) -> Arrays:
     seed = int(np.random.default_rng((settings.seed, 50, *position)).integers(2**62))
     tol = min(0.01 / np.sqrt(settings.N), 0.01 * min(p, 1 - p))
 
-    def solved(problem: Posterior, start: np.ndarray) -> Outcome:
-        found = certify(problem, free, lambda: start, p, tol, settings.N, seed)[1]
+    def solved(problem: Posterior, start: np.ndarray, interior: bool) -> Outcome:
+        fit = PaperFit(problem, Plan(settings.N, "halton", seed, settings.K, both=False), interior)
+        found = Certifier(fit, p, tol, seed, Search()).from_start(start)
         if found.status != "optimal":
             raise Unsolved(f"lower bound {bound:g}: {found.message}")
         return found
@@ -101,14 +77,14 @@ def optimum(settings: OptimizeGP, position: Position) -> Arrays:
     with double_precision(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         problem, free = _problem(settings, bound)
-        outcomes = [solved(problem, _start(settings, bound))]
+        outcomes = [solved(problem, _start(settings, bound), interior=True)]
         if position[1] == 0:
             uncapped, (length, sigma, _) = copy.copy(problem), outcomes[0].x
             uncapped.bounds = optimize.Bounds(*(np.full(3, end) for end in _LOG_RANGE))
-            uncapped.strategy = replace(problem.strategy, solver=None)  # a barrier would push σₙ back
             # The residuals are about (σₙ / σ)² times the data, which are of order 1.
             noise = np.clip(sigma + np.log(0.9 * settings.fit_tolerance) / 2, *_LOG_RANGE)
-            outcomes.append(solved(uncapped, np.array([length, sigma, noise])))
+            # A barrier would push σₙ back.
+            outcomes.append(solved(uncapped, np.array([length, sigma, noise]), interior=False))
         designs = [(free, 1.0), *((found.x, found.fresh.inside) for found in outcomes)]
         rows = [[*np.exp(u), problem.cost(u)[0], probability] for u, probability in designs]
     return {"rows": np.array(rows), "stderr": np.array(outcomes[0].fresh.error)}

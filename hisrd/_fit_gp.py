@@ -17,16 +17,19 @@ from ._errors import InputError, InputWarning, check_choice, check_count, check_
 from ._estimators.result import INSIDE
 from ._inputs.arrays import check_size
 from ._numerics.tracing import double_precision, tracing
+from ._optimize.regression.bounded_fit import BoundedFit
 from ._optimize.regression.conditioned import SHAPES, Conditioned, conditioned
 from ._optimize.regression.free_fit import Data, checked_data, fit_freely
 from ._optimize.regression.posterior import Posterior
 from ._optimize.regression.validation import LeaveOneOut, harm, leave_one_out
-from ._optimize.solver.certify import Certified, Outcome, certify
+from ._optimize.solver.certify import Certified, Certifier, Outcome, default_tol
 from ._optimize.solver.search import Search
 
 METHODS = ("parameters", "condition")
 # These levels give the median and the central intervals of 50, 90 and 95 %.
 _QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
+# The parameters of a GP are themselves so uncertain that three decimals of its probability will do.
+_MAX_DEFAULT_TOL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,7 @@ def fit_gp(
             bound is not met by calling the data noise. Default: 1.5 times the largest residual of the
             unconstrained fit, and at least 2 % of the spread of `y`. May be infinite.
         tol: The standard error of the final check. Default: 1 % of the smaller of p and 1 − p, at most 1e-3.
-        N: Samples in the first round of optimisation.
+        N: The draws that the optimiser works on.
         progress: Called with a line of text at each stage, and twice a second; True prints it on stderr.
         max_time: The most seconds to search and sample for. The result is then the best fit so far,
             unconverged. Ctrl-C raises a KeyboardInterrupt whose `result` attribute holds the same.
@@ -118,7 +121,7 @@ def fit_gp(
     check_count("n_draws", n_draws, 2)
     check_positive("fit_tolerance", None if fit_tolerance == np.inf else fit_tolerance)
     shape = _checked_shape(method, monotone=monotone, curvature=curvature)
-    seed, tol = checked_seed(seed), tol or min(0.01 * min(p, 1 - p), 1e-3)
+    seed, tol = checked_seed(seed), tol or default_tol(p, _MAX_DEFAULT_TOL)
     goal = checked_goal(tol, None, None, max_time, Watch(progress, catches_interrupt=True))
     search = Search(goal)
 
@@ -136,7 +139,9 @@ def fit_gp(
             message = f"unconverged: {failure}" if failure else "the posterior given the bounds"
             after = Outcome(free, given.beforehand, "unconverged" if failure else "optimal", message)
         else:
-            before, after = certify(problem, free, lambda: problem.start(free, p), p, tol, N, seed, search)
+            before, after = Certifier(BoundedFit(problem, N, seed), p, tol, seed, search).from_unconstrained(
+                free
+            )
         if not settled:
             reason = search.reason if goal.late else "the likelihood is still rising"
             before = before._replace(status="unconverged", message=f"unconverged: {reason}")

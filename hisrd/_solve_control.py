@@ -9,15 +9,19 @@ from scipy import sparse
 from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
 from ._errors import InputError, check_count, check_level, check_positive
-from ._inputs.arrays import bounds, check_size, check_some_bound, matrix, vector
+from ._fields.linear_operator import Operator, is_operator
+from ._fields.sparse_precision import PrecisionField, as_sparse
+from ._inputs.arrays import bounds, check_some_bound, matrix, vector
 from ._inputs.labels import Labels
 from ._numerics.laws import Gaussian
-from ._optimize.control.subspace import ControlProblem
+from ._numerics.threads import serial_blas
+from ._optimize.control.newton import ControlSolver
+from ._optimize.control.state_noise import StateNoise, state_noise
 from ._optimize.control.tracking import Tracking
-from ._optimize.solver.certify import Certified, certify
+from ._optimize.solver.certify import Certified, Certifier, default_tol
 from ._optimize.solver.search import Search
+from ._optimize.solver.stages import Stages
 from ._problem.event import checked_problem
-from ._standard_form.polytope import Field
 
 _AXES = {
     "A": ("equation", "node"),
@@ -26,6 +30,7 @@ _AXES = {
     "source": ("equation",),
     "cov": ("noise", "noise"),
     "factor": ("noise", None),
+    "precision": ("noise", "noise"),
     "state_mass": ("node", "node"),
     "control_mass": ("control", "control"),
     **dict.fromkeys(("target", "lower", "upper"), ("node",)),
@@ -37,7 +42,8 @@ _AXES = {
 class ControlSolution(Certified):
     """`objective` is J of the mean state; its expectation is larger by the constant `noise_cost`.
 
-    `risk` is each node's own probability of leaving the bounds.
+    `risk` is each node's own probability of leaving the bounds. If ξ has more than 1,500 entries, `sd`,
+    `risk` and `noise_cost` are estimates, and `notes` says how good they are.
     """
 
     noise_cost: float
@@ -45,6 +51,7 @@ class ControlSolution(Certified):
     mean_state: np.ndarray = field(repr=False, compare=False)
     sd: np.ndarray = field(repr=False, compare=False)
     risk: np.ndarray = field(repr=False, compare=False)
+    notes: tuple[str, ...] = ()
 
 
 def _operator(name: str, value: Any, rows: int | None = None) -> Any:
@@ -67,30 +74,48 @@ def _mass(name: str, value: Any, size: int) -> Any:
     return mass
 
 
-def _checked(given: dict[str, Any], alpha: float, search: Search) -> tuple[Tracking, Field, Any]:
-    """The deterministic problem, the state's noise with its bounds, and the state's mass matrix."""
+def _noise_factor(given: dict[str, Any], size: int) -> Any:
+    """Of ξ, as a matrix or an operator. None stands for the identity."""
+    chosen = [name for name in ("cov", "factor", "precision") if given[name] is not None]
+    if len(chosen) > 1:
+        raise InputError(chosen[0], "give at most one of `cov`, `factor` and `precision`")
+    if not chosen:
+        return None
+    if chosen == ["precision"]:
+        factor = PrecisionField(as_sparse(given["precision"])).factor()
+    elif is_operator(factor := given["factor"]):
+        Operator(factor).check_adjoint()
+    elif sparse.issparse(factor):
+        factor = _operator("factor", factor)
+    else:
+        noise = checked_problem(Gaussian(), cov=given["cov"], factor=factor)
+        noise.warn_of_rounding()
+        factor = noise.root.factor if noise.root.factor.size else np.zeros((len(noise.mean), 1))
+    if factor.shape[0] != size:
+        raise InputError("B", f"has {size} columns, but ξ has {factor.shape[0]} entries")
+    return factor
+
+
+def _checked(
+    given: dict[str, Any], alpha: float, search: Search
+) -> tuple[Tracking, StateNoise, tuple[np.ndarray, np.ndarray]]:
+    """The deterministic problem, the state's noise with its bounds, and the limits on the controls."""
     A = _operator("A", given["A"])
     n = A.shape[0]
     if A.shape[1] != n:
         raise InputError("A", f"must be square, but has shape {A.shape}")
     B, C = _operator("B", given["B"], n), _operator("C", given["C"], n)
-    m = C.shape[1]
-    low, high = bounds(given["lower"], given["upper"], n)
-    box = bounds(given["control_lower"], given["control_upper"], m, "control_")
-    check_size("B", B.shape)
-    if given["cov"] is None and given["factor"] is None:
-        forcing = B.toarray()
-    else:
-        noise = checked_problem(Gaussian(), cov=given["cov"], factor=given["factor"])
-        noise.warn_of_rounding()
-        if len(noise.mean) != B.shape[1]:
-            raise InputError("B", f"has {B.shape[1]} columns, but ξ has {len(noise.mean)} entries")
-        forcing = B @ noise.root.factor
+    lower, upper = bounds(given["lower"], given["upper"], n)
+    limits = bounds(given["control_lower"], given["control_upper"], C.shape[1], "control_")
+    factor = _noise_factor(given, B.shape[1])
     source, target = (vector(name, given[name], n) for name in ("source", "target"))
     state_mass = _mass("state_mass", given["state_mass"], n)
-    control_mass = _mass("control_mass", given["control_mass"], m)
-    tracking = Tracking(A, C, source, target, alpha, state_mass, control_mass, box, search)
-    return tracking, Field(np.zeros(n), tracking.lu.solve(-forcing), low, high, Gaussian()), state_mass
+    control_mass = _mass("control_mass", given["control_mass"], C.shape[1])
+    tracking = Tracking(A, C, source, target, state_mass, alpha * control_mass, search)
+    noise = state_noise(tracking.lu, B, factor, lower, upper, state_mass)
+    if not noise.event.sd[np.isfinite([lower, upper]).any(axis=0)].any():
+        raise InputError("B", "leaves no bounded node random, so there is no chance constraint")
+    return tracking, noise, limits
 
 
 def solve_control(
@@ -115,6 +140,7 @@ def solve_control(
     seed: int | np.random.Generator | None = None,
     progress: Progress | bool | None = None,
     max_time: float | None = None,
+    precision: Any = None,
 ) -> ControlSolution:
     """Minimise ½ |ȳ − target|² + ½ α |u|², with P(lower ≤ y ≤ upper at all nodes) ≥ p.
 
@@ -125,11 +151,12 @@ def solve_control(
         alpha: The weight α of the control's cost.
         p: The probability with which the bounds must hold.
         target, source, lower, upper: Numbers, or one for each node.
-        cov, factor: The covariance of ξ, or a factor of it. Default: the identity.
+        cov, factor, precision: The covariance of ξ, a factor of it (a matrix or an operator), or its sparse
+            inverse. Default: the identity.
         state_mass, control_mass: The two norms: mass matrices, quadrature weights or one number.
         control_lower, control_upper: Box limits on u.
         tol: The standard error of the final check. Default: 1 % of the smaller of p and 1 − p, at most 1e-4.
-        N: Samples in the first round of optimisation.
+        N: The draws that the optimiser works on. Above 8,000 nodes it takes fewer, down to 2,048.
         progress: Called with a line of text at each stage, and twice a second; True prints it on stderr.
         max_time: The most seconds to search for. The result is then the best design so far, unconverged.
             Ctrl-C raises a KeyboardInterrupt whose `result` attribute holds the same.
@@ -146,31 +173,30 @@ def solve_control(
     seed = checked_seed(seed)
     search = Search(checked_goal(None, None, None, max_time, Watch(progress, catches_interrupt=True)))
     search.begin("setting up")
-    with labels.in_errors():
-        tracking, event, state_mass = _checked(labels.values, alpha, search)
-    low, high = event.lower, event.upper
-    if not event.sd[np.isfinite([low, high]).any(axis=0)].any():
-        raise InputError("B", "leaves no bounded node random, so there is no chance constraint")
-
-    free, solved = np.clip(0.0, *tracking.box), True
-    with search.stoppable():
-        free, solved = tracking.best_response(np.zeros(len(low)), free)
-    problem = ControlProblem(tracking, event, free)
-    tol = tol or min(0.01 * min(p, 1 - p), 1e-4)
-    outcome = certify(problem, free, lambda: problem.start(free, p), p, tol, N, seed, search)[1]
+    with labels.in_errors(), serial_blas():
+        tracking, noise, limits = _checked(labels.values, alpha, search)
+    solver = ControlSolver(tracking, noise.event, noise.factor, limits, search)
+    search.best, solved = np.clip(0.0, *limits), True
+    with search.stoppable(), serial_blas():
+        search.best, _, solved, *_ = solver.unconstrained()
+    free, stages = search.best, Stages(solver, N, seed, search)
+    outcome = Certifier(stages, p, tol or default_tol(p), seed, search).from_unconstrained(free)[1]
     if outcome.x is free and not solved:
         outcome = outcome._replace(
             status="unconverged", message="unconverged: alpha is too small to solve for"
         )
     outcome.warn(search)
 
-    final = problem.field(outcome.x)
-    polytope = final.polytope()
-    risk = ((final.mean < low) | (final.mean > high)).astype(float)
-    risk[polytope.index] = polytope.risks
-    noise_cost = 0.5 * float(np.einsum("ij,ij->", event.factor, state_mass @ event.factor))
-    summary = outcome.summary(tracking.cost(outcome.x, final.mean))
+    control, final = solver.barrier.clipped(outcome.x), solver.field(outcome.x)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distances = np.array([final.mean - final.lower, final.upper - final.mean]) / final.sd
     solution = ControlSolution(
-        **summary, noise_cost=noise_cost, control=outcome.x, mean_state=final.mean, sd=event.sd, risk=risk
+        **outcome.summary(tracking.cost(control, final.mean)),
+        noise_cost=noise.cost,
+        control=control,
+        mean_state=final.mean,
+        sd=final.sd,
+        risk=np.nansum(final.law.tail(distances), axis=0),
+        notes=noise.notes,
     )
     return search.goal.watch.finished(solution)

@@ -1,1 +1,1 @@
-"""A control under a joint bound on the state."""
+"""Linear-quadratic control under a joint bound on the state."""

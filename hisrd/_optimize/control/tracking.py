@@ -1,99 +1,163 @@
-"""The deterministic part of a control problem: the state equation and the tracking objective."""
+"""The deterministic part of a control problem: the state equation, the objective, and their Newton systems.
 
-from typing import Any
+    J(u) = ½ |ȳ − target|² + ½ α |u|²,    where A ȳ + C u = source.
+
+With S = −A⁻¹ C, a Newton step solves (α M_u + diag d + Sᵀ (M_y + H) S) step = right side. The diagonal d
+comes from the limits on u, and H from the chance constraint.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from ..._errors import InputError
 from ..solver.search import Search
 
+# A smaller pivot, relative to its column, is the rounding of a singular matrix.
+_MIN_PIVOT = 1e-12
+# Up to this many controls, the Newton system is a dense matrix.
+_MAX_DENSE_CONTROLS = 500
+# The responses S must then also fit in 200 MB.
+_MAX_DENSE_ENTRIES = 2.5e7
+# An inexact Newton step to this relative residual converges nearly as fast as an exact one.
+_CG_TOLERANCE = 1e-3
+# Any number of iterations gives a direction of descent, so they can be cut off here.
+_MAX_CG_ITERATIONS = 200
+# The preconditioner is factored anew once a solve takes more iterations, which then cost as much as that.
+_STALE_AFTER = 25
+# The diagonal of H overstates it, since neighbours move together. This share of it suited the test problems.
+_DIAGONAL_SHARE = 0.3
+
+
+class Curvature(NamedTuple):
+    """The matrix H, by its products with (nodes, k) arrays and by a bound on its diagonal."""
+
+    times: Callable[[np.ndarray], np.ndarray]
+    diagonal: np.ndarray
+
+
+def factored(A: Any) -> Any:
+    symmetric_pattern = not ((A != 0) != (A.T != 0)).nnz
+    try:
+        lu = splu(sparse.csc_array(A), permc_spec="MMD_AT_PLUS_A" if symmetric_pattern else "COLAMD")
+    except RuntimeError:
+        raise InputError("A", "is singular; are its boundary conditions applied?") from None
+    column_sizes = abs(A).max(axis=0).toarray().ravel()[np.argsort(lu.perm_c)]
+    if (np.abs(lu.U.diagonal()) < _MIN_PIVOT * column_sizes).any():
+        raise InputError("A", "is singular to rounding; are its boundary conditions applied?")
+    return lu
+
 
 class Tracking:
-    """J(u) = ½ |ȳ − target|² + ½ α |u|² in the two mass matrices, where A ȳ + C u = source.
-
-    One sparse factorisation serves every solve, and no Hessian is ever formed.
-    """
+    """`control_mass` is α M_u. One sparse factorisation serves every solve with A."""
 
     def __init__(
-        self, A: Any, C: Any, source: np.ndarray, target: np.ndarray, alpha: float,
-        state_mass: Any, control_mass: Any, box: tuple[np.ndarray, np.ndarray], search: Search,
-    ) -> None:  # fmt: skip
-        self.search = search
-        symmetric_pattern = not ((A != 0) != (A.T != 0)).nnz
-        try:
-            self.lu = splu(sparse.csc_array(A), permc_spec="MMD_AT_PLUS_A" if symmetric_pattern else "COLAMD")
-        except RuntimeError:
-            raise InputError("A", "is singular; are its boundary conditions applied?") from None
-        pivots = (
-            np.abs(self.lu.U.diagonal()) / abs(A).max(axis=0).toarray().ravel()[np.argsort(self.lu.perm_c)]
-        )
-        if pivots.min() < 1e-12:
-            raise InputError("A", "is singular to rounding; are its boundary conditions applied?")
-        self._C, self._source, self._target, self._alpha = C, source, target, alpha
-        self._state_mass, self._control_mass, self.box = state_mass, control_mass, box
-        self.boxed = bool(np.isfinite(box).any())
-        self.node_weight = float(state_mass.diagonal().mean() or control_mass.diagonal().mean())
-        # In the norm of the lumped mass, the Hessian is α plus a compact operator on every grid.
-        self._scale = np.sqrt(alpha * control_mass.diagonal())
+        self,
+        A: Any,
+        C: Any,
+        source: np.ndarray,
+        target: np.ndarray,
+        state_mass: Any,
+        control_mass: Any,
+        search: Search,
+    ) -> None:
+        self.lu = factored(A)
+        self._A, self._C, self._search = A, C, search
+        self._source, self._target = source, target
+        self.state_mass, self.control_mass = state_mass, control_mass
+        self._preconditioner: Callable[[np.ndarray], np.ndarray] | None = None
 
     def state(self, u: np.ndarray) -> np.ndarray:
         return self.lu.solve(self._source - self._C @ u)
 
-    def inner(self, controls: np.ndarray, states: np.ndarray, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The objective's inner product of (controls, states), by columns, with (u, y)."""
-        return states.T @ (self._state_mass @ y) + self._alpha * controls.T @ (self._control_mass @ u)
+    def response(self, steps: np.ndarray) -> np.ndarray:
+        """S · steps"""
+        return -self.lu.solve(self._C @ steps)
 
-    def slopes(self, controls: np.ndarray, states: np.ndarray, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.inner(controls, states, u, y - self._target)
+    def pulled_back(self, grad_state: np.ndarray) -> np.ndarray:
+        """Sᵀ · grad_state"""
+        return -(self._C.T @ self.lu.solve(grad_state, trans="T"))
 
     def cost(self, u: np.ndarray, y: np.ndarray) -> float:
-        return 0.5 * float(self.slopes(u, y - self._target, u, y))
+        miss = y - self._target
+        return 0.5 * float(miss @ (self.state_mass @ miss) + u @ (self.control_mass @ u))
 
-    def _pulled_back(self, u: np.ndarray, by_state: np.ndarray) -> np.ndarray:
-        self.search.checkpoint()
-        return self._alpha * (self._control_mass @ u) - self._C.T @ self.lu.solve(by_state, trans="T")
+    def gradient(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.control_mass @ u + self.pulled_back(self.state_mass @ (y - self._target))
 
-    def best_response(
-        self, reward: np.ndarray, u: np.ndarray, boxed: bool = True, stiffness: Any = None
-    ) -> tuple[np.ndarray, bool]:
-        """argmin J − reward · ȳ, starting from u, and whether it was found.
+    @cached_property
+    def _dense(self) -> tuple[np.ndarray, np.ndarray]:
+        """S, and the Hessian of J."""
+        responses = -self.lu.solve(self._C.toarray())
+        return responses, self.control_mass.toarray() + responses.T @ (self.state_mass @ responses)
 
-        `stiffness` adds ½ Σ stiffness · (the change of ȳ)².
+    def _solve_densely(
+        self, diagonal: np.ndarray, curvature: Curvature | None, right: np.ndarray
+    ) -> np.ndarray:
+        responses, hessian = self._dense
+        hessian = (
+            hessian + np.diag(diagonal) + (responses.T @ curvature.times(responses) if curvature else 0.0)
+        )
+        # Rounding can leave small eigenvalues negative, and a Cholesky factor would fail on them.
+        scale = 1 / np.sqrt(np.abs(hessian.diagonal()))[:, None]
+        values, vectors = linalg.eigh(scale * hessian * scale.T)
+        values = np.maximum(np.abs(values), np.finfo(float).eps * values[-1])[:, None]
+        return scale * (vectors @ (vectors.T @ (scale * right) / values))
+
+    def _factor_preconditioner(
+        self, diagonal: np.ndarray, curvature: Curvature | None
+    ) -> Callable[..., np.ndarray]:
+        """The inverse of R + Sᵀ D S, for diagonal parts R and D of the system, by its optimality conditions.
         """
-        scale, anchor = self._scale, self.state(u)
-        stiffness = sparse.csr_array((len(anchor),) * 2) if stiffness is None else stiffness
+        inverse, n = 1 / (self.control_mass.diagonal() + diagonal), len(self._source)
+        stiffness = self.state_mass + sparse.diags_array(
+            _DIAGONAL_SHARE * curvature.diagonal if curvature else np.zeros(n)
+        )
+        coupling = self._C @ sparse.diags_array(inverse) @ self._C.T
+        system = sparse.block_array([[self._A, -coupling], [stiffness, self._A.T]], format="csc")
+        lu = splu(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
-        def value_and_gradient(v: np.ndarray) -> tuple[float, np.ndarray]:
-            control = v / scale
-            y = self.state(control)
-            pull = stiffness @ (y - anchor)
-            gradient = self._pulled_back(control, self._state_mass @ (y - self._target) - reward + pull)
-            return self.cost(control, y) - reward @ y + 0.5 * pull @ (y - anchor), gradient / scale
+        def solve(right: np.ndarray) -> np.ndarray:
+            adjoint = lu.solve(np.append(-(self._C @ (inverse * right)), np.zeros(n)))[n:]
+            return inverse * (right - self._C.T @ adjoint)
 
-        value, gradient = value_and_gradient(u * scale)
-        if not (boxed and self.boxed):
+        return solve
 
-            def curvature(v: np.ndarray) -> np.ndarray:
-                response = self.lu.solve(-(self._C @ (v / scale)))
-                return (
-                    self._pulled_back(v / scale, self._state_mass @ response + stiffness @ response) / scale
-                )
+    def _solve_iteratively(
+        self, diagonal: np.ndarray, curvature: Curvature | None, right: np.ndarray
+    ) -> np.ndarray:
+        shape = (len(right), len(right))
 
-            hessian = LinearOperator((len(u), len(u)), curvature, dtype=float)
-            step, failed = cg(hessian, -gradient, rtol=1e-6, maxiter=5000)
-            return u + step / scale, not failed
+        def times(step: np.ndarray) -> np.ndarray:
+            self._search.checkpoint()
+            moved = self.response(step)
+            pull = self.state_mass @ moved + (curvature.times(moved[:, None])[:, 0] if curvature else 0.0)
+            return self.control_mass @ step + diagonal * step + self.pulled_back(pull)
 
-        size = float(np.sqrt(self.cost(u, anchor)) or np.linalg.norm(gradient) or 1.0)
+        system, steps, limit = LinearOperator(shape, times, dtype=float), np.zeros(right.shape), _STALE_AFTER
+        for column, step in zip(right.T, steps.T, strict=True):
+            while True:
+                if not self._preconditioner:
+                    self._preconditioner, limit = (
+                        self._factor_preconditioner(diagonal, curvature),
+                        _MAX_CG_ITERATIONS,
+                    )
+                inverse = LinearOperator(shape, self._preconditioner, dtype=float)
+                step[:], failed = cg(system, column, step, rtol=_CG_TOLERANCE, maxiter=limit, M=inverse)
+                if not failed or limit == _MAX_CG_ITERATIONS:
+                    break
+                self._preconditioner = None
+        return steps
 
-        def normalised(w: np.ndarray) -> tuple[float, np.ndarray]:
-            here, slope = value_and_gradient(w * size)
-            return (here - value) / size**2, slope / size
-
-        found = optimize.minimize(
-            normalised, u * scale / size, jac=True, method="L-BFGS-B",
-            bounds=optimize.Bounds(*(limit * scale / size for limit in self.box)),
-            options={"ftol": 1e-9, "gtol": 0.0, "maxiter": 5000},
-        )  # fmt: skip
-        return np.clip(found.x * size / scale, *self.box), found.status != 1
+    def newton_steps(
+        self, diagonal: np.ndarray, curvature: Curvature | None, right: np.ndarray
+    ) -> np.ndarray:
+        """For each column of `right`."""
+        nodes, controls = self._C.shape
+        if controls <= _MAX_DENSE_CONTROLS and nodes * controls <= _MAX_DENSE_ENTRIES:
+            return self._solve_densely(diagonal, curvature, right)
+        return self._solve_iteratively(diagonal, curvature, right)

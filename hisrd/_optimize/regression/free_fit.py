@@ -12,7 +12,7 @@ from ..._inputs.labels import Labels
 from ..._numerics.tracing import double_precision
 from ..solver.search import Search
 from .models import KERNELS, OwnModel, StandardModel
-from .posterior import Posterior, Strategy
+from .posterior import Posterior
 
 _MAX_OBSERVATIONS = 5000
 _AXES = {
@@ -73,9 +73,7 @@ def checked_data(
 def fit_freely(data: Data, fit_tolerance: float | None, search: Search) -> tuple[Posterior, np.ndarray, bool]:
     """The problem with its fit tolerance set, the parameters, and whether they were found."""
     form = data.form
-    problem = Posterior(
-        form.build, data.y, data.points, (data.lower, data.upper), form.bounds, Strategy(), search
-    )
+    problem = Posterior(form.build, data.y, data.points, (data.lower, data.upper), form.bounds, search)
     problem.fit_tolerance = np.inf if fit_tolerance is None else fit_tolerance / form.unit
     settled = False
     search.best = form.starts()[0]

@@ -1,39 +1,66 @@
 """The outer loop: solve on fixed samples, check on fresh ones, and go on until the two agree."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import special
 
-from ..._engine.automatic import estimate
 from ..._engine.estimate import shortfall
-from ..._engine.goal import checked_goal
+from ..._engine.goal import DIGITS, checked_goal
+from ..._engine.without_matrix import estimate_of
 from ..._errors import ConvergenceWarning
 from ..._estimators.result import Estimate
+from ..._numerics.threads import serial_blas
+from ..._standard_form.box import LargeField
 from ..._standard_form.polytope import Field
-from .chance_step import FLAT, Step, score_of
 from .search import Search
 
-_ROUNDS = 8
-_MOST_SAMPLES = 2**16
-_ROUGH = 4  # tolerances: the error of a first look, and how far above p an active constraint may end
-_SURELY_SHORT, _SURELY_APART, _SURELY_RISING = 2, 3, 4  # standard errors
-_LEAST_RISE = 1e-6  # counts as an error beside those of two estimates, so that exact ones can stall too
-# The samples' error at one design says something of another only if the first has such shares of p and 1 − p.
-_COMPARABLE_INSIDE, _COMPARABLE_OUTSIDE = 0.3, 0.1
+# The loop gives up after this many rounds. It usually takes two or three.
+_MAX_ROUNDS = 10
+# An active constraint may end this many tolerances above p. With the limit below, that is ± 3 around the aim.
+_MAX_SURPLUS = 4
+# A probability is surely short of p if it is this many standard errors below.
+_SURELY_SHORT = 2
+# A rough check that misses those limits by this many standard errors need not be refined.
+_SURELY_APART = 3
+# A check starts with this error, or with the tolerance if that is larger.
+_FIRST_ERROR = 2e-3
+# Each further look has this many times less error, so the rough ones together add 7 % to the samples.
+_REFINEMENT = 4
+# The best probability of an infeasible problem is found to this error, or to the tolerance if that is larger.
+_BEST_ERROR = 1e-4
+# The best probability is still rising if it has gained this many standard errors in a round.
+_SURELY_RISING = 4
+# This share of the complement counts as one more error, so that exact estimates can stall too.
+_MIN_RISE = 1e-5
+# Φ⁻¹ is taken no closer than this to 0 and 1, where it would be infinite.
+_MIN_TAIL = 1e-15
+
+
+class Aim(NamedTuple):
+    """The probability that a solver is to reach, and the standard error to which that will be checked."""
+
+    p: float
+    tol: float
+
+
+class Step(NamedTuple):
+    x: np.ndarray
+    feasible: bool  # if not, x has the best probability found
+    converged: bool
+    multiplier: float  # 0 if the chance constraint is not active
+    iterations: int
+    meets_others: bool = True  # whether the constraints that are not random hold
 
 
 class ChanceProblem(Protocol):
-    def field(self, x: np.ndarray) -> Field:
+    def field(self, x: np.ndarray) -> Field | LargeField:
         """The whole event at the design x."""
 
-    def improve(
-        self, x: np.ndarray, fresh: float, target: Callable[[float], float], N: int, seed: tuple[int, int]
-    ) -> Step:
-        """Solve on N fixed samples. `fresh` is the probability at x, and `target` maps their own
-        estimate there to the score to reach."""
+    def improve(self, x: np.ndarray, fresh: Estimate | None, aim: Aim) -> Step:
+        """Solve on fixed samples. `fresh` is the probability at x, or None in the first round."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +86,7 @@ class Outcome(NamedTuple):
     status: str
     message: str
     iterations: int = 0
+    multiplier: float = 0.0
 
     def warn(self, search: Search) -> None:
         """On behalf of the verb that calls this. After Ctrl-C there is no need."""
@@ -72,105 +100,107 @@ class Outcome(NamedTuple):
         return found | verdict | {"iterations": self.iterations}
 
 
-def check(event: Field, p: float, tol: float, search: Search, seed: int) -> tuple[Estimate, str]:
-    """A fresh estimate, and any fault of it. Far from p it may stay rougher than `tol`."""
-    for accuracy in (_ROUGH * tol, tol):
-        goal = replace(checked_goal(accuracy, None), deadline=search.goal.deadline, watch=search.goal.watch)
-        fresh = estimate(event, goal, "sobol", 2 * seed + (accuracy == tol))[0]
-        if (
-            goal.late
-            or fresh.error <= tol
-            or abs(fresh.inside - p) > _ROUGH * tol + _SURELY_APART * fresh.error
-        ):
-            break
-    return fresh, shortfall(fresh, goal)
+def default_tol(p: float, largest: float = 1e-4) -> float:
+    return min(DIGITS * min(p, 1 - p), largest)
 
 
-def certify(
-    problem: ChanceProblem,
-    unconstrained: np.ndarray,
-    start: Callable[[], np.ndarray],
-    p: float,
-    tol: float,
-    N: int,
-    seed: int,
-    search: Search | None = None,
-) -> tuple[Outcome, Outcome]:
-    """The outcome without the chance constraint, and the one with it."""
-    search = search or Search()
-    seeds = iter(np.random.default_rng(seed).integers(2**61, size=_ROUNDS + 3).tolist())
-
-    def checked(x: np.ndarray, tol: float) -> tuple[Estimate, str]:
-        return search.goal.watch.completed(lambda: check(problem.field(x), p, tol, search, next(seeds)))
-
-    search.goal.watch.completed(
-        lambda: search.begin("checking the optimum without the bounds", unconstrained)
-    )
-    fresh, failure = checked(unconstrained, tol)
-    free = Outcome(unconstrained, fresh, "optimal", "the optimum without the chance constraint")
-    if fresh.inside >= p and not failure and not search.goal.late:
-        return free, free._replace(message="the chance constraint is not active")
-    with search.stoppable():
-        return free, _rounds(problem, free, start, checked, p, tol, N, seed, search)
-    assert search.best is not None
-    fresh = fresh if search.best is unconstrained else checked(search.best, tol)[0]
-    return free, _failed(search.best, fresh, "unconverged", search.reason, 0)
+def score_of(probability: float) -> float:
+    return float(special.ndtri(np.clip(probability, _MIN_TAIL, 1 - _MIN_TAIL)))
 
 
-def _failed(x: np.ndarray, fresh: Estimate, status: str, reason: str, iterations: int) -> Outcome:
-    reached = "best probability reached" if status == "infeasible" else "probability"
-    message = f"{status}: {reason}; the {reached} is {fresh.inside:.5g} ± {fresh.error:.1g}"
-    return Outcome(x, fresh, status, message, iterations)
+def _has_stalled(before: Estimate, after: Estimate) -> bool:
+    noise = before.error + after.error + _MIN_RISE * after.outside
+    return after.inside - before.inside < _SURELY_RISING * noise
 
 
-def _rounds(
-    problem: ChanceProblem,
-    free: Outcome,
-    start: Callable[[], np.ndarray],
-    checked: Callable[[np.ndarray, float], tuple[Estimate, str]],
-    p: float,
-    tol: float,
-    N: int,
-    seed: int,
-    search: Search,
-) -> Outcome:
-    search.begin("looking for a start")
-    x, fresh, iterations = start(), free.fresh, 0
-    if x is not free.x:
-        search.begin("checking the start", x)
-        fresh = checked(x, _ROUGH * tol)[0]
-    status, reason = "unconverged", ""
-    for number in range(_ROUNDS):
-        search.begin(f"round {number + 1}, from probability {fresh.inside:.4f}, on {N:,} samples", x)
+class Certifier:
+    def __init__(self, problem: ChanceProblem, p: float, tol: float, seed: int, search: Search) -> None:
+        self._problem, self._p, self._tol, self._search = problem, p, tol, search
+        self._seeds, self._iterations = np.random.default_rng(seed), 0
 
-        def target(sampled: float, fresh: Estimate = fresh) -> float:
-            """Aim a little above p, and allow for what the samples got wrong at x."""
-            high_enough = min(sampled, fresh.inside) > max(FLAT, _COMPARABLE_INSIDE * p)
-            comparable = high_enough and fresh.outside > _COMPARABLE_OUTSIDE * (1 - p)
-            return score_of(p + tol / 2) + comparable * (score_of(sampled) - score_of(fresh.inside))
+    def _estimate(self, event: Field | LargeField, max_error: float) -> tuple[Estimate, str]:
+        """Far from p it may stay rougher than the tolerance."""
+        limits, tol = self._search.goal, max(min(_FIRST_ERROR, max_error), self._tol)
+        while True:
+            goal = replace(checked_goal(tol, None), deadline=limits.deadline, watch=limits.watch)
+            fresh = estimate_of(event, goal, "sobol", int(self._seeds.integers(2**61)))[0]
+            miss = max(self._p - fresh.inside, fresh.inside - self._p - _MAX_SURPLUS * self._tol)
+            if goal.late or min(tol, fresh.error) <= self._tol or miss > _SURELY_APART * fresh.error:
+                return fresh, shortfall(fresh, goal)
+            tol = min(tol, fresh.error) / _REFINEMENT
+            tol = tol if tol > _REFINEMENT / 2 * self._tol else self._tol
 
-        before = fresh
-        step = problem.improve(x, fresh.inside, target, N, (seed, number))
-        x, iterations = step.x, iterations + step.iterations
-        search.begin(f"round {number + 1}, checking", x)
-        fresh, failure = checked(x, tol)
-        search.checkpoint()
-        short = fresh.inside < p - _SURELY_SHORT * fresh.error
-        if not step.converged:
-            reason = "the optimiser did not settle"
-        elif short and not step.feasible:
-            reason = "the probability is still rising"
-            noise = fresh.error + before.error + _LEAST_RISE
-            if number and fresh.inside - before.inside < _SURELY_RISING * noise:
-                status, reason = "infeasible", f"no design was found that reaches p = {p:g}"
-                break
-            continue
-        elif short or not step.feasible or (step.multiplier and fresh.inside > p + _ROUGH * tol):
-            reason = "fresh samples disagree with the optimiser's"
-        elif failure:
-            reason = failure
-            break
-        else:
-            return Outcome(x, fresh, "optimal", "the chance constraint holds on fresh samples", iterations)
-        N = max(N, min(2 * N, _MOST_SAMPLES))
-    return _failed(x, fresh, status, reason, iterations)
+    def _check(self, x: np.ndarray, max_error: float = np.inf) -> tuple[Estimate, str]:
+        """A fresh estimate, and why it has not converged."""
+        return self._search.goal.watch.completed(lambda: self._estimate(self._problem.field(x), max_error))
+
+    def _failed(self, x: np.ndarray, fresh: Estimate, status: str, reason: str) -> Outcome:
+        reached = "best probability reached" if status == "infeasible" else "probability"
+        value = (
+            f"{fresh.inside:.5g}"
+            if fresh.outside > DIGITS or not fresh.outside
+            else f"1 − {fresh.outside:.3g}"
+        )
+        shown = f"{value} ± {fresh.error:.1g}"
+        return Outcome(x, fresh, status, f"{status}: {reason}; the {reached} is {shown}", self._iterations)
+
+    def _rounds(self, x: np.ndarray) -> Outcome:
+        p, search, fresh, best = self._p, self._search, None, None
+        aim = Aim(p + min(self._tol, (1 - p) / 2), self._tol)
+        for number in range(1, _MAX_ROUNDS + 1):
+            search.begin(
+                f"round {number}" + (f", from the probability {fresh.inside:.6g}" if fresh else ""), x
+            )
+            with serial_blas():
+                step = self._problem.improve(x, fresh, aim)
+            x, self._iterations = step.x, self._iterations + step.iterations
+            search.begin(f"round {number}, checking", x)
+            fresh, failure = self._check(x, np.inf if step.feasible else _BEST_ERROR)
+            search.checkpoint()
+            short = fresh.inside < p - _SURELY_SHORT * fresh.error
+            if not step.meets_others:
+                return self._failed(
+                    x, fresh, "infeasible", "no design was found that meets the other constraints"
+                )
+            if short and not step.feasible:
+                reason, has_stalled = "the probability is still rising", best and _has_stalled(best[1], fresh)
+                best = (x, fresh) if not best or fresh.inside > best[1].inside else best
+                if has_stalled:
+                    return self._failed(*best, "infeasible", f"no design was found that reaches p = {p:g}")
+            elif not step.converged:
+                reason = "the optimiser did not settle; is the objective bounded below, and smooth?"
+            elif (
+                short
+                or not step.feasible
+                or (step.multiplier and fresh.inside > p + _MAX_SURPLUS * self._tol)
+            ):
+                reason = "fresh samples disagree with the optimiser's"
+            elif failure:
+                return self._failed(x, fresh, "unconverged", failure)
+            else:
+                message = "holds on fresh samples" if step.multiplier else "is not active"
+                return Outcome(
+                    x, fresh, "optimal", f"the chance constraint {message}", self._iterations, step.multiplier
+                )
+        return self._failed(x, fresh, "unconverged", reason)
+
+    def from_start(self, x: np.ndarray) -> Outcome:
+        search = self._search
+        search.best = x
+        with search.stoppable():
+            return self._rounds(x)
+        return self._failed(search.best, self._check(search.best)[0], "unconverged", search.reason)
+
+    def from_unconstrained(self, x: np.ndarray) -> tuple[Outcome, Outcome]:
+        """x is the optimum without the chance constraint. Returns its outcome, and the one with that
+        constraint.
+        """
+        search = self._search
+        search.goal.watch.completed(lambda: search.begin("checking the optimum without the bounds", x))
+        fresh, failure = self._check(x)
+        free = Outcome(x, fresh, "optimal", "the optimum without the chance constraint")
+        if search.goal.late:
+            return free, self._failed(x, fresh, "unconverged", search.reason)
+        if fresh.inside >= self._p and not failure:
+            return free, free._replace(message="the chance constraint is not active")
+        return free, self.from_start(x)

@@ -18,14 +18,17 @@ class Search:
 
     def __init__(self, goal: Goal | None = None) -> None:
         self.goal = goal or checked_goal(None, None)
-        self.best: np.ndarray | None = None
+        self.best = np.empty(0)
         self._rank = (math.inf, math.inf)
         self._may_stop = False
 
+    def restart(self, design: np.ndarray) -> None:
+        """The problem has changed, so its designs are ranked afresh."""
+        self.best, self._rank = design, (math.inf, math.inf)
+
     def begin(self, stage: str, design: np.ndarray | None = None) -> None:
-        """Each stage has its own samples or its own aim, so its designs are ranked afresh."""
-        self.best = self.best if design is None else design
-        self._rank = (math.inf, math.inf)
+        if design is not None:
+            self.restart(design)
         self.goal.watch.announce(stage)
         self.checkpoint()
 

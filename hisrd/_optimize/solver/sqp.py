@@ -1,77 +1,166 @@
-"""Sequential quadratic programming in a few variables: SciPy's SLSQP (Kraft, 1988), kept from wandering."""
+"""Sequential quadratic programming: SciPy's SLSQP (Kraft, 1988), kept from wandering by a trust region."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 Smooth = Callable[[np.ndarray], tuple[Any, np.ndarray]]  # x → value and derivative
 
-VIOLATION = 1e-4  # by which a constraint may be missed
-_ITERATIONS = 100  # in one box
-_FAR_FROM_FEASIBLE, _CROSSING_ITERATIONS = 0.1, 5  # a violation; in one box from there
-_ALLOWED_LOSS = 100  # tolerances, by which a converged search may end above its start
-_ALLOWED_VIOLATION = 20 * VIOLATION  # more, after a step from a feasible point
-_NEARLY_ALL = 0.99  # of the violation, that is no progress; of the radius, that is a step to the box's edge
-_SHRINKING, _FIRST_SHRUNK_RADIUS, _LEAST_RADIUS = 4, 0.5, 0.02
+# A constraint counts as met if it is missed by less than this. All are scaled to slopes of about 1.
+_VIOLATION = 1e-4
+# SLSQP gets this many iterations in one region.
+_ITERATIONS = 100
+# It gets this many more for each variable, since it learns their curvatures one at a time.
+_ITERATIONS_PER_VARIABLE = 3
+# From a larger violation, a small region holds no solution, and all that matters is to cross it.
+_FAR_FROM_FEASIBLE = 0.1
+# That takes only this many iterations.
+_CROSSING_ITERATIONS = 5
+# A search that has converged may end this many tolerances above its start, since it may have become more
+# feasible.
+_ALLOWED_LOSS = 100
+# A step from a feasible point may end this much further outside. The next one corrects that.
+_ALLOWED_VIOLATION = 20 * _VIOLATION
+# This share of a violation is no progress, and this share of the radius is a step to the region's edge.
+_NEARLY_ALL = 0.99
+# After a failure the radius falls by this factor, as is usual for trust regions.
+_RADIUS_STEP = 4
+# It then is at most this, in variables whose natural size is 1.
+_MAX_RADIUS_AFTER_FAILURE = 0.5
+# If the search fails within this radius, it has settled.
+_MIN_RADIUS = 0.02
+# A sound search takes one or two evaluations for a step. One that takes more than this on average is given
+# up.
+_EVALUATIONS_PER_STEP = 3
+# Its first steps may take this many more, which is two line searches that fail.
+_SPARE_EVALUATIONS = 25
 
 
-def meets(constraint: Smooth | None, x: np.ndarray) -> bool:
-    return constraint is None or bool(np.min(constraint(x)[0]) >= -VIOLATION)
+class _Floundering(Exception):
+    pass
+
+
+class Constraints(NamedTuple):
+    """Each inequality must be at least 0, and each equality 0."""
+
+    inequalities: Sequence[Smooth] = ()
+    equalities: Sequence[Smooth] = ()
+
+    def with_first(self, inequality: Smooth) -> "Constraints":
+        return self._replace(inequalities=[inequality, *self.inequalities])
+
+    def violation(self, x: np.ndarray) -> float:
+        """Beyond what is allowed."""
+        misses = [-np.min(one(x)[0]) for one in self.inequalities]
+        misses += [np.abs(one(x)[0]).max() for one in self.equalities]
+        return float(np.nan_to_num(np.max([_VIOLATION, *misses]), nan=np.inf)) - _VIOLATION
+
+    def for_scipy(self) -> list[dict[str, Any]]:
+        return [
+            {"type": kind, "fun": lambda x, one=one: one(x)[0], "jac": lambda x, one=one: one(x)[1]}
+            for kind, group in (("eq", self.equalities), ("ineq", self.inequalities))
+            for one in group
+        ]
+
+
+class Descent(NamedTuple):
+    x: np.ndarray
+    success: bool  # whether SLSQP converged inside its region
+    settled: bool  # whether at least no more progress could be made
+    multiplier: float  # of the first inequality
+    iterations: int
+
+
+def remembered(function: Smooth) -> Smooth:
+    """SciPy asks for a value and its derivative in separate calls."""
+    at = lru_cache(maxsize=4)(lambda key: function(np.frombuffer(key).copy()))
+
+    def cached(x: np.ndarray) -> tuple[Any, np.ndarray]:
+        value, derivative = at(np.asarray(x, float).tobytes())
+        return value, derivative.copy()
+
+    return cached
+
+
+def shifted(function: Smooth, factor: Any, level: Any) -> Smooth:
+    """factor · (function − level)"""
+
+    def moved(x: np.ndarray) -> tuple[Any, np.ndarray]:
+        value, derivative = function(x)
+        return factor * (value - level), (factor * derivative.T).T
+
+    return moved
 
 
 def descend(
     objective: Smooth,
-    constraints: list[Smooth | None],
+    constraints: Constraints,
     x: np.ndarray,
-    bounds: optimize.Bounds | None,
+    bounds: optimize.Bounds,
     tolerance: float,
     radius: float = np.inf,
-    until: Callable[[np.ndarray], bool] | None = None,
-    iterations: int = 2 * _ITERATIONS,
-) -> optimize.OptimizeResult:
-    """SQP within a box, which moves while that pays and shrinks when the search fails.
-
-    It never returns a point worse than x. `success` says that SQP converged inside its box, and `settled`
-    that at least no more progress could be made.
+    until: Callable[[np.ndarray], bool] = lambda _: False,
+    max_iterations: int | None = None,
+) -> Descent:
+    """SLSQP within a box, which moves while that pays and shrinks when the search fails. It never returns a
+    point that is worse than x.
     """
 
-    def violation(x: np.ndarray) -> float:
-        return max([0.0, *(-float(np.min(c(x)[0])) - VIOLATION for c in given)])
-
-    def stop(intermediate_result: optimize.OptimizeResult) -> None:
-        if until and until(intermediate_result.x):
-            raise StopIteration
-
     def slsqp(x: np.ndarray, box: optimize.Bounds, steps: int) -> optimize.OptimizeResult:
-        settings = {"constraints": listed, "bounds": box, "options": {"maxiter": steps, "ftol": tolerance}}
-        with warnings.catch_warnings(), np.errstate(over="ignore"):  # a wild trial step is simply rejected
-            warnings.filterwarnings("ignore", "Values in x were outside bounds")
-            return optimize.minimize(objective, x, jac=True, method="SLSQP", callback=stop, **settings)
+        evaluations, latest, iterations = 0, x, 0
 
-    given = [c for c in constraints if c]
-    listed = [{"type": "ineq", "fun": lambda x, c=c: c(x)[0], "jac": lambda x, c=c: c(x)[1]} for c in given]
-    limits = bounds or optimize.Bounds()
-    best = optimize.OptimizeResult(x=x, success=False, settled=False, nit=0, multipliers=np.zeros(1))
-    while best.nit < iterations and not best.settled:
+        def counted(x: np.ndarray) -> tuple[Any, np.ndarray]:
+            nonlocal evaluations
+            evaluations += 1
+            if evaluations > _SPARE_EVALUATIONS + _EVALUATIONS_PER_STEP * iterations:
+                raise _Floundering
+            return objective(x)
+
+        def stop(intermediate_result: optimize.OptimizeResult) -> None:
+            nonlocal latest, iterations
+            latest, iterations = intermediate_result.x.copy(), iterations + 1
+            if until(latest):
+                raise StopIteration
+
+        settings = {"constraints": constraints.for_scipy(), "options": {"maxiter": steps, "ftol": tolerance}}
+        with warnings.catch_warnings(), np.errstate(over="ignore"):  # A wild trial step is simply rejected.
+            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+            try:
+                return optimize.minimize(
+                    counted, x, jac=True, method="SLSQP", bounds=box, callback=stop, **settings
+                )
+            except _Floundering:
+                return optimize.OptimizeResult(
+                    x=latest, success=False, nit=evaluations // _EVALUATIONS_PER_STEP
+                )
+
+    in_one_region = _ITERATIONS + _ITERATIONS_PER_VARIABLE * len(x)
+    max_iterations = max_iterations or 2 * in_one_region
+    first_inequality = sum(np.size(one(x)[0]) for one in constraints.equalities)
+    best = Descent(x, False, False, 0.0, 0)
+    while best.iterations < max_iterations and not best.settled:
         x = best.x
-        box = optimize.Bounds(np.maximum(limits.lb, x - radius), np.minimum(limits.ub, x + radius))
-        before, failure = objective(x)[0], violation(x)
-        # Far from feasible, a small box holds no solution, and all that matters is to cross it.
-        most = _CROSSING_ITERATIONS if failure > _FAR_FROM_FEASIBLE and radius < np.inf else _ITERATIONS
-        found = slsqp(x, box, min(most, iterations - best.nit))
-        best.nit += max(found.nit, 1)
-        gain, moved = before - objective(found.x)[0], np.abs(found.x - x).max()
-        needed = -_ALLOWED_LOSS * tolerance if found.success else tolerance
-        closer = violation(found.x) < _NEARLY_ALL * failure
-        feasible = violation(found.x) <= (0.0 if failure else _ALLOWED_VIOLATION)
-        if closer or (feasible and gain >= needed):
-            stuck = moved < _NEARLY_ALL * radius or (not failure and gain < tolerance)
-            best.update(x=found.x, multipliers=found.multipliers, success=bool(found.success and stuck))
-            best.settled = best.success or bool(until and until(found.x))
+        box = optimize.Bounds(np.maximum(bounds.lb, x - radius), np.minimum(bounds.ub, x + radius))
+        before, violation = objective(x)[0], constraints.violation(x)
+        steps = _CROSSING_ITERATIONS if violation > _FAR_FROM_FEASIBLE and radius < np.inf else in_one_region
+        found = slsqp(x, box, min(steps, max_iterations - best.iterations))
+        iterations = best.iterations + max(found.get("nit", 0), 1)
+        gain, after = before - objective(found.x)[0], constraints.violation(found.x)
+        feasible = after <= (0.0 if violation else _ALLOWED_VIOLATION)
+        if after < _NEARLY_ALL * violation or (
+            feasible and gain >= (-_ALLOWED_LOSS * tolerance if found.success else tolerance)
+        ):
+            inside = np.abs(found.x - x).max() < _NEARLY_ALL * radius or (not violation and gain < tolerance)
+            success = bool(found.success and inside)
+            multiplier = float(
+                np.append(found.get("multipliers", []), np.zeros(first_inequality + 1))[first_inequality]
+            )
+            best = Descent(found.x, success, success or until(found.x), multiplier, iterations)
         else:
-            radius = min(radius / _SHRINKING, _FIRST_SHRUNK_RADIUS)
-            best.settled = radius < _LEAST_RADIUS
+            radius = min(radius / _RADIUS_STEP, _MAX_RADIUS_AFTER_FAILURE)
+            best = best._replace(settled=radius < _MIN_RADIUS, iterations=iterations)
     return best

@@ -1,0 +1,180 @@
+"""Any smooth objective under one version of the quantile constraint, by sequential quadratic programming.
+
+SLSQP starts from the identity as its Hessian. So each variable is measured in the step that moves the faces
+by about one scale, and every function is divided by the length of its gradient.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import optimize
+
+from ..._numerics.laws import Law
+from ..._standard_form.polytope import Field
+from .certify import Step
+from .noise import Linear
+from .quantile import Quantile, QuantileModel
+from .search import Search
+from .sqp import Constraints, Smooth, descend, remembered, shifted
+
+# How far the faces follow each variable is measured along this many random directions, to about 20 %.
+_PROBES = 12
+# SLSQP learns the curvature step by step, and follows a maximum of this softness well. It costs 0.01 % on a
+# reservoir.
+_MIN_SOFTNESS = 0.03
+# SLSQP stops once one step gains little, when far more can be left. So it gets this share of the accuracy.
+_STEP_SHARE = 0.01
+# From a larger residual, the constraint is met before the objective is looked at.
+_FAR_OUTSIDE = 1.0
+# The constraint counts as active down to this residual.
+_ACTIVE = -0.01
+# Where the event is not finite, the residual is taken to be this, so that the line search steps back.
+_FAILED_RESIDUAL = 1e12
+# A variable of this many units has lost its digits. SLSQP stops there if the objective is unbounded.
+_MAX_UNITS = 1e11
+
+
+def _normalised(function: Smooth, x: np.ndarray) -> Smooth:
+    lengths = np.linalg.norm(function(x)[1], axis=-1)
+    return shifted(function, 1 / np.where(lengths > 0, lengths, 1.0), 0.0)
+
+
+@dataclass
+class AnyDesign:
+    """A solver for `Stages`. Use it under `jax.enable_x64`.
+
+    `moving` is a JAX function from the design to the slacks (2, rows) and the factor. If it gives None for
+    the factor, that is `factor`. With a finite `radius`, the variables and the other constraints are taken as
+    scaled.
+    """
+
+    objective: Smooth
+    moving: Callable[[Any], tuple[Any, Any]]
+    factor: np.ndarray | None
+    law: Law
+    whole_event: Callable[[np.ndarray], Field]
+    others: Constraints
+    bounds: optimize.Bounds
+    search: Search
+    radius: float = np.inf
+
+    def __post_init__(self) -> None:
+        self.factor_moves = self.factor is None
+        self.min_softness = _MIN_SOFTNESS
+
+    @cached_property
+    def _forward(self) -> Callable[[np.ndarray], tuple[Any, Any]]:
+        return jax.jit(self.moving)
+
+    @cached_property
+    def _backward(self) -> Callable[[np.ndarray, tuple[Any, Any]], Any]:
+        return jax.jit(lambda x, cotangents: jax.vjp(self.moving, x)[1](cotangents)[0])
+
+    def field(self, x: np.ndarray) -> Field:
+        return self.whole_event(x)
+
+    def linear(self, x: np.ndarray) -> Linear:
+        slack, moved = self._forward(x)
+        factor = np.asarray(moved) if self.factor is None else self.factor
+        return Linear(np.asarray(slack), factor, np.linalg.norm(factor, axis=1), self.law)
+
+    def quantile(self, x: np.ndarray, model: QuantileModel) -> Quantile:
+        slack, factor = self._forward(x)
+        if (
+            np.isnan(slack).any()
+            or np.min(slack) == -np.inf
+            or not (factor is None or np.isfinite(factor).all())
+        ):
+            raise FloatingPointError
+        if factor is not None:
+            model = replace(model, noise=model.noise.under(np.asarray(factor)))
+        return model.at(np.asarray(slack))
+
+    def check_derivative(self, x: np.ndarray, error: Exception) -> None:
+        """A design without one would pass for an optimum."""
+        event = self.linear(x)
+        of_factor = np.ones(event.factor.shape) if self.factor_moves else None
+        if not np.isfinite(self._backward(x, (np.isfinite(event.slack).astype(float), of_factor))).all():
+            raise error
+
+    def _residual(self, model: QuantileModel) -> Smooth:
+        def residual(x: np.ndarray) -> tuple[float, np.ndarray]:
+            try:
+                here = self.quantile(x, model)
+            except FloatingPointError:
+                return _FAILED_RESIDUAL, np.zeros(len(x))
+            gradient = np.array(
+                self._backward(x, (here.grad_slack, here.grad_factor() if self.factor_moves else None))
+            )
+            if not np.isfinite(gradient).all():
+                return _FAILED_RESIDUAL, np.zeros(len(x))
+            objective = self.objective(x)[0]
+            if not self.others.violation(x):
+                self.search.offer(x, here.residual, objective)
+            self.search.checkpoint(f"objective {objective:.6g}, residual {here.residual:.2g}")
+            return here.residual, gradient
+
+        return remembered(residual)
+
+    def _units(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """A variable that moves no face is measured by the objective, or else by its own size."""
+        if self.radius < np.inf:
+            return np.ones(len(x))
+        event, rng = self.linear(x), np.random.default_rng(0)
+        weights = np.isfinite(event.slack) / scale / np.sqrt(np.isfinite(event.slack).sum() * _PROBES)
+        squares = np.zeros(len(x))
+        for _ in range(_PROBES):
+            of_factor = (
+                rng.standard_normal(event.factor.shape) * weights.max(axis=0)[:, None]
+                if self.factor_moves
+                else None
+            )
+            squares += np.square(self._backward(x, (rng.standard_normal(weights.shape) * weights, of_factor)))
+        widths, slopes = self.bounds.ub - self.bounds.lb, np.abs(self.objective(x)[1])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            units = np.minimum(1 / np.sqrt(squares), widths)
+            known = np.isfinite(units)
+            units = np.where(known, units, np.linalg.norm(slopes[known] * units[known]) / slopes)
+        return np.where(np.isfinite(units) & (units > 0), units, np.maximum(np.abs(x), 1.0))
+
+    def solve(self, x: np.ndarray, model: QuantileModel, accuracy: float, tolerance: float) -> Step:
+        start, units = x, self._units(x, model.scale)
+        if model.soft_gap is None:
+            model = model.smoothed_at(self.quantile(x, model))
+
+        def design(v: np.ndarray) -> np.ndarray:
+            return np.clip(start + units * v, self.bounds.lb, self.bounds.ub)
+
+        def scaled(function: Smooth) -> Smooth:
+            def at(v: np.ndarray) -> tuple[Any, np.ndarray]:
+                value, derivative = function(design(v))
+                return value, derivative * units
+
+            return at
+
+        v, residual = np.zeros(len(x)), scaled(self._residual(model))
+        prepared = scaled if self.radius < np.inf else lambda function: _normalised(scaled(function), v)
+        others = Constraints(*([prepared(one) for one in group] for group in self.others))
+        both = others.with_first(shifted(residual, -1.0, 0.0))
+        box = optimize.Bounds((self.bounds.lb - start) / units, (self.bounds.ub - start) / units)
+        ftol, iterations = min(_STEP_SHARE * accuracy, tolerance), 0
+        for attempt in range(2):
+            if attempt or residual(v)[0] > _FAR_OUTSIDE:
+                best = descend(residual, others, v, box, ftol, self.radius, lambda v: not both.violation(v))
+                v, iterations = best.x, iterations + best.iterations
+                if both.violation(v):
+                    return Step(design(v), False, best.settled, 0.0, iterations, not others.violation(v))
+            value, gradient = scaled(self.objective)(v)
+            size = float(np.linalg.norm(gradient)) or abs(value) or 1.0
+            found = descend(shifted(scaled(self.objective), 1 / size, value), both, v, box, ftol, self.radius)
+            v, iterations = found.x, iterations + found.iterations
+            if not both.violation(v):
+                break
+        multiplier = max(found.multiplier * size, np.finfo(float).tiny) if residual(v)[0] > _ACTIVE else 0.0
+        has_run_off = (np.abs(design(v)) > _MAX_UNITS * units).any()
+        converged = found.success and not both.violation(v) and not has_run_off
+        return Step(design(v), True, converged, multiplier, iterations)

@@ -1,0 +1,171 @@
+"""From any start to the optimum on a sample, through ever sharper versions of the quantile constraint.
+
+Each stage starts from the solution of the last, as in an interior point method. A face is measured in its own
+deviation, but in no less than a floor. The floor starts at the size of the worst violation, so that a far
+start looks near. It is lowered for as long as the faces on it decide the optimum.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..._estimators.result import Estimate
+from ..._numerics.laws import Gaussian, Law
+from ..._standard_form.box import LargeField
+from ..._standard_form.polytope import Field
+from .certify import Aim, Step, score_of
+from .noise import Linear, draw_noise
+from .quantile import Quantile, QuantileModel
+from .search import Search
+
+
+class _Stage(NamedTuple):
+    softness: float
+    width: float
+    share_of_draws: float
+    accuracy: float  # of the constraint and of the objective, in units of the scale
+
+
+# The first stage has plain draws. The later ones draw anew, near the faces that the last one found to matter.
+# The last has the least softness that its solver can follow.
+_FIRST = _Stage(softness=0.3, width=0.2, share_of_draws=1 / 8, accuracy=0.03)
+_SECOND = _Stage(softness=0.1, width=0.1, share_of_draws=1 / 4, accuracy=0.01)
+_LAST = _Stage(softness=0.0, width=0.1, share_of_draws=1.0, accuracy=0.001)
+# Plain draws resolve no smaller risk than this, so the first stage allows at least as much.
+_MIN_PLAIN_RISK = 0.01
+# The draws of all rows take at most this many numbers, 270 MB, unless that leaves too few draws.
+_MAX_VALUES = 2**26
+# However many rows there are, the last stage has this many draws, if N allows.
+_MIN_DRAWS = 2048
+# No stage has fewer draws than this.
+_MIN_STAGE_DRAWS = 32
+# The floor starts at no less than this share of the largest deviation.
+_FIRST_FLOOR = 0.1
+# It falls by this factor at a time, which Newton's method follows in a few steps.
+_FLOOR_STEP = 3.0
+# It stays once the faces on it have less than this share of the gradient. It then costs less than the
+# softness.
+_MAX_FLOORED_SHARE = 0.01
+# It falls at most this many times, which is twelve orders of magnitude.
+_MAX_FLOOR_STEPS = 25
+# A constant row keeps the floor this far below the least deviation of the others, and no further.
+_MIN_FLOOR = 1e-4
+# A face on the floor has less noise than the smoothing assumes. It keeps this many widths clear of its bound.
+_FLOOR_MARGIN = 4.0
+# If fresh samples miss the aim by more than this in Φ⁻¹(φ), the optimiser has found a hole in its own.
+_FAR_OFF = 0.15
+# They can only correct it at a design that has this share of the aim's probability, and of its complement.
+_COMPARABLE = 0.03
+
+
+class Solver(Protocol):
+    """Minimises its objective under one version of the constraint."""
+
+    factor_moves: bool
+    min_softness: float
+
+    def field(self, x: np.ndarray) -> Field | LargeField:
+        """The whole event at the design x."""
+
+    def linear(self, x: np.ndarray) -> Linear: ...
+
+    def quantile(self, x: np.ndarray, model: QuantileModel) -> Quantile: ...
+
+    def solve(self, x: np.ndarray, model: QuantileModel, accuracy: float, tolerance: float) -> Step:
+        """`accuracy` is for the objective, and `tolerance` for the constraint."""
+
+
+def _tail_unit(law: Law, outside: float) -> float:
+    """How much more slowly than the normal one this law's tail falls, where the faces will lie."""
+    tail = np.array([min(outside, 0.5) / 2])
+    return float(
+        (law.mills_ratio(law.inverse_tail(tail)) / Gaussian().mills_ratio(Gaussian().inverse_tail(tail)))[0]
+    )
+
+
+class Stages:
+    """A problem for `certify`. `model` is the latest version of the constraint."""
+
+    def __init__(self, solver: Solver, N: int, seed: int, search: Search) -> None:
+        self._solver, self._N, self._seed, self._search = solver, N, seed, search
+        self.field = solver.field
+        self.model: QuantileModel
+        self._shares: np.ndarray | None = None
+        self._floor, self._floor_steps, self._samples = 0.0, 0, 0
+        self._was_feasible = True
+
+    def _draw(self, x: np.ndarray, stage: _Stage, outside: float) -> None:
+        event = self._solver.linear(x)
+        if not self._samples:
+            bounded = np.isfinite(event.slack).any(axis=0)
+            self._floor = max(-event.slack.min() / _FLOOR_STEP, _FIRST_FLOOR * event.sd[bounded].max()) or 1.0
+        N = min(self._N, max(_MAX_VALUES // len(event.sd), _MIN_DRAWS))
+        N = max(int(stage.share_of_draws * N), _MIN_STAGE_DRAWS)
+        self._samples += 1
+        seed, keep_points = (self._seed, self._samples), self._solver.factor_moves
+        noise = draw_noise(event, N, self._shares, outside, keep_points, seed, self._search)
+        softness = max(stage.softness, self._solver.min_softness)
+        level = softness if stage is _FIRST else 0.0
+        self.model = QuantileModel(noise, noise.unit, noise.unit, outside, softness, stage.width, level)
+
+    def _rescale(self, x: np.ndarray, stage: _Stage) -> np.ndarray:
+        """Set the model's scales. Returns how far each row is on the floor, from 0 to 1."""
+        event = self._solver.linear(x)
+        unit = _tail_unit(event.law, self.model.outside)
+        scale = np.maximum(unit * event.sd, self._floor)
+        floored = 1 - unit * event.sd / scale
+        # The first stage relaxes those faces, or a high floor could leave no room between two bounds.
+        margin = -floored if stage is _FIRST else _FLOOR_MARGIN * stage.width * floored
+        self.model = replace(self.model, scale=scale, margin=margin)
+        if self._floor < _MIN_FLOOR * event.sd.min(where=event.sd > 0, initial=np.inf) < np.inf:
+            self._floor_steps = _MAX_FLOOR_STEPS
+        return floored
+
+    def _solve(self, x: np.ndarray, stage: _Stage, tolerance: float) -> Step:
+        iterations = 0
+        while True:
+            self._search.restart(x)
+            floored = self._rescale(x, stage)
+            if stage is _LAST:
+                self.model = self.model.smoothed_at(self._solver.quantile(x, self.model))
+            step = self._solver.solve(x, self.model, stage.accuracy, tolerance)
+            x, iterations = step.x, iterations + step.iterations
+            self._shares = self._solver.quantile(x, self.model).shares
+            binds = step.multiplier > 0 or not step.feasible
+            matters = binds and self._shares.sum(axis=0) @ floored > _MAX_FLOORED_SHARE
+            if not matters or self._floor_steps >= _MAX_FLOOR_STEPS:
+                return step._replace(iterations=iterations)
+            self._floor, self._floor_steps = self._floor / _FLOOR_STEP, self._floor_steps + 1
+
+    def _from_start(self, x: np.ndarray, outside: float, tolerance: float) -> Step:
+        iterations = 0
+        for stage in (_FIRST, _SECOND, _LAST):
+            self._draw(x, stage, max(outside, _MIN_PLAIN_RISK) if stage is _FIRST else outside)
+            step = self._solve(x, stage, tolerance if stage is _LAST else stage.accuracy)
+            x, iterations = step.x, iterations + step.iterations
+        return step._replace(iterations=iterations)
+
+    def _corrected(self, x: np.ndarray, fresh: Estimate, aim: Aim, tolerance: float) -> Step:
+        """The true quantile at the fresh probability is 0. What the sample has there is its error."""
+        if self._was_feasible and abs(score_of(fresh.inside) - score_of(aim.p)) > _FAR_OFF:
+            self._draw(x, _LAST, 1 - aim.p)
+        self._rescale(x, _LAST)
+        outside, level = 1 - aim.p, 0.0
+        if fresh.inside > _COMPARABLE * aim.p and fresh.outside > _COMPARABLE * outside:
+            here = self._solver.quantile(x, self.model)
+            level = here.hard(fresh.outside)
+            if not self._was_feasible and fresh.outside > outside:
+                # The best probability is found by lowering the quantile at that probability.
+                outside, level = fresh.outside, 2 * level - here.hard(outside)
+        self.model = replace(self.model, outside=outside, level=level)
+        return self._solve(x, _LAST, tolerance)
+
+    def improve(self, x: np.ndarray, fresh: Estimate | None, aim: Aim) -> Step:
+        # The density of G is at least about the smaller side, so this is well within the check's tolerance.
+        tolerance = aim.tol / min(aim.p, 1 - aim.p) / 10
+        step = (
+            self._corrected(x, fresh, aim, tolerance) if fresh else self._from_start(x, 1 - aim.p, tolerance)
+        )
+        self._was_feasible = step.feasible
+        return step
