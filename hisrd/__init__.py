@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ._band import Band, band
     from ._excursions import Excursions, excursions
     from ._fit_gp import GPFit, fit_gp
+    from ._minimize import Solution, minimize
     from ._probabilities import Results, probabilities
     from ._probability import Result, probability
     from ._sample import Sample, sample
@@ -23,6 +24,7 @@ _HOMES = {
     "._band": ("Band", "band"),
     "._excursions": ("Excursions", "excursions"),
     "._fit_gp": ("GPFit", "fit_gp"),
+    "._minimize": ("Solution", "minimize"),
     "._probability": ("Result", "probability"),
     "._sample": ("Sample", "sample"),
     "._sampled_probability": ("chance_constraint", "sampled_log_probability", "sampled_probability"),

@@ -74,7 +74,7 @@ def test_two_files_share_a_name_only_by_design():
     assert {name for name, count in names.items() if count > 1} == {"__init__", "estimator", "derivative"}
 
 
-def test_the_two_applications_share_the_solver_alone():
+def test_the_applications_share_the_solver_alone():
     for by, to in imports("hisrd"):
         if by[1] == to[1] == "_optimize":
             assert to[2] in (by[2], "solver"), (by, to)

@@ -36,6 +36,7 @@ from .problem import Problem
 
 _SPREADS = ("cov", "factor", "process", "precision", "kernel")
 _OF_KERNEL = ("points", "length_scale", "sigma", "nugget")
+FIELD_ARGUMENTS = (*_SPREADS, *_OF_KERNEL, "mean", "sd", "A", "lower", "upper", "level")
 # The inverse of a precision matrix can be off by this share of the largest variance.
 _SOLVER_ERROR = 1e-10
 # If the torus needs more than this many times the points of a grid, a matrix is the better form.
@@ -44,8 +45,7 @@ _MAX_PADDING = 64
 
 def field_arguments(call: dict[str, Any]) -> dict[str, Any]:
     """Of all the arguments of a verb, those that describe the field and its bounds."""
-    names = (*_SPREADS, *_OF_KERNEL, "mean", "sd", "A", "lower", "upper", "level")
-    return {name: call[name] for name in names if name in call}
+    return {name: call[name] for name in FIELD_ARGUMENTS if name in call}
 
 
 def checked_field(

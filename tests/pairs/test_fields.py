@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial.distance import cdist
 from tinygp import GaussianProcess, kernels, transforms
 
@@ -103,6 +104,10 @@ FORMS = {
         lambda b: {"cov": by_names(b)} | {k: shuffled(v).to_dict() for k, v in b.series(b.names).items()},
     ),
     "factor": (SMALL, lambda b: {"factor": np.linalg.cholesky(b.cov)} | b.vectors),
+    "operator": (
+        ("line", "large square"),
+        lambda b: {"factor": aslinearoperator(np.linalg.cholesky(b.cov))} | b.vectors,
+    ),
     "A by names": (
         SMALL,
         lambda b: (

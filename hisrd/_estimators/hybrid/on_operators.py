@@ -25,7 +25,7 @@ from ..._standard_form.rotation import reaching_subspace
 from ..protocol import Derivative, Estimator, Part
 from .estimator import differentiate, masses
 
-# The sphere has this many dimensions. On Poisson's equation, 4 and 16 did about as well.
+# The sphere has this many dimensions, the middle one of those that the automatic choice tries on a matrix.
 _K = 8
 # One sample has this many remainders.
 _REMAINDERS = 32

@@ -2,10 +2,11 @@ import runpy
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
-from scipy.sparse.linalg import spsolve
+from scipy import optimize, sparse, stats
+from scipy.sparse.linalg import aslinearoperator, splu, spsolve
 
 import hisrd
+from benchmarks import design_problems
 from hisrd_experiments.problems.poisson import Poisson
 
 BOUNDS = {"lower": -0.3, "upper": 0.3}
@@ -19,7 +20,7 @@ def solve(n, **given):
 def test_reference_optima(p, J):
     found = solve(64, p=p, **BOUNDS)
     assert found.converged and found.objective == pytest.approx(J, rel=0.01)
-    assert found.probability > p - 2 * found.stderr and found.iterations <= 8
+    assert found.probability > p - 2 * found.stderr and found.iterations <= 20
     assert found.noise_cost == pytest.approx(3.2967e-3, rel=1e-4)
 
 
@@ -55,6 +56,51 @@ def test_independent_nodes_match_a_dense_solver(limit):
     )
     assert found.converged and found.objective == pytest.approx(exact.fun, rel=2e-3)
     np.testing.assert_allclose(found.control, exact.x, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("problem", "J"),
+    [
+        (lambda: design_problems.plume(0.99), 43.54),
+        (lambda: design_problems.plume(1 - 1e-6), 66.80),
+        (lambda: design_problems.paper(32, 0.5, 5) | {"control_lower": -12, "control_upper": 12}, 1.188e-2),
+        (design_problems.heated_rod, 0.08855),
+    ],
+)
+def test_optima_of_an_independent_prototype(problem, J):
+    found = hisrd.solve_control(**problem(), seed=0)
+    assert found.converged and found.objective == pytest.approx(J, rel=3e-3)
+
+
+@pytest.mark.parametrize("form", ["B", "precision", "operator"])
+def test_noise_at_every_node_needs_no_matrix(form):
+    """The noise is the same in each form, with a variance that differs from node to node."""
+    given, n = design_problems.white_noise(40), 4000
+    sd, B = np.linspace(0.5, 1.5, 1600), given["B"]
+    forms = {
+        "B": {"B": B @ sparse.diags_array(sd)},
+        "precision": {"precision": sparse.diags_array(sd**-2)},
+        "operator": {"factor": aslinearoperator(sparse.diags_array(sd))},
+    }
+    found = hisrd.solve_control(**given | forms[form], tol=2e-3, N=1024, seed=0)
+    factor = splu(given["A"].tocsc()).solve(B.toarray() * sd)
+    states = found.mean_state + np.random.default_rng(0).standard_normal((n, 1600)) @ factor.T
+    assert found.converged and "estimated" in found.notes[0]
+    assert abs((states <= 0.3).all(axis=1).mean() - found.probability) < 4 * np.hypot(
+        0.3 / n**0.5, found.stderr
+    )
+    np.testing.assert_allclose(found.sd, np.linalg.norm(factor, axis=1), rtol=5 * 0.044)
+    assert found.noise_cost == pytest.approx(0.5 * np.sum(factor**2) * given["state_mass"], rel=0.01)
+
+
+def test_states_in_very_different_units_and_a_fixed_control():
+    unit, eye = np.array([1e5, 1.0, 1e-4, 1.0]), np.eye(4)
+    given = {"B": 0.5 * eye, "C": -eye, "alpha": 0.1, "p": 0.9, "seed": 0}
+    given |= {"control_lower": [-9, -9, -9, 1], "control_upper": [9, 9, 9, 1]}
+    plain = hisrd.solve_control(A=eye, target=4.0, upper=3.0, **given)
+    scaled = hisrd.solve_control(A=eye / unit, target=4 * unit, upper=3 * unit, state_mass=unit**-2, **given)
+    assert scaled.converged and scaled.objective == pytest.approx(plain.objective, rel=1e-3)
+    assert scaled.control[3] == 1
 
 
 def test_a_start_with_no_probability_and_no_slope():

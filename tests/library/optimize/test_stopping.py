@@ -14,12 +14,18 @@ CALLS = {
         hisrd.solve_control,
         Poisson(12).control_problem() | {"lower": -0.3, "upper": 0.3, "p": 0.69},
     ),
+    "minimize": (
+        hisrd.minimize,
+        {"objective": sum, "start": X + 2, "event": lambda x: {"cov": X + 1, "upper": x}, "p": 0.9},
+    ),
     "parameters": (hisrd.fit_gp, FIT | {"p": 0.99}),
     "condition": (hisrd.fit_gp, FIT | {"method": "condition"}),
 }
 STAGES = [
     ("control", "checking the optimum"),
     ("control", "round 1"),
+    ("minimize", "round 1"),
+    ("minimize", "round 1, checking"),
     ("parameters", "fitting without"),
     ("parameters", "round 1"),
     ("condition", "fitting without"),

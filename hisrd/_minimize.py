@@ -1,0 +1,123 @@
+"""`minimize`: the paper's general problem, min J(x) subject to φ(x) ≥ p."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ._engine.automatic import estimate
+from ._engine.goal import Goal, checked_goal, checked_seed
+from ._engine.watch import Progress, Watch
+from ._errors import InputError, check_count, check_level, check_positive
+from ._estimators.result import exp
+from ._gradients.schemes import replicates
+from ._inputs.arrays import numbers
+from ._numerics.threads import serial_blas
+from ._numerics.tracing import double_precision
+from ._optimize.general.design_event import DesignEvent
+from ._optimize.general.scipy_forms import checked_bounds, checked_constraints, checked_objective
+from ._optimize.solver.any_design import AnyDesign
+from ._optimize.solver.certify import Certified, Certifier, default_tol
+from ._optimize.solver.search import Search
+from ._optimize.solver.stages import Stages
+from ._standard_form.polytope import Field
+
+# The slope behind the price comes with a value of this relative error. The multiplier is no more accurate.
+_SLOPE_RTOL = 0.02
+
+
+@dataclass(frozen=True)
+class Solution(Certified):
+    """`x` is the design. `price` is dJ/dp, the rate at which the objective rises with the probability asked
+    for.
+
+    It is good to a few percent. It is 0 if the chance constraint is not active, and NaN if there is no
+    solution. `notes` lists repairs to the event.
+    """
+
+    price: float
+    x: np.ndarray = field(compare=False)
+    notes: tuple[str, ...] = ()
+
+
+def minimize(
+    *,
+    objective: Callable[[Any], Any],
+    start: Any,
+    event: Callable[[Any], dict[str, Any]],
+    p: float,
+    bounds: Any = None,
+    constraints: Any = None,
+    tol: float | None = None,
+    max_time: float | None = None,
+    seed: int | np.random.Generator | None = None,
+    progress: Progress | bool | None = None,
+    N: int = 8192,
+) -> Solution:
+    """Minimise objective(x), while the event at x has a probability of at least p.
+
+    The start need not be feasible, and nothing needs scaling. If the problem is not convex, the optimum and
+    the verdict "infeasible" are local.
+
+    Args:
+        objective: A JAX function from the design vector to a number.
+        start: The design to start from: a vector, or a number for a single variable.
+        event: A JAX function from the design to a dictionary of the arguments of `probability` that describe
+        the
+            field, its law and its bounds. `mean`, `cov`, `factor`, `sd`, `process`, `A`, `lower` and `upper`
+            may depend on the design. A bound that is infinite must stay so.
+        p: The probability that the event must have.
+        bounds: Limits on the design: SciPy's `Bounds`, or a pair (low, high) for each variable.
+        constraints: One or a list of SciPy's `LinearConstraint`, `NonlinearConstraint` or dictionaries.
+            Equalities are allowed.
+        tol: The standard error of the final check. Default: 1 % of the smaller of p and 1 − p, at most 1e-4.
+        max_time: The most seconds to search for. The result is then the best design so far, unconverged.
+            Ctrl-C raises a KeyboardInterrupt whose `result` attribute holds the same.
+        progress: Called with a line of text at each stage, and twice a second; True prints it on stderr.
+        N: The draws that the optimiser works on. More bring the design closer to the true optimum.
+
+    Warns:
+        ConvergenceWarning: Whenever the result has `converged` false.
+    """
+    check_level(p)
+    check_positive("tol", tol)
+    check_count("N", N, 32)
+    seed, x = checked_seed(seed), np.atleast_1d(numbers("start", start))
+    if x.ndim > 1:
+        raise InputError("start", f"must be a vector, but has shape {x.shape}")
+    box = checked_bounds(bounds, len(x))
+    x = np.clip(x, box.lb, box.ub)
+    search = Search(checked_goal(None, None, None, max_time, Watch(progress, catches_interrupt=True)))
+    search.begin("setting up")
+    with double_precision():
+        cost, given = checked_objective(objective, x), DesignEvent(event, x)
+        others = checked_constraints(constraints, box, x)
+        solver = AnyDesign(cost, given.moving, given.factor, given.law, given.field, others, box, search)
+        solver.check_derivative(x, InputError("start", "the event's gradient is not finite there"))
+        stages = Stages(solver, N, seed, search)
+        outcome = Certifier(stages, p, tol or default_tol(p), seed, search).from_start(x)
+        outcome.warn(search)
+        price = 0.0 if outcome.status == "optimal" else math.nan
+        if outcome.multiplier:
+            goal = replace(search.goal, tol=None, rtol=_SLOPE_RTOL)
+            price = outcome.multiplier / _slope(given.field(outcome.x), stages.model.scale, goal, seed)
+        solution = Solution(
+            **outcome.summary(cost(outcome.x)[0]), price=price, x=outcome.x, notes=given.notes
+        )
+    return search.goal.watch.finished(solution)
+
+
+def _slope(event: Field, scale: np.ndarray, goal: Goal, seed: int) -> float:
+    """How fast the probability rises as every bound moves out by its scale. The multiplier is the price of
+    that.
+    """
+    found, faces = estimate(event, goal, "sobol", seed)
+    steps = scale[faces.index] / event.sd[faces.index]
+    with serial_blas():
+        sampled = replicates(faces, found, False, goal, "sobol", seed)
+        weights, slopes = np.transpose(
+            [(weight, (one.upper - one.lower) @ steps) for weight, one in sampled.estimates]
+        )
+    return exp(sampled.log_unit) * float(np.average(slopes, weights=weights)) or math.inf

@@ -1,0 +1,1 @@
+"""The arguments of `minimize`, as the functions that the solver takes."""
