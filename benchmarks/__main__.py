@@ -17,6 +17,7 @@ from . import (
     calibration,
     cost_model,
     costs,
+    designs,
     draws,
     large,
     random_calibration,
@@ -51,6 +52,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "stray-steps": stray_steps.table,
     "draws": draws.table,
     "excursions": draws.excursions,
+    "reservoirs": designs.reservoirs,
+    "controls": designs.controls,
+    "operator": designs.operator,
     "refinement": refinement.table,
 }
 SPEED = (
@@ -65,6 +69,9 @@ SPEED = (
     "stray-steps",
     "draws",
     "excursions",
+    "reservoirs",
+    "controls",
+    "operator",
     "costs",
 )
 

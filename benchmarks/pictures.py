@@ -117,8 +117,37 @@ def probit() -> bytes:
     return style.rendered("plot", draw, math=False)["plot.png"]
 
 
+def reservoir() -> bytes:
+    example = runpy.run_path(str(EXAMPLES / "reservoir.py"))
+    levels = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99])
+    plans = {p: example["plan"](p) for p in levels}
+    mean = np.append(12.0, 12 + np.cumsum(1 - plans[0.9].x))
+    noise = np.random.default_rng(0).multivariate_normal(np.zeros(24), example["model"]()[1], 40)
+
+    def draw() -> Figure:
+        figure = Figure((8.0, 3.2))
+        left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+        paths = mean + np.pad(noise, ((0, 0), (1, 0)))
+        left.plot(paths.T, color=style.BLUE, alpha=0.25, linewidth=0.7)
+        left.plot(mean, color=style.BLACK, linewidth=1.6)
+        for limit in (example["LOWEST"], example["HIGHEST"]):
+            left.axhline(limit, color=style.RED, linewidth=0.8)
+        left.set(
+            title="the mean and 40 draws, at p = 0.9",
+            xlabel="hour",
+            ylabel="level",
+            xmargin=0,
+            xticks=range(0, 25, 6),
+        )
+        right.plot(levels, [-plan.objective for plan in plans.values()], "o-", color=style.BLUE, markersize=4)
+        right.set(title="the best profit", xlabel="p", ylabel="profit")
+        return figure
+
+    return style.rendered("plot", draw, math=False)["plot.png"]
+
+
 def write(folder: Path) -> None:
-    for picture in (excursions, bounded_fits, dunnett, probit):
+    for picture in (excursions, bounded_fits, dunnett, probit, reservoir):
         (folder / f"{picture.__name__}.png").write_bytes(picture())
 
 

@@ -20,6 +20,7 @@ ORDER = (
     ("sampled_probability", None, "probability"),
     ("sampled_log_probability", None, "sampled_probability"),
     ("chance_constraint", None, None),
+    ("minimize", "Solution", "probability"),
     ("fit_gp", "GPFit", "probability"),
     ("solve_control", "ControlSolution", "probability"),
 )
