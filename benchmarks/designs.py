@@ -134,7 +134,7 @@ def operator() -> str:
                 f"{n} × {n}",
                 f"{found.probability:.4f} ± {found.stderr:.4f}",
                 f"{np.mean(held):.3f}",
-                ratio(plain / cost),
+                ratio(float(plain / cost)),
             )
         )
     headers = "white noise", "hisrd's φ", "plain MC's", "variance × time, plain MC's / hisrd's"

@@ -59,8 +59,8 @@ def bounded_fits() -> bytes:
 
 def excursions() -> bytes:
     with tempfile.TemporaryDirectory() as folder:
-        options = ["--x", "east", "--x", "north", "--y", "zinc", "--kernel", "matern52", "--level", "20"]
-        run(["excursions", "--data", str(EXAMPLES / "zinc.csv"), *options, "--out", folder])
+        options = "--x east,north --y zinc --log --kernel matern52 --level 20 --grid 60,45 --tol 0.003"
+        run(["excursions", "--data", str(EXAMPLES / "zinc.csv"), *options.split(), "--out", folder])
         return Path(folder, "excursions.png").read_bytes()
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,13 +12,18 @@ from ._engine.watch import Progress, Watch
 from ._engine.without_matrix import estimate_of
 from ._errors import InputError, check_choice, check_level
 from ._estimators.result import Estimate, exp
+from ._excursion_sets.largest_entry import tails_of_largest
 from ._gradients.schemes import replicates
+from ._inputs.frames import frame_of
 from ._inputs.labels import Names
 from ._numerics.laws import choose_law
 from ._numerics.threads import serial_blas
 from ._problem.any_field import checked_field, field_arguments
 from ._standard_form.box import Box, LargeField
 from ._standard_form.polytope import Field, Polytope
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 SIDES = ("both", "lower", "upper")
 # The search gives up after this many steps. Bisection alone would have 12 digits by then.
@@ -38,6 +43,8 @@ _SURELY_APART = 5
 _STEP_SHARE = 0.3
 # A step may pass the bracket by this much, since the answer can lie on its end.
 _ROUNDING = 1e-6
+# The p-values get this share of the work of the last step, so that they add little to the time.
+_P_VALUE_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,10 @@ class Band:
     `probability` is the level that was asked for, and `stderr` the standard error with which the band
     attains it. An open side is infinite. Under the t law, `sd` is the scale. With labelled input,
     `names` holds the names of the entries.
+
+    `p_values` holds each entry's p-value against zero, adjusted for all entries in a single step. It is below
+    1 − p just where the band excludes zero. `tol` does not apply to them; `p_values_stderr` holds their
+    errors. A one-sided band of a mean that is zero everywhere has none, and gives NaN.
     """
 
     critical_value: float
@@ -63,6 +74,12 @@ class Band:
     lower: np.ndarray = field(repr=False, compare=False)
     upper: np.ndarray = field(repr=False, compare=False)
     names: Names | None = field(default=None, repr=False)
+    p_values: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
+    p_values_stderr: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each entry, indexed by the names."""
+        return frame_of(self, "mean sd lower upper p_values p_values_stderr", self.names)
 
 
 def band(
@@ -89,6 +106,9 @@ def band(
     length_scale: Any = None,
     sigma: float | None = None,
     nugget: float | None = None,
+    smoothness: float | None = None,
+    geographic: bool = False,
+    observations: tuple[Any, ...] | None = None,
 ) -> Band:
     """The simultaneous band of X, or of A X, with joint probability `p`.
 
@@ -113,7 +133,19 @@ def band(
     if not varies.any():
         raise InputError("factor" if cov is None else "cov", "every variance is zero, so there is no band")
 
-    c, slope, found, failure = _search(given.standardised(varies), side, p, goal, checked_seed(seed))
+    unit, seed = given.standardised(varies), checked_seed(seed)
+    c, slope, found, failure = _search(unit, side, p, goal, seed)
+    # The entries that lie furthest from zero, on the side that the band can exclude it, have the least
+    # p-values.
+    distances = {"both": np.abs(given.mean), "lower": given.mean, "upper": -given.mean}[side]
+    p_values, p_errors = (distances <= 0).astype(float), np.zeros(len(varies))
+    if given.mean.any():
+        levels, work = distances[varies] / given.sd[varies], _P_VALUE_SHARE * found.work
+        p_values[varies], p_errors[varies] = goal.watch.completed(
+            lambda: tails_of_largest(unit, levels, side == "both", work, goal, seed)
+        )
+    elif side != "both":
+        p_values[varies] = p_errors[varies] = np.nan
     unbounded = np.full(len(given.sd), np.inf)
     lower = -unbounded if side == "upper" else given.mean - c * given.sd
     upper = unbounded if side == "lower" else given.mean + c * given.sd
@@ -133,6 +165,8 @@ def band(
         lower=problem.shaped_as_rows(lower),
         upper=problem.shaped_as_rows(upper),
         names=problem.row_names,
+        p_values=problem.shaped_as_rows(p_values),
+        p_values_stderr=problem.shaped_as_rows(p_errors),
     )
     return goal.watch.finished(result)
 

@@ -1,7 +1,7 @@
 """`excursions`: where the field exceeds a level, everywhere at once."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,9 +9,13 @@ from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
 from ._errors import InputError, check_choice, check_level
 from ._excursion_sets.function import excursion_function
+from ._inputs.frames import frame_of
 from ._inputs.labels import Names
 from ._numerics.laws import choose_law
 from ._problem.any_field import checked_field, field_arguments
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _SIDES = {"above": "lower", "below": "upper"}
 # The tolerance holds for the worst of many points, and a map needs no more than three decimals.
@@ -24,7 +28,8 @@ class Excursions:
 
     `marginal` is a point's own probability of lying beyond the level. `function` is the probability that it
     and all points with a larger marginal do so at once, and `stderr` its error. `region` is where `function`
-    is at least p, and `probability` is that of the whole region.
+    is at least p, and `probability` is that of the whole region. `mean` and `sd` are the
+    field's, given any observations.
     """
 
     probability: float
@@ -37,6 +42,12 @@ class Excursions:
     region: np.ndarray = field(repr=False, compare=False)
     marginal: np.ndarray = field(repr=False, compare=False)
     names: Names | None = field(default=None, repr=False)
+    mean: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
+    sd: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each point, indexed by the names."""
+        return frame_of(self, "mean sd marginal function stderr region", self.names)
 
 
 def excursions(
@@ -63,6 +74,9 @@ def excursions(
     length_scale: Any = None,
     sigma: float | None = None,
     nugget: float | None = None,
+    smoothness: float | None = None,
+    geographic: bool = False,
+    observations: tuple[Any, ...] | None = None,
 ) -> Excursions:
     """The largest region in which X, or A X, lies beyond the level everywhere at once, with probability p.
 
@@ -98,4 +112,6 @@ def excursions(
         region=problem.shaped_as_rows(region),
         marginal=problem.shaped_as_rows(found.marginal),
         names=problem.row_names,
+        mean=problem.shaped_as_rows(problem.field.mean),
+        sd=problem.shaped_as_rows(problem.field.sd),
     )

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -16,6 +16,8 @@ from ._engine.watch import Progress, Watch
 from ._errors import InputError, InputWarning, check_choice, check_count, check_level, check_positive
 from ._estimators.result import INSIDE
 from ._inputs.arrays import check_size
+from ._inputs.frames import frame
+from ._inputs.labels import Names
 from ._numerics.tracing import double_precision, tracing
 from ._optimize.regression.bounded_fit import BoundedFit
 from ._optimize.regression.conditioned import SHAPES, Conditioned, conditioned
@@ -24,6 +26,9 @@ from ._optimize.regression.posterior import Posterior
 from ._optimize.regression.validation import LeaveOneOut, harm, leave_one_out
 from ._optimize.solver.certify import Certified, Certifier, Outcome, default_tol
 from ._optimize.solver.search import Search
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 METHODS = ("parameters", "condition")
 # These levels give the median and the central intervals of 50, 90 and 95 %.
@@ -58,6 +63,12 @@ class GPFit(Certified):
     notes: tuple[str, ...] = ()
     quantiles: dict[float, np.ndarray] = field(default_factory=dict, repr=False, compare=False)
     draws: np.ndarray | None = field(default=None, repr=False, compare=False)
+    names: Names | None = field(default=None, repr=False)
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each point, indexed by the names. The quantiles are the columns q2.5 to q97.5."""
+        quantiles = {f"q{100 * level:02g}": values for level, values in self.quantiles.items()}
+        return frame({"mean": self.mean, "sd": self.sd} | quantiles, self.names)
 
 
 def fit_gp(
@@ -177,6 +188,7 @@ def _described(problem: Posterior, data: Data, outcome: Outcome) -> GPFit:
         log_probability=outcome.fresh.log_of(INSIDE),
         loo_rmse=held_out.rmse * form.unit,
         loo_coverage=held_out.coverage,
+        names=data.names,
         quantiles={level: mean + form.level + special.ndtri(level) * sd for level in _QUANTILES},
     )
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from ._errors import InputError, check_count, check_level, check_positive
 from ._estimators.result import exp
 from ._gradients.schemes import replicates
 from ._inputs.arrays import numbers
+from ._inputs.frames import frame_of
+from ._inputs.labels import Labels, Names
 from ._numerics.threads import serial_blas
 from ._numerics.tracing import double_precision
 from ._optimize.general.design_event import DesignEvent
@@ -23,6 +25,9 @@ from ._optimize.solver.certify import Certified, Certifier, default_tol
 from ._optimize.solver.search import Search
 from ._optimize.solver.stages import Stages
 from ._standard_form.polytope import Field
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # The slope behind the price comes with a value of this relative error. The multiplier is no more accurate.
 _SLOPE_RTOL = 0.02
@@ -40,6 +45,11 @@ class Solution(Certified):
     price: float
     x: np.ndarray = field(compare=False)
     notes: tuple[str, ...] = ()
+    names: Names | None = field(default=None, repr=False)
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each variable, indexed by the names that `start` had."""
+        return frame_of(self, "x", self.names)
 
 
 def minimize(
@@ -84,7 +94,8 @@ def minimize(
     check_level(p)
     check_positive("tol", tol)
     check_count("N", N, 32)
-    seed, x = checked_seed(seed), np.atleast_1d(numbers("start", start))
+    labels = Labels({"start": start}, {"start": ("variable",)})
+    seed, x = checked_seed(seed), np.atleast_1d(numbers("start", labels.values["start"]))
     if x.ndim > 1:
         raise InputError("start", f"must be a vector, but has shape {x.shape}")
     box = checked_bounds(bounds, len(x))
@@ -104,7 +115,11 @@ def minimize(
             goal = replace(search.goal, tol=None, rtol=_SLOPE_RTOL)
             price = outcome.multiplier / _slope(given.field(outcome.x), stages.model.scale, goal, seed)
         solution = Solution(
-            **outcome.summary(cost(outcome.x)[0]), price=price, x=outcome.x, notes=given.notes
+            **outcome.summary(cost(outcome.x)[0]),
+            price=price,
+            x=outcome.x,
+            notes=given.notes,
+            names=labels.names("variable"),
         )
     return search.goal.watch.finished(solution)
 

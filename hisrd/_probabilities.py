@@ -1,10 +1,10 @@
 """`probabilities`: many problems at once, each to its tolerance."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,11 +15,15 @@ from ._engine.watch import Progress, Watch
 from ._engine.workers import Workers, check_executor
 from ._errors import InputError
 from ._inputs.arrays import check_some_bound
+from ._inputs.frames import frame_of
 from ._inputs.labels import Names
 from ._numerics.compiling import clock
 from ._numerics.laws import Law, choose_law
 from ._numerics.sequences import chunks
 from ._numerics.threads import in_parallel, serial_blas
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # A task has this many problems if they have closed forms, a few milliseconds.
 _CLOSED_FORMS = 8192
@@ -48,6 +52,10 @@ class Results:
     names: Names | None = field(default=None, repr=False)
     problem_names: Names | None = field(default=None, repr=False)
 
+    def to_frame(self) -> "DataFrame":
+        """A row for each problem, indexed by `problem_names`."""
+        return frame_of(self, " ".join(Solved._fields), self.problem_names)
+
 
 def probabilities(
     *,
@@ -55,7 +63,7 @@ def probabilities(
     cov: Any = None,
     lower: Any = None,
     upper: Any = None,
-    df: float | None = None,
+    df: Any = None,
     law: str | None = None,
     tol: float | None = None,
     rtol: float | None = None,
@@ -64,6 +72,7 @@ def probabilities(
     seed: int | np.random.Generator | None = None,
     progress: Progress | bool | None = None,
     executor: Executor | None = None,
+    A: Any = None,
 ) -> Results:
     """P(lower ≤ X ≤ upper) for many problems with the same number of variables d.
 
@@ -76,6 +85,8 @@ def probabilities(
         cov: An array of shape (..., d, d). A single matrix is shared, and is checked and factored once.
         lower, upper: Numbers, or arrays of shape (..., d); entries may be infinite. For one bound on all
             variables of each problem, give the shape (..., 1).
+        A: An array of shape (..., m, d). The bounds then apply to A X, and have m entries.
+        df: A number, or an array with one for each problem. An infinite one gives the Gaussian law.
 
     Raises:
         InputError: An argument is unusable. The message gives the index of the first bad problem.
@@ -84,12 +95,15 @@ def probabilities(
         ConvergenceWarning: Once, if any entry of `converged` is false.
     """
     goal, seed = checked_goal(tol, rtol, max_samples, max_time, Watch(progress)), checked_seed(seed)
-    chosen_law = choose_law(law, df)
+    own_df = np.ndim(df) > 0 or isinstance(df, Mapping)
+    chosen_law = choose_law(law, 1.0 if own_df else df)  # Each problem then replaces that 1 by its own.
     check_some_bound(lower, upper)
     check_executor(executor)
     if cov is None:
         raise InputError("cov", "is needed: one matrix for all problems, or one for each")
-    batch = Batch({"cov": cov, "mean": mean, "lower": lower, "upper": upper})
+    batch = Batch(
+        {"cov": cov, "mean": mean, "A": A, "lower": lower, "upper": upper, "df": df if own_df else None}
+    )
     batch.check()
 
     found, done = unsolved(batch.size), 0

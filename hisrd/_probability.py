@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ._engine.automatic import best_of
 from ._engine.bound import note_on
 from ._engine.estimate import cross_checked, run_to_goal, shortfall
 from ._engine.goal import Goal, checked_goal, checked_seed
+from ._engine.over_scales import over_scales
 from ._engine.watch import Progress, Watch
 from ._engine.without_matrix import estimate_of, large_notes
 from ._engine.workers import check_executor
@@ -22,13 +23,17 @@ from ._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate
 from ._fields.linear_operator import is_operator
 from ._gradients.error_bars import gradients
 from ._gradients.sums import MAX_KEPT, Spread
-from ._inputs.arrays import check_some_bound, numbers
+from ._inputs.arrays import check_some_bound, numbers, vector
+from ._inputs.frames import frame
 from ._inputs.labels import Labels, Names
-from ._numerics.laws import choose_law
+from ._numerics.laws import Gaussian, Law, choose_law
 from ._numerics.sequences import SAMPLERS
 from ._problem.any_field import checked_field, field_arguments
-from ._problem.problem import Problem
+from ._problem.problem import KERNEL_PARAMETERS, Problem
 from ._standard_form.polytope import Field
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 METHODS = ("auto", "hisrd", "srd", "mc")
 _GRADIENTS = {
@@ -72,6 +77,7 @@ class Result:
     )
     _spreads: dict[tuple[str, str], Spread] = field(default_factory=dict, repr=False, compare=False)
     _labels: Labels | None = field(default=None, repr=False, compare=False)
+    _has_A: bool = field(default=False, repr=False, compare=False)
 
     def gradient_sum(self, by: str, weights: Any = 1.0, of: str = "probability") -> tuple[float, float]:
         """The sum of weights × the gradient's entries, and its standard error.
@@ -91,13 +97,33 @@ class Result:
         if (_GRADIENTS[of], by) not in self._spreads:
             raise InputError("by", f"the error of a sum is limited to gradients of {MAX_KEPT:,} entries")
         assert self._labels
-        weights = numbers("weights", self._labels.like(by, "weights", weights))
+        weights = numbers(
+            "weights", self._labels.like(by, "weights", weights) if gradients[by].ndim else weights
+        )
         if weights.ndim and weights.shape != gradients[by].shape:
             raise InputError(
                 "weights", f"has shape {weights.shape}, but the gradient has {gradients[by].shape}"
             )
         total = float(np.sum(weights * gradients[by]))
         return total, self._spreads[_GRADIENTS[of], by].error(weights, total)
+
+    def to_frame(self, of: str = "rows") -> "DataFrame":
+        """The gradients by `mean`, `sd` and the bounds, with their errors, indexed by the names.
+
+        Args:
+            of: With `A`: "rows" for the gradients by the bounds, or "variables" for the others.
+        """
+        check_choice("of", of, ("rows", "variables"))
+        wanted = ("lower", "upper") if of == "rows" else ("mean", "sd")
+        columns = {}
+        for prefix in ("", "log_", "log_complement_"):
+            for name, values in getattr(self, f"{prefix}gradient").items():
+                if name in (wanted if self._has_A else ("mean", "sd", "lower", "upper")):
+                    columns[f"{prefix}by_{name}"] = values
+                    columns[f"{prefix}by_{name}_stderr"] = getattr(self, f"{prefix}gradient_stderr")[name]
+        if not columns:
+            raise InputError("of", f"the result has no gradient along its {of}; ask for one with `gradient`")
+        return frame(columns, self.row_names if of == "rows" else self.names)
 
 
 def probability(
@@ -130,6 +156,10 @@ def probability(
     sigma: float | None = None,
     nugget: float | None = None,
     executor: Executor | None = None,
+    smoothness: float | None = None,
+    geographic: bool = False,
+    observations: tuple[Any, ...] | None = None,
+    noncentrality: Any = None,
 ) -> Result:
     """P(lower ≤ X ≤ upper), or P(lower ≤ A X ≤ upper), for an elliptical random vector X.
 
@@ -141,13 +171,19 @@ def probability(
         cov: Its (d, d) covariance, which may be singular; with `df`, the scale matrix. A vector
             holds the variances of independent variables.
         sd: Standard deviations, if `cov` is a correlation matrix.
-        factor: In place of `cov`, any (d, r) matrix with cov = factor factorᵀ, or a SciPy LinearOperator that
-        has
-            both `matvec` and `rmatvec`.
+        factor: In place of `cov`, any (d, r) matrix with cov = factor factorᵀ, or a SciPy LinearOperator
+            that has both `matvec` and `rmatvec`.
         process: In place of `mean` and `cov`, a tinygp process. tinygp's default jitter is left out.
         precision: In place of `cov`, its inverse: a SciPy sparse matrix, or a dense one.
         kernel: In place of `cov`, a tinygp kernel, or "squared-exponential", "matern32", "matern52",
-            "rational-quadratic" (with α = 1) or "exponential". On a large grid it must be stationary.
+            "rational-quadratic" (with α = 1), "exponential", "spherical" or "matern". On a large grid it must
+            be stationary.
+        smoothness: The ν of the "matern" kernel, up to 30.
+        geographic: The points are latitudes and longitudes in degrees, in that order unless their names say
+            otherwise. `length_scale` is then in km, and distances are chords.
+        observations: A tuple (sites, values) or (sites, values, noise), on which the kernel's field is
+            conditioned. `noise` holds standard deviations. `mean` is then the prior mean, and one number. A
+            gradient by "mean" is by the conditional mean at each point.
         points: Where the kernel's field is taken: a (d, inputs) array, or a tuple of one to three evenly
             spaced axes. On such a grid, entry (i, j) lies at (points[0][i], points[1][j]); the mean and
             bounds may have the grid's shape, and the arrays of the result do.
@@ -158,7 +194,9 @@ def probability(
         lower, upper: Numbers or vectors; entries may be infinite. Default: no bound.
         A: An (m, d) matrix. The bounds then apply to A X.
         constraint: A convex JAX function of one vector x. The event also needs constraint(x) ≤ 0.
-        df: Degrees of freedom: X is the mean plus a central multivariate t. It is shifted, not noncentral.
+        df: Degrees of freedom: X is the mean plus a central multivariate t, Z / s.
+        noncentrality: With `df`: the δ in X = mean + (Z + δ) / s, as power calculations need. There
+            is no gradient.
         law: "gaussian" (default), "t" (implied by `df`) or "laplace".
         tol: The target standard error. Default 1e-4, unless `rtol` is given.
         rtol: The target relative to the smaller of the probability and its complement. If both
@@ -167,8 +205,8 @@ def probability(
         max_time: The most seconds to sample for. Without a budget of either kind, sampling ends after a fixed
             amount of work, a few minutes on two cores.
         gradient: True for the derivatives by mean, lower and upper; or names among those and, if they were
-            given, "cov", "factor", "sd" and "A". Their samples follow the value's, so a smaller `tol`
-            sharpens them too.
+            given, "cov", "factor", "sd" and "A"; or a kernel's "length_scale", "sigma" and "nugget". Their
+            samples follow the value's, so a smaller `tol` sharpens them too.
         method: "auto", or the paper's "hisrd", "srd" (truncated, hence biased) or "mc".
         K: For "hisrd" and "srd", the number of leading KL modes (columns of `factor`). Default 10.
         sampler: "sobol", "halton" (both scrambled) or "random".
@@ -201,6 +239,13 @@ def probability(
     if constraint is not None and (names or method not in ("auto", "hisrd")):
         raise InputError("constraint", "works with hiSRD only; for its gradient use sampled_probability")
     dense_for = "constraint" if constraint is not None else "method" if method != "auto" else ""
+    dense_for = dense_for or ("gradient" if set(names) & set(KERNEL_PARAMETERS) else "")
+    if noncentrality is not None:
+        if df is None or dense_for or names:
+            raise InputError(
+                "noncentrality", "needs `df`, and goes with no `gradient`, `constraint` or `method`"
+            )
+        return _noncentral(checked_field(Gaussian(), given), choose_law(law, df), goal, sampler, seed)
     problem = checked_field(choose_law(law, df), given, dense_for)
 
     if constraint is not None:
@@ -222,7 +267,18 @@ def probability(
         with goal.watch.interruptible():
             derivatives = gradients(problem, faces, found, names, goal, sampler, seed)
     result = _reported(found, goal, problem, problem.notes(problem.field) + large_notes(found, faces))
-    return goal.watch.finished(replace(result, **derivatives, _labels=problem.labels.without_values()))
+    return goal.watch.finished(
+        replace(result, **derivatives, _labels=problem.labels.without_values(), _has_A=A is not None)
+    )
+
+
+def _noncentral(problem: Problem, law: Law, goal: Goal, sampler: str, seed: int) -> Result:
+    with problem.labels.in_errors():
+        shift = vector("noncentrality", problem.labels.values["noncentrality"], len(problem.mean))
+    found = over_scales(
+        problem.field, shift if problem.A is None else problem.A @ shift, law, goal, sampler, seed
+    )
+    return goal.watch.finished(_reported(found, goal, problem, problem.notes()))
 
 
 def _reported(found: Estimate, goal: Goal, problem: Problem, notes: tuple[str, ...]) -> Result:
@@ -267,7 +323,9 @@ def _gradient_names(gradient: bool | str | Sequence[str], given: dict[str, Any])
         return ("mean", "lower", "upper") if gradient else ()
     names = (gradient,) if isinstance(gradient, str) else tuple(gradient)
     matrices = [n for n in ("cov", "factor", "sd", "A") if given[n] is not None and not is_operator(given[n])]
-    matrices += ["cov"] * (given["process"] is not None)
+    matrices += ["cov"] * (given["process"] is not None) + [*KERNEL_PARAMETERS] * (
+        given["kernel"] is not None
+    )
     for name in names:
         check_choice("gradient", name, ("mean", "lower", "upper", *matrices))
     return names

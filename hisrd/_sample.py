@@ -1,20 +1,25 @@
 """`sample`: draws of the vector, given that it stays within its bounds."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._draws.equalities import given_equalities
 from ._draws.given_event import draw
 from ._draws.of_large_field import draw_large
 from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
 from ._errors import check_count
 from ._inputs.arrays import check_size, check_some_bound
+from ._inputs.frames import frame_of
 from ._inputs.labels import Names
 from ._numerics.laws import choose_law
 from ._problem.any_field import checked_field, field_arguments
 from ._standard_form.polytope import Field
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,10 @@ class Sample:
     sd: np.ndarray = field(repr=False, compare=False)
     mean_stderr: np.ndarray = field(repr=False, compare=False)
     names: Names | None = field(default=None, repr=False)
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each entry, indexed by the names. The draws themselves are not in it."""
+        return frame_of(self, "mean mean_stderr sd", self.names)
 
 
 def sample(
@@ -59,12 +68,15 @@ def sample(
     length_scale: Any = None,
     sigma: float | None = None,
     nugget: float | None = None,
+    smoothness: float | None = None,
+    geographic: bool = False,
+    observations: tuple[Any, ...] | None = None,
 ) -> Sample:
     """n draws of X, given that lower ≤ X ≤ upper, or that lower ≤ A X ≤ upper.
 
-    Every draw meets the bounds. The draws are exact and independent if `method` ends in "rejection";
-    otherwise they are particles, moved until they have mixed. The arguments that are not listed are those of
-    `probability`.
+    Every draw meets the bounds. Two equal bounds are a condition, which holds to rounding. The draws are
+    exact and independent if `method` ends in "rejection"; otherwise they are particles, moved until they have
+    mixed. The arguments that are not listed are those of `probability`.
 
     Args:
         n: How many draws to make.
@@ -81,19 +93,28 @@ def sample(
     check_count("n", 0 if n is None else n, 1)
     check_some_bound(lower, upper)
     problem = checked_field(choose_law(law, df), given, exact_sd=True)
+    has_equalities = ((problem.field.lower == problem.field.upper) & (problem.field.sd > 0)).any()
+    if has_equalities and not isinstance(problem.field, Field):
+        problem = checked_field(problem.field.law, given, dense_for="lower")
     event, A = problem.field, problem.A
+    centre, root = problem.mean, problem.root.factor
+    if has_equalities:
+        with problem.labels.in_errors():
+            event, fixed, basis = given_equalities(problem.dense)
+        centre, root = centre + root @ fixed, root @ basis
 
     def holds(draws: np.ndarray) -> np.ndarray:
         values, random = draws if A is None else draws @ A.T, event.sd > 0
         return np.asarray(((event.lower <= values) & (values <= event.upper))[:, random].all(axis=1))
 
     if isinstance(event, Field):
-        centre, root = problem.mean, problem.root.factor
         check_size("n", (n, max(*root.shape, len(event.mean))))
         found = draw(event, lambda x: centre + x @ root.T, holds, n, goal, seed)
     else:
         check_size("n", (n, len(event.mean)))
         found = draw_large(event, holds, n, goal, seed)
+    if has_equalities and A is None:  # This takes off the rounding.
+        np.clip(found.values, problem.field.lower, problem.field.upper, out=found.values)
     return Sample(
         effective_size=found.effective_size,
         method=found.method,

@@ -1,18 +1,19 @@
 """`solve_control`: linear-quadratic control under a joint bound on the random state."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
-from ._errors import InputError, check_count, check_level, check_positive
+from ._errors import InputError, check_choice, check_count, check_level, check_positive
 from ._fields.linear_operator import Operator, is_operator
 from ._fields.sparse_precision import PrecisionField, as_sparse
 from ._inputs.arrays import bounds, check_some_bound, matrix, vector
-from ._inputs.labels import Labels
+from ._inputs.frames import frame_of
+from ._inputs.labels import Labels, Names
 from ._numerics.laws import Gaussian
 from ._numerics.threads import serial_blas
 from ._optimize.control.newton import ControlSolver
@@ -22,6 +23,9 @@ from ._optimize.solver.certify import Certified, Certifier, default_tol
 from ._optimize.solver.search import Search
 from ._optimize.solver.stages import Stages
 from ._problem.event import checked_problem
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _AXES = {
     "A": ("equation", "node"),
@@ -52,6 +56,19 @@ class ControlSolution(Certified):
     sd: np.ndarray = field(repr=False, compare=False)
     risk: np.ndarray = field(repr=False, compare=False)
     notes: tuple[str, ...] = ()
+    names: Names | None = field(default=None, repr=False)
+    control_names: Names | None = field(default=None, repr=False)
+
+    def to_frame(self, of: str = "nodes") -> "DataFrame":
+        """A table that is indexed by the names.
+
+        Args:
+            of: "nodes" for the state, or "controls".
+        """
+        check_choice("of", of, ("nodes", "controls"))
+        if of == "controls":
+            return frame_of(self, "control", self.control_names)
+        return frame_of(self, "mean_state sd risk", self.names)
 
 
 def _operator(name: str, value: Any, rows: int | None = None) -> Any:
@@ -198,5 +215,7 @@ def solve_control(
         sd=final.sd,
         risk=np.nansum(final.law.tail(distances), axis=0),
         notes=noise.notes,
+        names=labels.names("node"),
+        control_names=labels.names("control"),
     )
     return search.goal.watch.finished(solution)

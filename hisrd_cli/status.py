@@ -11,7 +11,7 @@ FAILED, BAD_INPUT, UNCONVERGED, INTERRUPTED = 1, 2, 3, 130
 
 _FLAGS = (
     "cov|factor|sd|mean|lower|upper|A|df|tol|rtol|max_samples|max_time|level"
-    "|precision|kernel|points|length_scale|sigma|nugget"
+    "|precision|kernel|points|length_scale|sigma|nugget|smoothness|geographic|noncentrality"
 )
 
 

@@ -5,24 +5,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .maps import draw_map, mark_sites, outline, to_scale
-from .plots import name_ticks, titled
+from .maps import draw_map, mark_sites, outline, to_scale, veil
+from .plots import NAMES_PER_INCH, name_ticks, titled
 from .style import BLACK, BLUE, GREY, RED
 
+# A plot shows this many draws, which can still be told apart.
 _SHOWN_DRAWS = 8
-_MANY = 10_000  # entries, past which a shaded band would swell a PDF
-_FEW = 30  # entries without coordinates, which are drawn apart and not as a curve
+# Past this many entries, a shaded band would swell a PDF and becomes an image.
+_MANY = 10_000
+# Up to this many entries without coordinates are drawn apart, and not as a curve.
+_FEW = 30
+# Up to this many are, if they have names.
+_MANY_NAMED = 200
+# Extrapolated points lie under a white veil of this opacity, through which their colour still shows.
+_VEIL = 0.55
 
 
 class Entries(NamedTuple):
     size: int
     names: Sequence[Any] | None
     places: pd.DataFrame | None
+    in_degrees: bool = False  # If so, the longitude is the first column.
 
     @property
     def on_a_map(self) -> bool:
@@ -30,7 +41,8 @@ class Entries(NamedTuple):
 
     @property
     def apart(self) -> bool:
-        return self.places is None and self.size <= _FEW
+        """Names are those of separate things, however many there are."""
+        return self.places is None and self.size <= (_MANY_NAMED if self.names else _FEW)
 
     def along(self, axes: Axes) -> tuple[np.ndarray, np.ndarray]:
         """Label the axis. Returns the entries' positions in rising order, and that order."""
@@ -64,7 +76,7 @@ class Entries(NamedTuple):
         for axes, (label, values) in zip(all_axes, panels.items(), strict=True):
             draw_map(axes, x, y, np.asarray(values)[shown], **look)
             axes.set(xlabel=self.places.columns[0][:60], title=label + where)
-            to_scale(axes, x, y)
+            to_scale(axes, x, y, self.in_degrees)
         all_axes[0].set_ylabel(self.places.columns[1][:60])
         return all_axes, shown, (x, y)
 
@@ -84,19 +96,25 @@ def band(entries: Entries, table: pd.DataFrame, title: str, converged: bool) -> 
             figure, panels, vmin=min(map(np.min, panels.values())), vmax=max(map(np.max, panels.values()))
         )
         return figure
-    figure = _figure(6.0, 3.6, title, converged)
+    figure = _figure(max(6.0, entries.apart * entries.size / NAMES_PER_INCH), 3.6, title, converged)
     axes = figure.subplots()
     x, order = entries.along(axes)
     low, mean, high = (
         table[name if name in sides else "mean"].iloc[order] for name in ("lower", "mean", "upper")
     )
     if entries.apart:
-        axes.vlines(x, low, high, color=BLUE, alpha=0.35, linewidth=6, label="band")
+        axes.vlines(x, low, high, color=BLUE, alpha=0.35, linewidth=min(6, 200 / len(x)), label="band")
     else:
         axes.fill_between(
             x, low, high, color=BLUE, alpha=0.25, linewidth=0, label="band", rasterized=len(x) > _MANY
         )
-    axes.plot(x, mean, "o" if entries.apart else "-", color=BLUE, label="mean")
+    axes.plot(
+        x, mean, "o" if entries.apart else "-", color=BLUE, markersize=min(6, 150 / len(x)), label="mean"
+    )
+    # The zero line shows which entries differ from zero. Far from all of them, it would only squash the band.
+    reach = high.max() - low.min()
+    if low.min() - reach <= 0 <= high.max() + reach:
+        axes.axhline(0, color=BLACK, linewidth=0.7)
     axes.set_ylabel("value")
     figure.legend(loc="outside lower center", ncols=2)
     return figure
@@ -147,20 +165,34 @@ def draws(
     return figure
 
 
+def _excursion_maps(
+    figure: Figure, entries: Entries, table: pd.DataFrame, p: float, sites: pd.DataFrame | None
+) -> None:
+    panels = {"excursion function": table["function"], "pointwise probability": table["marginal"]}
+    both, shown, (x, y) = entries.maps(figure, panels, vmin=0, vmax=1)
+    table, key = table[shown], list[Any]()
+    for axes in both:
+        if "extrapolated" in table:
+            veil(axes, x, y, table["extrapolated"].to_numpy(), _VEIL)
+        outline(axes, x, y, table["marginal"].to_numpy() >= p, GREY, 0.7)
+        outline(axes, x, y, table["region"].to_numpy(), RED, 1.1)
+    key.append(Line2D([], [], color=RED, linewidth=1.1, label="the region, all at once"))
+    key.append(Line2D([], [], color=GREY, linewidth=0.7, label=f"each point alone reaches {p:g}"))
+    if sites is not None and sites.shape[1] == 2:
+        mark_sites(both[1], sites.iloc[:, 0], sites.iloc[:, 1])
+        key.append(Line2D([], [], color=BLACK, linestyle="", marker="o", markersize=2, label="sites"))
+    if "extrapolated" in table and table["extrapolated"].any():
+        key.append(Patch(color=colormaps["viridis"](0.0), alpha=1 - _VEIL, label="pale: extrapolated"))
+    figure.legend(handles=key, loc="outside lower center", ncols=len(key))
+
+
 def excursions(
     entries: Entries, table: pd.DataFrame, p: float, sites: pd.DataFrame | None, title: str, converged: bool
 ) -> Figure:
-    figure = _figure(9.0 if entries.on_a_map else 7.0, 4.4 if entries.on_a_map else 3.9, title, converged)
+    figure = _figure(9.0 if entries.on_a_map else 7.0, 4.7 if entries.on_a_map else 3.9, title, converged)
     region = table["region"].to_numpy()
     if entries.on_a_map:
-        panels = {
-            "excursion function; the region is outlined": table["function"],
-            "pointwise probability": table["marginal"],
-        }
-        (first, second), shown, (x, y) = entries.maps(figure, panels, vmin=0, vmax=1)
-        outline(first, x, y, region[shown], RED)
-        if sites is not None and sites.shape[1] == 2:
-            mark_sites(second, sites.iloc[:, 0], sites.iloc[:, 1])
+        _excursion_maps(figure, entries, table, p, sites)
         return figure
     axes = figure.subplots()
     x, order = entries.along(axes)
@@ -169,6 +201,10 @@ def excursions(
     axes.plot(x, rows["function"], line, color=BLUE, label="excursion function")
     axes.axhline(p, color=BLACK, linewidth=0.7, linestyle="--", label=f"p = {p:g}")
     axes.plot(x[region[order]], np.full(region.sum(), 1.05), "|", color=RED, markersize=7, label="region")
+    if "extrapolated" in table and table["extrapolated"].any():
+        axes.fill_between(
+            x, 0, 1, rows["extrapolated"], color=GREY, alpha=0.15, linewidth=0, label="extrapolated"
+        )
     axes.set(ylabel="probability", ylim=(-0.03, 1.1))
-    figure.legend(loc="outside lower center", ncols=4)
+    figure.legend(loc="outside lower center", ncols=3 if "extrapolated" in table else 4)
     return figure

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from .maps import draw_map, mark_sites, to_scale
 from .style import BLACK, BLUE, GREY, RED
 
-_MOST_NAMES = 30  # along an axis
+# An axis has room for this many names to the inch.
+NAMES_PER_INCH = 5
 
 
 def titled(width: float, height: float, title: str, converged: bool) -> Figure:
@@ -23,7 +24,11 @@ def titled(width: float, height: float, title: str, converged: bool) -> Figure:
 
 def name_ticks(axes: Axes, names: Sequence[str]) -> None:
     """For entries at 1, 2, …"""
-    shown = range(0, len(names), 1 + (len(names) - 1) // _MOST_NAMES)
+    shown = range(
+        0,
+        len(names),
+        1 + (len(names) - 1) // round(NAMES_PER_INCH * axes.figure.bbox.width / axes.figure.dpi),
+    )
     labels = [names[at] if len(names[at]) <= 24 else names[at][:23] + "…" for at in shown]
     crowded = len(labels) * max(map(len, labels)) > 60
     axes.set_xticks(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._fields.covariance import Factorization
-from .._inputs.arrays import check_size, real_array
+from .._inputs.arrays import check_size, numbers, real_array
 from .._inputs.labels import Labels
 from .._numerics.laws import Gaussian
 from .._numerics.sequences import chunks
@@ -29,6 +29,11 @@ class Chunk(NamedTuple):
     first: int
     size: int
     problems: Problems
+    df: np.ndarray | None = None  # if the problems have their own
+
+    def part(self, start: int, stop: int) -> "Chunk":
+        arrays = (rows if len(rows) == 1 else rows[start:stop] for rows in self.problems)
+        return Chunk(self.first + start, stop - start, Problems(*arrays))
 
 
 def _labels(given: dict[str, Any]) -> Labels:
@@ -38,17 +43,25 @@ def _labels(given: dict[str, Any]) -> Labels:
             raise InputError(
                 name, "has labels and more than two axes, which cannot be matched; give its .values"
             )
-    axes = {
-        name: ("problem", "variable") if np.ndim(value) == 2 else ("variable",)
-        for name, value in given.items()
-    }
-    return Labels(given, axes | {"cov": ("variable", "variable")})
+    rows = "variable" if given.get("A") is None else "row"
+    axes: dict[str, tuple[str, ...]] = {"cov": ("variable", "variable"), "A": (rows, "variable")}
+    for name, word in (("mean", "variable"), ("lower", rows), ("upper", rows)):
+        axes[name] = ("problem", word) if np.ndim(given.get(name, 0)) == 2 else (word,)
+    axes["df"] = ("problem",)
+    return Labels(given, {name: axes[name] for name in given})
 
 
 class Batch:
+    """`given` holds cov and mean, and any of A, lower, upper and an array df. With A, the variables here are
+    A x.
+    """
+
     def __init__(self, given: dict[str, Any]) -> None:
         self.labels = _labels(given)
-        values = self.labels.values
+        self.notes, self._needs_repairs = self.labels.notes, False
+        values = dict.fromkeys(_DEFAULTS) | self.labels.values
+        if values.get("A") is not None:
+            values |= self._through(numbers("A", values["A"]), values)
         arrays = {
             name: real_array(name, default if values[name] is None else values[name])
             for name, default in _DEFAULTS.items()
@@ -66,9 +79,47 @@ class Batch:
         self._arrays = {"cov": cov}
         for name, array in arrays.items():
             self._arrays[name] = self._broadcast(name, array)
+        self._df = None if values.get("df") is None else self._checked_df(values["df"])
         self.size = math.prod(self.shape)
         self.shared_root: Factorization | None = None
-        self.notes, self._needs_repairs = self.labels.notes, False
+
+    def _through(self, A: np.ndarray, values: dict[str, Any]) -> dict[str, np.ndarray]:
+        """The mean and the covariance of A x. Those of x are checked first, since A could hide their faults.
+        """
+        inner, A = Batch({name: values[name] for name in ("cov", "mean")}), np.atleast_2d(A)
+        if A.shape[-1] != inner.d:
+            raise InputError("A", f"has {A.shape[-1]} columns, but the random vector has {inner.d} entries")
+        try:
+            check_size(
+                "A",
+                (
+                    *np.broadcast_shapes(A.shape[:-2], inner._arrays["cov"].shape[:-2]),
+                    A.shape[-2],
+                    A.shape[-2],
+                ),
+            )
+            np.broadcast_shapes(A.shape[:-2], inner.shape)
+        except InputError:
+            raise
+        except ValueError:
+            raise InputError(
+                "A", f"its leading axes {A.shape[:-2]} do not broadcast with {inner.shape}"
+            ) from None
+        inner.check()
+        self.notes += inner.notes
+        cov = A @ inner._arrays["cov"] @ A.swapaxes(-1, -2)
+        return {
+            "cov": (cov + cov.swapaxes(-1, -2)) / 2,
+            "mean": (A @ inner._arrays["mean"][..., None])[..., 0],
+        }
+
+    def _checked_df(self, given: Any) -> np.ndarray:
+        df = numbers("df", given, infinite=True)
+        self._broadcast("df", df[..., None])
+        df = np.broadcast_to(df, self.shape).ravel()
+        if df.min() <= 0:
+            raise InputError("df", f"{self.name_of(int(df.argmin()))}: must be positive, not {df.min():g}")
+        return df
 
     def _broadcast(self, name: str, array: np.ndarray) -> np.ndarray:
         if array.ndim and array.shape[-1] not in (1, self.d):
@@ -155,4 +206,9 @@ class Batch:
             if not self.shared_root and self._needs_repairs:
                 list(self._repaired(cov, first))
         mean, lower, upper = (self._rows(name, first, count) for name in _DEFAULTS)
-        return Chunk(first, count, Problems(mean, cov, lower, upper))
+        return Chunk(
+            first,
+            count,
+            Problems(mean, cov, lower, upper),
+            None if self._df is None else self._df[first : first + count],
+        )

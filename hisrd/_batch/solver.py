@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._engine.watch import Watch
 from .._estimators.result import INSIDE, OUTSIDE
 from .._fields.covariance import factorize
 from .._numerics.compiling import clock
-from .._numerics.laws import Law
+from .._numerics.laws import Law, choose_law
 from .._numerics.sequences import sequence
 from .._standard_form.polytope import Field
 from .answers import METHODS, Answers
@@ -25,6 +26,10 @@ from .without_samples import closed_forms
 _BLOCK = REPLICATES * POINTS
 # With this many entries, the table of the random scale is good to about 1e-6.
 _TABLE_SIZE = 8192
+# A cubic spline through this many exact values fills it to 1e-7.
+_KNOTS = 257
+# The tables of this many laws are kept, which is 4 MB.
+_KEPT_TABLES = 64
 # Past this many blocks of samples, the full engine's choice of estimators pays for its set-up.
 _MAX_BLOCKS = 128
 
@@ -48,12 +53,25 @@ def unsolved(count: int) -> Solved:
     return Solved(*(np.zeros(count, kinds.get(name, float)) for name in Solved._fields))
 
 
-@lru_cache(maxsize=1)
-def _points(law: Law, d: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    draw = sequence("sobol", law.n_scales + d, (seed, 11), REPLICATES)
-    blocks = np.array([draw(block * POINTS, POINTS) for block in range(_MAX_BLOCKS)])
-    return (blocks * 2.0**32).astype(np.uint32), np.log(
-        law.inverse_scale_at(np.linspace(-MAX_SCORE, MAX_SCORE, _TABLE_SIZE))
+@lru_cache(maxsize=2)
+def _digits(dimension: int, seed: int) -> np.ndarray:
+    draw = sequence("sobol", dimension, (seed, 11), REPLICATES)
+    return (np.array([draw(block * POINTS, POINTS) for block in range(_MAX_BLOCKS)]) * 2.0**32).astype(
+        np.uint32
+    )
+
+
+@lru_cache(maxsize=_KEPT_TABLES)
+def _log_inverse_scales(law: Law) -> np.ndarray:
+    """A spline fills the table, since each problem can have its own law and a quantile of the scale is slow.
+    """
+    if not law.n_scales:
+        return np.zeros(2)
+    from scipy.interpolate import CubicSpline
+
+    knots = np.linspace(-MAX_SCORE, MAX_SCORE, _KNOTS)
+    return CubicSpline(knots, np.log(law.inverse_scale_at(knots)))(
+        np.linspace(-MAX_SCORE, MAX_SCORE, _TABLE_SIZE)
     )
 
 
@@ -93,8 +111,8 @@ class Solver:
         aims = not self.law.n_scales, float(goal.tol or math.inf), float(goal.rtol or math.inf)
         closed_forms(chunk.problems, *aims, found)
         if not found.converged.all():
-            digits, log_inverse_scales = _points(self.law, chunk.problems.cov.shape[1], self.seed)
-            design = Design(digits, log_inverse_scales, *aims, self.seed % 2**63)
+            digits = _digits(self.law.n_scales + chunk.problems.cov.shape[1], self.seed)
+            design = Design(digits, _log_inverse_scales(self.law), *aims, self.seed % 2**63)
             blocks = 1 if goal.late else int(np.clip(goal.max_samples / _BLOCK, 1, _MAX_BLOCKS))
             sample_unsolved(chunk.problems, chunk.first, design, blocks, found)
         return _both_sides(found)
@@ -118,6 +136,16 @@ class Solver:
         chunk, seconds = task
         self._deadline = min(self._deadline, clock.now() + seconds)
         goal = replace(self.goal, deadline=self._deadline, watch=Watch())
+        if chunk.df is None:
+            return self._solve(chunk, goal)
+        edges = [0, *(np.flatnonzero(chunk.df[1:] != chunk.df[:-1]) + 1).tolist(), chunk.size]
+        parts = [
+            replace(self, law=choose_law(None, float(chunk.df[start])))._solve(chunk.part(start, stop), goal)
+            for start, stop in pairwise(edges)
+        ]
+        return Solved(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _solve(self, chunk: Chunk, goal: Goal) -> Solved:
         compiled = chunk.problems.mean.shape[1] <= MAX_COMPILED and goal.max_samples >= _BLOCK
         out = self._compiled(chunk, goal) if compiled else unsolved(chunk.size)
         for at in np.flatnonzero(~out.converged).tolist():

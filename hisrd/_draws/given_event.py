@@ -49,9 +49,7 @@ def from_mixed(values: np.ndarray, run: np.ndarray, method: str, failure: str) -
 
 def check_possible(event: Field | LargeField) -> None:
     if event.impossible:
-        raise InputError(
-            "lower", "a constant lies outside its bounds, or a random entry's two bounds are equal"
-        )
+        raise InputError("lower", "a constant lies outside its bounds")
 
 
 def _no_room(polytope: Polytope) -> InputError:

@@ -7,6 +7,7 @@ import numpy as np
 from .._engine.goal import Goal
 from .._errors import InputError
 from .._estimators import smc
+from .._fields.kriged_field import KrigedField
 from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
 from .._numerics.threads import serial_blas
 from .._standard_form.box import Box, LargeField
@@ -74,6 +75,8 @@ def draw_large(
 ) -> Draws:
     check_possible(event)
     box, may_be_dense = event.box(), len(event.mean) <= MAX_COVARIANCE_DIMENSION
+    if may_be_dense and isinstance(box.field, KrigedField) and box.field.prefers_matrix(box.field.size):
+        return _draws_from_matrix(event, holds, n, goal, seed)
     has_alternative = may_be_dense or box.field.argument == "precision"
     with serial_blas():
         if (values := _rejection_draws(event, box, n, goal, seed, has_alternative)) is not None:

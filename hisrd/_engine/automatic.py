@@ -37,14 +37,14 @@ def log_bias_budget(goal: Goal, log_smaller: float) -> float:
     return log(_BIAS_SHARE) + goal.log_aim(log_smaller)
 
 
-def _is_harmless(log_bias: float, goal: Goal, log_smaller: float) -> bool:
+def is_harmless(log_bias: float, goal: Goal, log_smaller: float) -> bool:
     return log_bias <= log(_BIAS_LEEWAY) + log_bias_budget(goal, log_smaller)
 
 
 def _without_samples(polytope: Polytope, goal: Goal) -> Estimate | None:
     """An answer whose error is too large is left to sampling, unless that error is mere rounding."""
     for found in filter(None, (method(polytope) for method in WITHOUT_SAMPLES)):
-        if found.method == "exact" or _is_harmless(found.log_error, goal, found.log_smaller):
+        if found.method == "exact" or is_harmless(found.log_error, goal, found.log_smaller):
             return found
     return None
 
@@ -106,7 +106,7 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
         rankings = race(narrow, goal, sampler, seed)
         pilots = [] if exact else next(rankings)
         best = exact or best_estimate(pilots)
-        if _is_harmless(log_bias, goal, best.log_smaller) or guess == -math.inf or goal.watch.interrupted:
+        if is_harmless(log_bias, goal, best.log_smaller) or guess == -math.inf or goal.watch.interrupted:
             break
         guess = log(_GUESS_SHARE) + min(best.log_smaller, guess)
     if exact:

@@ -15,7 +15,7 @@ from .._numerics.threads import serial_blas
 from .._standard_form.box import FEW_POINTS, Box, LargeField
 from .._standard_form.polytope import Field, Polytope
 from .._standard_form.pruning import without_least_risks
-from .automatic import automatic, estimate, log_bias_budget, run_winner
+from .automatic import automatic, estimate, is_harmless, log_bias_budget, run_winner
 from .bound import bound_from_estimates, cheap_bound
 from .estimate import cross_checked, run_to_goal
 from .goal import REPLICATES, Goal
@@ -51,12 +51,21 @@ def _as_matrix(box: Box, log_bias: float, goal: Goal, sampler: str, seed: int) -
 
 def _automatic(whole: Box, goal: Goal, sampler: str, seed: int) -> tuple[Estimate, Polytope | Box]:
     box, log_bias = whole, -math.inf
-    small = len(whole.index) > FEW_POINTS and whole.looks_small
-    if len(whole.index) > FEW_POINTS and not small:
+    if len(whole.index) > FEW_POINTS:
         guess = min(float(whole.cautious(-1).log_side_risks.max()), log(_MIN_LIKELY))
         box, log_bias = without_least_risks(whole, log_bias_budget(goal, guess))
-    if len(box.index) <= FEW_POINTS:
-        return _as_matrix(box, log_bias, goal, sampler, seed)
+    if box.prefers_matrix:
+        found, faces = _as_matrix(box, log_bias, goal, sampler, seed)
+        if is_harmless(log_bias, goal, found.log_smaller) or found is IMPOSSIBLE or goal.late:
+            return found, faces
+        # The probability is smaller than was guessed, so fewer faces may be dropped.
+        box, log_bias = without_least_risks(
+            whole, log_bias_budget(goal, max(found.log_smaller, _LOG_NEGLIGIBLE))
+        )
+        if box.prefers_matrix:
+            return _as_matrix(box, log_bias, goal, sampler, seed)
+    if small := whole.looks_small:
+        box, log_bias = whole, -math.inf
     knows_risks = box.field.sd_error is None
     if knows_risks and box.log_total_risk < _LOG_NEGLIGIBLE:
         # The complement lies between the largest risk and their sum.

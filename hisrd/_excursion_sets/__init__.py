@@ -1,1 +1,1 @@
-"""Where a field exceeds a level everywhere at once."""
+"""Many joint probabilities from one run: the excursion function, and adjusted p-values."""

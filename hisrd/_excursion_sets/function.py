@@ -5,16 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.goal import Goal
+from .._fields.kriged_field import KrigedField
+from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
 from .._numerics.threads import serial_blas
 from .._standard_form.box import Box, LargeField
 from .._standard_form.polytope import Field, Polytope
-from .running_probability import nested_probabilities
+from .running_probability import Nested, nested_probabilities
 
 # Points that are all but sure to hold, or to fail, are left out at this share of the tolerance. It costs 4 %
 # more samples.
 _BIAS_SHARE = 0.02
 # Up to this many undecided points of a large field become a matrix, whose factor takes about a second.
 _DENSE_POINTS = 3000
+# Unless this many failures are expected among those, the function cannot be near zero after them.
+_MANY_FAILURES = 20
 
 
 class ExcursionFunction(NamedTuple):
@@ -31,7 +35,28 @@ def _in_order(event: Field | LargeField, at: np.ndarray, distance: np.ndarray) -
     if isinstance(event, Field):
         return Polytope(event.factor[at] / event.sd[at, None], open_below, distance, event.law, at)
     box = Box(event.correlation, open_below, distance, at)
-    return box.polytope() if len(at) <= _DENSE_POINTS else box
+    return box.polytope() if len(at) <= _DENSE_POINTS or box.prefers_matrix else box
+
+
+def _of_undecided(
+    event: Field | LargeField, at: np.ndarray, distance: np.ndarray, tol: float, goal: Goal, seed: int
+) -> Nested:
+    """The function is often zero long before the last point. So a large field's first points are tried alone.
+    """
+    if isinstance(event, LargeField):
+        risks, field = np.cumsum(event.law.tail(distance)), event.correlation
+        for count in (_DENSE_POINTS, MAX_COVARIANCE_DIMENSION):
+            if count >= len(at) or (count == _DENSE_POINTS and risks[count] < _MANY_FAILURES):
+                continue
+            if count > _DENSE_POINTS and not (isinstance(field, KrigedField) and field.prefers_matrix(count)):
+                break
+            first = nested_probabilities(_in_order(event, at[:count], distance[:count]), tol, goal, seed)
+            # The rest lie between 0 and the last value.
+            rest, last = len(at) - count, first.values[-1] / 2 + first.errors[-1]
+            if last <= tol or count > _DENSE_POINTS:
+                values = np.append(first.values, np.full(rest, first.values[-1] / 2))
+                return Nested(values, np.append(first.errors, np.full(rest, last)), first.n)
+    return nested_probabilities(_in_order(event, at, distance), tol, goal, seed)
 
 
 def excursion_function(event: Field | LargeField, goal: Goal, seed: int) -> ExcursionFunction:
@@ -51,9 +76,7 @@ def excursion_function(event: Field | LargeField, goal: Goal, seed: int) -> Excu
         at = order[unsure]
         dropped = float(risks[: unsure[0]].sum())
         with serial_blas():
-            values, errors, n = nested_probabilities(
-                _in_order(event, at, distance[at]), goal.tol - dropped, goal, seed
-            )
+            values, errors, n = _of_undecided(event, at, distance[at], goal.tol - dropped, goal, seed)
         function[unsure], stderr[unsure] = values, errors + dropped
     function[lost], stderr[lost] = 0.0, marginal[order][lost]
     function = np.minimum.accumulate(function)

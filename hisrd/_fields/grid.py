@@ -6,10 +6,11 @@ has room for several windows, and a complex transform gives two fields, so one t
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, sparse, special
 
 from .._errors import InputError
 from .._numerics import cost_model
@@ -36,20 +37,36 @@ class NoEmbedding(InputError):
     """The grid cannot be drawn in this way, though a matrix might do."""
 
 
-def _wrapped(covariance: AtLags, torus: tuple[int, ...]) -> np.ndarray:
+def _wrapped(covariance: AtLags, torus: tuple[int, ...], origin: np.ndarray) -> np.ndarray:
     """The usual embedding: each lag counts the shorter way round."""
-    return covariance([fft.fftfreq(m, 1 / m).round() for m in torus])
+    return covariance([(np.arange(m) - at + m / 2) % m - m / 2 for m, at in zip(torus, origin, strict=True)])
 
 
-def _faded(covariance: AtLags, shape: tuple[int, ...], torus: tuple[int, ...]) -> np.ndarray:
+def _faded(
+    covariance: AtLags, shape: tuple[int, ...], torus: tuple[int, ...], origin: np.ndarray
+) -> np.ndarray:
     """Lags that the grid does not have are free to choose. Fading smoothly from one way round to the other
     needs a far smaller torus (after Bachmayr, Graham, Nguyen and Scheichl, 2020)."""
-    found = covariance([np.arange(-m, m, dtype=float) for m in torus])
-    for axis, (n, m) in enumerate(zip(shape, torus, strict=True)):
-        t = np.clip((np.abs(np.arange(-m, m)) - n + 1) / max(m - 2 * n + 2, 1), 1e-9, 1 - 1e-9)
-        faded = np.moveaxis(found, axis, -1) * special.expit(1 / t - 1 / (1 - t))
-        found = np.moveaxis(faded[..., :m] + faded[..., m:], -1, axis)
+    lags, weights = [], []
+    for n, m, at in zip(shape, torus, origin, strict=True):
+        forwards = (np.arange(m) - at) % m
+        both_ways = np.concatenate([forwards - m, forwards])
+        t = np.clip((np.abs(both_ways) - n + 1) / max(m - 2 * n + 2, 1), 1e-9, 1 - 1e-9)
+        weight = special.expit(1 / t - 1 / (1 - t))
+        kept = np.flatnonzero(weight)
+        lags.append(both_ways[kept])
+        weights.append(sparse.csr_array((weight[kept], (kept % m, np.arange(len(kept)))), (m, len(kept))))
+    found = covariance(lags)
+    for folding in weights:  # Each turn folds the first axis onto the torus, and moves it to the end.
+        folded = folding @ found.reshape(len(found), -1)
+        found = np.moveaxis(folded.reshape(-1, *found.shape[1:]), 0, -1)
     return found
+
+
+class Embedding(NamedTuple):
+    spectrum: np.ndarray  # It adds up to the variance.
+    # From a covariance and a point, in steps, to that point's covariance with each point of the torus.
+    around: Callable[[AtLags, np.ndarray], np.ndarray]
 
 
 def _eigenvalues(embedded: np.ndarray) -> tuple[np.ndarray, float]:
@@ -60,19 +77,25 @@ def _eigenvalues(embedded: np.ndarray) -> tuple[np.ndarray, float]:
     return values, float(-values.sum(where=values < 0) / embedded.flat[0])
 
 
-def _spectrum(covariance: AtLags, shape: tuple[int, ...], most: int) -> np.ndarray:
-    """Of the smallest torus tried on which the covariance is positive."""
-    least, scale = math.inf, 2.0
+def embeddings(
+    covariance: AtLags, shape: tuple[int, ...], most: int, growth: float = _GROWTH
+) -> Iterator[Embedding]:
+    """Those on which the covariance is positive, from the smallest torus on. It ends by raising NoEmbedding.
+    """
+    least, scale, origin = math.inf, 2.0, np.zeros(len(shape))
     while True:
         torus = tuple(fft.next_fast_len(math.ceil(scale * n), real=True) if n > 1 else 1 for n in shape)
         if math.prod(torus) > most and scale > 2:
             break
-        values, negative = _eigenvalues(_wrapped(covariance, torus))
-        if negative > _ROUNDING and scale > 2 and math.prod(torus) * 2 ** len(shape) <= 2 * MAX_TORUS:
-            values, negative = _eigenvalues(_faded(covariance, shape, torus))
-        if negative <= _ROUNDING:
-            return np.maximum(values, 0.0)
-        least, scale = min(least, negative), scale * _GROWTH
+        ways = [lambda covariance, origin, torus=torus: _wrapped(covariance, torus, origin)]
+        if scale > 2 and math.prod(torus) * 2 ** len(shape) <= 2 * MAX_TORUS:
+            ways.append(lambda covariance, origin, torus=torus: _faded(covariance, shape, torus, origin))
+        for around in ways:
+            values, negative = _eigenvalues(around(covariance, origin))
+            if negative <= _ROUNDING:
+                yield Embedding(np.maximum(values, 0.0), around)
+            least = min(least, negative)
+        scale *= growth
     raise NoEmbedding(
         "kernel",
         f"has no positive circulant embedding of up to {most:,} points (negative eigenvalues make up "
@@ -81,7 +104,7 @@ def _spectrum(covariance: AtLags, shape: tuple[int, ...], most: int) -> np.ndarr
     )
 
 
-def _windows(shape: tuple[int, ...], torus: tuple[int, ...]) -> list[tuple[slice, ...]]:
+def windows_on(shape: tuple[int, ...], torus: tuple[int, ...]) -> list[tuple[slice, ...]]:
     """As many copies of the grid as fit on the torus, evenly spread."""
     along_axes = []
     for n, m in zip(shape, torus, strict=True):
@@ -97,7 +120,7 @@ class GridField:
     draws_are_independent = False  # those of one torus are not
 
     def __init__(self, covariance: AtLags, shape: tuple[int, ...], largest_torus: int = MAX_TORUS) -> None:
-        spectrum = _spectrum(covariance, shape, largest_torus)
+        spectrum = next(embeddings(covariance, shape, largest_torus)).spectrum
         variance = float(spectrum.sum())
         spectrum /= variance
         self._shape = shape
@@ -106,7 +129,7 @@ class GridField:
         self.strata = np.zeros(self.size, np.int8)
         self._root = np.sqrt(spectrum)
         self.sd = np.full(self.size, math.sqrt(variance))
-        self._windows = _windows(shape, self._torus)
+        self._windows = windows_on(shape, self._torus)
         transform = cost_model.torus(spectrum.size)
         self.draw_cost = transform / min(2 * len(self._windows), _DRAWS_AT_ONCE)
         self.draw_cost += cost_model.WINDOW_POINT * self.size

@@ -99,6 +99,10 @@ class TinygpKernel:
         with self._evaluating() as kernel:
             return np.asarray(kernel(self._taken(first), self._taken(second)))
 
+    def variances(self, points: np.ndarray) -> np.ndarray:
+        with self._evaluating() as kernel:
+            return np.asarray(kernel(self._taken(points)))
+
     def depends_on_lag_alone(self, points: np.ndarray, shifts: np.ndarray) -> bool:
         """Between each point and the one that is a shift further on, for each of the shifts."""
         with self._evaluating() as kernel:

@@ -36,7 +36,7 @@ def gradients(
     seed: int,
 ) -> dict[str, Any]:
     """The fields of `Result` that hold gradients and their errors."""
-    wrt_rows = not {"cov", "factor", "sd", "A"}.isdisjoint(names)
+    wrt_rows = not {"mean", *_SIDES}.issuperset(names)
     event = problem.field
     if isinstance(event, LargeField) and isinstance(faces, Polytope):
         event = event.with_exact_sd(faces.index)

@@ -19,7 +19,8 @@ Units = list[str]
 _FAR_FROM_POINTS = 10.0
 # The spacing is the median over about this many points.
 _SPACING_SAMPLE = 100
-_GEOGRAPHIC = re.compile(r"(.*[\W_])?(lat|lon|lng|long|latitude|longitude)([\W_].*)?", re.IGNORECASE)
+_LATITUDE = re.compile(r"(.*[\W_])?(lat|latitude)([\W_].*)?", re.IGNORECASE)
+_LONGITUDE = re.compile(r"(.*[\W_])?(lon|lng|long|longitude)([\W_].*)?", re.IGNORECASE)
 
 
 def _columns(name: str, value: Any) -> list[tuple[np.ndarray, np.ndarray | None]]:
@@ -94,11 +95,35 @@ def notes_on_scale(scaled: np.ndarray, spacing: float | None) -> tuple[str, ...]
     return ()
 
 
+def latitude_at(inputs: Sequence[Any]) -> int | None:
+    """Which of the inputs is the latitude, if they are named like a latitude and a longitude."""
+    latitudes = [at for at, name in enumerate(inputs) if _LATITUDE.fullmatch(str(name))]
+    return latitudes[0] if latitudes and any(_LONGITUDE.fullmatch(str(name)) for name in inputs) else None
+
+
+def latitude_first(name: str, degrees: np.ndarray, inputs: Sequence[Any]) -> np.ndarray:
+    """Without names that say otherwise, it is first already."""
+    if degrees.shape[1] != 2:
+        raise InputError(
+            name, f"needs a latitude and a longitude beside `geographic`, not {degrees.shape[1]} inputs"
+        )
+    ordered = degrees[:, ::-1] if latitude_at(inputs) == 1 else degrees
+    if (np.abs(ordered) > [90, 360]).any():
+        raise InputError(
+            name, "must be in degrees beside `geographic`, with the latitude first or named as such"
+        )
+    return ordered
+
+
 def notes_on_names(inputs: Sequence[Any]) -> tuple[str, ...]:
-    geographic = [repr(str(name)) for name in inputs if _GEOGRAPHIC.fullmatch(str(name))]
-    if len(geographic) < 2:
+    if latitude_at(inputs) is None:
         return ()
+    names = [
+        repr(str(name))
+        for name in inputs
+        if _LATITUDE.fullmatch(str(name)) or _LONGITUDE.fullmatch(str(name))
+    ]
     return (
-        f"points: {' and '.join(geographic)} look like latitude and longitude, but are taken as coordinates "
-        "in a plane. Project them first, to km for instance",
+        f"points: {' and '.join(names)} look like latitude and longitude, but are taken as coordinates "
+        "in a plane. For distances in km, give `geographic`",
     )

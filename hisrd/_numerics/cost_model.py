@@ -66,6 +66,10 @@ INDEPENDENT_SHARE = 0.7
 # A product with an operator is taken to cost this much for each row and column, as a sparse solve in the
 # plane does.
 OPERATOR_ENTRY = 30.0
+# One value of a kernel takes a distance and an exponential.
+KERNEL_ENTRY = 15.0
+# Sorting costs about this much for each number.
+SORTING = 30.0
 # A line through a draw of a large field costs this much for each bounded point.
 LINE_POINT = 6.0
 # The excursion function's pass costs this much for each row that a line is still alive for.

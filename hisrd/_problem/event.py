@@ -27,6 +27,7 @@ def labels_of(**given: Any) -> Labels:
         "points": ("variable", "input"),
         "sd": ("variable",),
         "mean": ("variable",),
+        "noncentrality": ("variable",),
         "A": (rows, "variable"),
         "lower": (rows,),
         "upper": (rows,),

@@ -1,6 +1,7 @@
 """A checked call: its field, and the way from results in standard form back to its arguments."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,13 @@ from .rounding_effect import largest_effect
 _NOISE_MARGIN = 100
 # A bound that lies further away than this many deviations has a risk of 1e-12, whatever the exact variance.
 _NEAR = 7
+KERNEL_PARAMETERS = ("length_scale", "sigma", "nugget")
 _NO_FACTOR = Factorization(np.empty((0, 0)))
+
+
+def _size_of_sum(terms: np.ndarray) -> float:
+    """Each row of a matrix belongs to one face, whose missed samples count once."""
+    return float(np.linalg.norm(np.abs(terms).reshape(len(terms), -1).max(axis=1)))
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,9 @@ class Problem:
     A: np.ndarray | None = None
     sd: np.ndarray | None = None  # that came with a correlation matrix
     has_variances: bool = False  # whether `cov` was a vector
+    # From the name of a kernel's parameter to the derivatives of the mean and the covariance by each of its
+    # entries.
+    kernel_derivatives: Callable[[str], list[tuple[np.ndarray, np.ndarray]]] | None = None
 
     @property
     def dense(self) -> Field:
@@ -90,6 +100,17 @@ class Problem:
         if self.root.rounding:
             warnings.warn(self.root.notes[-1], InputWarning, stacklevel=3)
 
+    def _with_kernel_parameters(
+        self, found: dict[str, np.ndarray], names: tuple[str, ...], total: Callable[[np.ndarray], float]
+    ) -> dict[str, np.ndarray]:
+        """The chain rule, with `total` as its sum. Only the given names are returned."""
+        for name in set(names) & set(KERNEL_PARAMETERS):
+            assert self.kernel_derivatives
+            changes = self.kernel_derivatives(name)
+            terms = [total(found["mean"].ravel() * mean) + total(found["cov"] * cov) for mean, cov in changes]
+            found[name] = np.array(terms if name == "length_scale" else terms[0])
+        return {name: found[name] for name in names}
+
     def gradients(self, grad_field: Sensitivity, names: tuple[str, ...]) -> dict[str, np.ndarray]:
         grad_mean, grad_factor = -grad_field.lower - grad_field.upper, grad_field.rows
         A, factor = self.A, self.root.factor
@@ -104,12 +125,12 @@ class Problem:
             found["factor"] = grad_factor if A is None else A.T @ grad_factor
             if "sd" in names and self.sd is not None:
                 found["sd"] = np.einsum("ij,ij->i", found["factor"], factor) / np.maximum(self.sd, 1e-300)
-            if "cov" in names:
+            if set(names) & {"cov", *KERNEL_PARAMETERS}:
                 grad_cov = covariance_gradient(factor, found["factor"])
                 if self.sd is not None:
                     grad_cov *= np.outer(self.sd, self.sd)
                 found["cov"] = grad_cov.diagonal().copy() if self.has_variances else grad_cov
-        return {name: found[name] for name in names}
+        return self._with_kernel_parameters(found, names, np.sum)
 
     def sizes_of_terms(
         self, lower: np.ndarray, upper: np.ndarray, names: tuple[str, ...]
@@ -138,8 +159,8 @@ class Problem:
             found["sd"] = moved * sd / (1.0 if self.sd is None else np.maximum(self.sd, 1e-300))
             if "A" in names:
                 found["A"] = np.hypot(np.outer(both, self.mean), np.outer(reaching, sd))
-            if "cov" in names:
+            if set(names) & {"cov", *KERNEL_PARAMETERS}:
                 half = np.outer(moved, np.divide(0.5, sd, out=np.zeros(len(sd)), where=sd > 0))
                 grad_cov = np.hypot(half, half.T) * (1.0 if self.sd is None else np.outer(self.sd, self.sd))
                 found["cov"] = grad_cov.diagonal().copy() if self.has_variances else grad_cov
-        return {name: found[name] for name in names}
+        return self._with_kernel_parameters(found, names, _size_of_sum)

@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import InputError
 from .._fields.correlation import FAR, Implicit
 from .._fields.covariance import factorize
+from .._fields.kriged_field import KrigedField
 from .._fields.linear_operator import OperatorField
 from .._numerics.laws import Gaussian, Law
 from .polytope import Faces, Polytope, Sensitivity, is_impossible
@@ -73,6 +74,14 @@ class Box(Faces):
         """For each of the draws x (points, n)."""
         values = x if len(self.index) == len(x) else x[self.index]
         return np.asarray(((self.lower[:, None] <= values) & (values <= self.upper[:, None])).all(axis=0))
+
+    @property
+    def prefers_matrix(self) -> bool:
+        """Whether these points are so few that their matrix is the better form."""
+        count = len(self.index)
+        return (
+            self.field.prefers_matrix(count) if isinstance(self.field, KrigedField) else count <= FEW_POINTS
+        )
 
     @property
     def is_out_of_reach(self) -> bool:

@@ -26,7 +26,7 @@ from .job import Job
 from .places import coordinates, read_axis
 
 _SPREADS = ("cov", "factor", "precision", "kernel")
-_VECTORS = ("sd", "mean", "lower", "upper", "level")
+_VECTORS = ("sd", "mean", "lower", "upper", "level", "noncentrality")
 
 
 class Event(NamedTuple):
@@ -44,7 +44,7 @@ class Event(NamedTuple):
         if self.points is None or (self.arguments["kernel"] and (by_A or _inputs(self.points) > 3)):
             return None
         names = labels_of(**self.arguments).names("row" if by_A else "variable")
-        return coordinates(self.points, names, self.rows if by_A else self.size)
+        return coordinates(self.points, names, self.rows if by_A else self.size, self.arguments["geographic"])
 
 
 def _inputs(points: Any) -> int:
@@ -105,7 +105,14 @@ def read_event(job: Job, options: dict[str, Any], points_for_plots: bool = True)
     if sum(options[name] is not None for name in _SPREADS) != 1:
         raise InputError("cov", "give exactly one of --cov, --factor, --precision and --kernel")
     if not options["kernel"]:
-        unused = ("length_scale", "sigma", "nugget", *(() if points_for_plots else ("points", "axis")))
+        unused = (
+            "length_scale",
+            "sigma",
+            "nugget",
+            "smoothness",
+            "geographic",
+            *(() if points_for_plots else ("points", "axis")),
+        )
         refuse({name: options[name] or None for name in unused}, "needs --kernel")
     checked_goal(
         *(options.get(name) for name in ("tol", "rtol", "max_samples", "max_time"))
@@ -120,7 +127,7 @@ def read_event(job: Job, options: dict[str, Any], points_for_plots: bool = True)
     for name in (name for name in _VECTORS if options.get(name) is not None):
         if name in arrays and not options[name].startswith(options["cov"]):
             raise InputError(name, f"is also a column of {options['cov']}; leave out one of the two")
-        own = shape if name in ("sd", "mean") else rows
+        own = shape if name in ("sd", "mean", "noncentrality") else rows
         arrays[name] = job.number_or(name, partial(_read_on_grid, role=name, shape=own))
     plain = {name: value for name, value in options.items() if name != "axis"}
     return Event(plain | _with_lone_numbers(arrays), size, points)

@@ -40,6 +40,7 @@ class Job:
         self._command, self._options, self._began = command, dict(options), time.perf_counter()
         self._sources: list[Source] = []
         self._reported = 0  # of the sources
+        self._notes: list[str] = []
         self._warnings: list[str] = []
         self.out, self.interrupted = out, False
         if out is not None:
@@ -61,6 +62,14 @@ class Job:
     def progress(self, text: str) -> None:
         self.say_what_was_read()
         say(text)
+
+    def note(self, text: str) -> None:
+        self._notes.append(with_flags(text))
+
+    def warn(self, text: str) -> None:
+        """The warning is also one of the notes."""
+        self.note(text)
+        self._warnings.append(text)
 
     def number_or(self, option: str, read: Callable[[Source], Any]) -> Any:
         """The option's value if it is a number or a vector, and otherwise what `read` finds in the file."""
@@ -96,7 +105,7 @@ class Job:
 
     @property
     def notes(self) -> list[str]:
-        return list(dict.fromkeys(note for source in self._sources for note in source.notes))
+        return list(dict.fromkeys(note for source in self._sources for note in source.notes)) + self._notes
 
     def check_spares_inputs(self, option: str, *paths: Path) -> None:
         for path in paths:

@@ -1,5 +1,6 @@
 """The user's observations, and the points at which the bound must hold."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hisrd import InputError
-from hisrd._for_commands import MAX_COVARIANCE_DIMENSION
 
 from ..reading import NoSuchColumn, Sheet, Source, dates, is_binary, listed, named_columns, read_matrix
 from ..status import Located, refuse
 from .job import Job
 
+# By default a grid has this many points along each input, by the number of inputs.
 _DEFAULT_GRID = {1: 256, 2: 40, 3: 12}
 
 
@@ -117,13 +118,30 @@ def _range(text: str, dated: bool, near: float) -> np.ndarray:
     return np.array([low, high])
 
 
-def constraint_points(
-    job: Job, seen: Observations, file: str | None, domain: list[str] | None, grid: int | None
-) -> np.ndarray:
-    if file is not None:
-        refuse({"domain": domain, "grid": grid}, "does not go with --points")
-        return _points_from(job.open(file), seen)
-    inputs = len(seen.inputs)
+def _counts(grid: int | str | None, inputs: int, most: int) -> list[int]:
+    """The points along each input, from one number for all of them or from one for each."""
+    try:
+        counts = [
+            int(part) for part in re.split("[,x×]", str(_DEFAULT_GRID[inputs] if grid is None else grid))
+        ]
+    except ValueError:
+        counts = []
+    if len(counts) not in (1, inputs):
+        raise InputError("grid", f"must be one whole number, or one for each of the {inputs} inputs")
+    counts *= inputs // len(counts)
+    if min(counts) < 2 or math.prod(counts) > most:
+        raise InputError("grid", f"must be at least 2, and give at most {most:,} points in all")
+    return counts
+
+
+def where_asked(
+    job: Job, seen: Observations, options: dict[str, Any], most: int
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """The points of --points, or of --domain and --grid; and in the second case the grid's axes."""
+    domain, inputs = options["domain"], len(seen.inputs)
+    if options["points"] is not None:
+        refuse({"domain": domain, "grid": options["grid"]}, "does not go with --points")
+        return _points_from(job.open(options["points"]), seen), ()
     if domain and len(domain) != inputs:
         raise InputError("domain", f"give it once for each of the {inputs} inputs")
     ranges = (
@@ -131,13 +149,9 @@ def constraint_points(
         if domain
         else np.array([seen.x.min(axis=0), seen.x.max(axis=0)]).T
     )
-    grid = _DEFAULT_GRID[inputs] if grid is None else grid
-    if grid < 2 or grid**inputs > MAX_COVARIANCE_DIMENSION:
-        raise InputError(
-            "grid", f"must be at least 2, and give at most {MAX_COVARIANCE_DIMENSION:,} points in all"
-        )
-    axes = np.meshgrid(*(np.linspace(low, high, grid) for low, high in ranges), indexing="ij")
-    return np.column_stack([axis.ravel() for axis in axes])
+    counts = _counts(options["grid"], inputs, most)
+    axes = tuple(np.linspace(low, high, count) for (low, high), count in zip(ranges, counts, strict=True))
+    return np.column_stack([mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij")]), axes
 
 
 @contextmanager
@@ -154,4 +168,7 @@ def parameter_table(parameters: dict[str, Any], seen: Observations) -> dict[str,
     named = dict(parameters)
     units = (" (days)" * dated for dated in seen.dated)
     labels = (f"length scale of {name}{unit}" for name, unit in zip(seen.inputs, units, strict=True))
-    return dict(zip(labels, named.pop("length_scales").tolist(), strict=True)) | named
+    lengths = named.pop("length_scales").tolist()
+    if len(lengths) < len(seen.inputs):
+        return {"length scale (km)": lengths[0]} | named
+    return dict(zip(labels, lengths, strict=True)) | named

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hisrd import InputError
-from hisrd._for_commands import Labels, check_points
+from hisrd._for_commands import Labels, check_points, latitude_at
 
 from ..reading import MAX_COORDINATES, FileFault, names_a_file, read_points, read_vector
 from .job import Job, inert
@@ -35,7 +35,7 @@ def read_axis(job: Job, given: str) -> Any:
     return np.linspace(start, stop, int(count))
 
 
-def coordinates(points: Any, names: Any, count: int) -> pd.DataFrame | None:
+def coordinates(points: Any, names: Any, count: int, geographic: bool) -> pd.DataFrame | None:
     """Up to three columns, with the rows in the order of `names` if the points have those names too."""
     if points is None:
         return None
@@ -51,9 +51,18 @@ def coordinates(points: Any, names: Any, count: int) -> pd.DataFrame | None:
     values = Labels({"cov": names and pd.Series(0, names), "points": points}, axes).values["points"]
     headings = list(getattr(points, "columns", ()))
     named = headings and all(isinstance(heading, str) for heading in headings)
-    return pd.DataFrame(
-        values, columns=headings if named else ["x", "y", "z"][: values.shape[1]]
-    ).infer_objects()
+    defaults = ["latitude", "longitude", "z"] if geographic else ["x", "y", "z"]
+    return pd.DataFrame(values, columns=headings if named else defaults[: values.shape[1]]).infer_objects()
+
+
+def as_on_a_map(places: pd.DataFrame | None, geographic: bool) -> tuple[pd.DataFrame | None, bool]:
+    """With any longitude first, since it runs across; and whether the coordinates are degrees."""
+    if places is None or places.shape[1] != 2:
+        return places, False
+    latitude = latitude_at(list(places.columns))
+    if latitude is None and not geographic:
+        return places, False
+    return places if latitude == 1 else places.iloc[:, ::-1], True
 
 
 def labelled(columns: dict[str, Any], names: Any, places: pd.DataFrame | None) -> pd.DataFrame:

@@ -1,30 +1,30 @@
 """`probability` and `band`."""
 
-import io
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from tabulate import tabulate
 
 import hisrd
 from hisrd import InputError
-from hisrd._for_commands import check_choice, check_level
-from hisrd_output.files import check_writable, write_all
+from hisrd._for_commands import KERNEL_PARAMETERS, check_level
+from hisrd_output.files import write_all
 from hisrd_output.numbers import from_logarithm, with_error
 
 from ..runs.workers import executor
 from ..status import refuse
 from .event import read_event
+from .gradient_file import VECTORS, check_gradient_file, gradient_file
 from .job import Job, inert, scalars
-from .places import flat_table, labelled
+from .places import as_on_a_map, flat_table, labelled
 from .waiting import computed
 
-_VECTORS = ("mean", "lower", "upper")
-_SMALLEST_AS_FLOAT, _LARGEST_WITH_LOGARITHM = 1e-280, 1e-6
-_TEXT_FORMATS = {".csv": ",", ".txt": " "}
+# Below this a value is printed from its logarithm, since its error would underflow.
+_SMALLEST_AS_FLOAT = 1e-280
+# Below this the logarithm is printed as well.
+_LARGEST_WITH_LOGARITHM = 1e-6
 
 
 def _report(
@@ -48,27 +48,6 @@ def _names(result: hisrd.Result | hisrd.Band) -> dict[str, list[str]]:
     return {key: [str(name) for name in value] for key, value in found.items() if value}
 
 
-def _gradient_file(result: hisrd.Result, kind: str) -> bytes:
-    arrays: dict[str, Any] = {}
-    for of in ("", "log_", "log_complement_"):
-        errors = getattr(result, f"{of}gradient_stderr")
-        for name, values in getattr(result, f"{of}gradient").items():
-            column = f"{of}by_{name}" if of else name
-            arrays |= {column: values, f"{column}_stderr": errors[name]}
-    names, content = _names(result), io.BytesIO()
-    if kind == ".npz":
-        np.savez(content, **arrays, **names)  # type: ignore[arg-type]
-    elif kind == ".mat":
-        from scipy.io import savemat
-
-        savemat(content, arrays | {key: np.array(names[key], object) for key in names}, oned_as="column")
-    else:
-        arrays |= {key.removesuffix("s"): list(map(inert, value)) for key, value in names.items()}
-        table = pd.DataFrame({name: pd.Series(np.ravel(values)) for name, values in arrays.items()})
-        table.to_csv(content, sep=_TEXT_FORMATS[kind], index=False, na_rep="nan", lineterminator="\n")
-    return content.getvalue()
-
-
 def _both_sides(result: hisrd.Result) -> list[tuple[str, str]]:
     rows = {name: with_error(getattr(result, name), result.stderr) for name in ("probability", "complement")}
     smaller = min(rows, key=lambda name: getattr(result, f"log_{name}"))
@@ -88,20 +67,13 @@ def probability(
     scheduler: str | None,
     **options: Any,
 ) -> None:
-    names = [name for given in wrt or () for name in given.split(",")] or list(_VECTORS)
+    names = [name.strip().replace("-", "_") for given in wrt or () for name in given.split(",")] or list(
+        VECTORS
+    )
     if gradient is None:
         refuse({"wrt": wrt}, "needs --gradient FILE")
     else:
-        for name in names:
-            check_choice(
-                "wrt", name, (*_VECTORS, *(n for n in ("cov", "factor", "sd", "A") if options[n] is not None))
-            )
-        kinds = (".npz", ".mat", *(_TEXT_FORMATS if set(names) <= {"sd", *_VECTORS} else ()))
-        if gradient.suffix not in kinds or gradient.is_dir():
-            raise InputError(
-                "gradient", f"for these gradients, name a file that ends in {' or '.join(kinds)}"
-            )
-        check_writable("gradient", gradient.parent)
+        check_gradient_file(gradient, names, options)
     if options["lower"] is None and options["upper"] is None:
         raise InputError("lower", "give --lower, --upper or both")
     job = Job("probability", options)
@@ -117,11 +89,15 @@ def probability(
                 executor=workers,
             )
     if gradient and not job.interrupted:
-        write_all({gradient: _gradient_file(result, gradient.suffix)})
-    sums = {name: result.gradient_sum(name) for name in result.gradient if name in _VECTORS}
+        write_all({gradient: gradient_file(result, _names(result), gradient.suffix)})
+    sums = {name: result.gradient_sum(name) for name in result.gradient if name in VECTORS}
     rows = [
         (f"sum of the gradient by {name}", with_error(*found)) for name, found in sums.items() if any(found)
     ]
+    for name in (name for name in KERNEL_PARAMETERS if name in result.gradient):
+        entries = zip(np.ravel(result.gradient[name]), np.ravel(result.gradient_stderr[name]), strict=True)
+        rows.append((f"gradient by {name}", ", ".join(with_error(*entry) for entry in entries)))
+        sums[name] = result.gradient_sum(name)
     _report(job, result, _both_sides(result) + rows, as_json, **({"gradient_sums": sums} if sums else {}))
 
 
@@ -139,9 +115,10 @@ def band(out: Path, as_json: bool, **options: Any) -> None:
     names = _names(result).get("names")
     if names:
         table["name"] = list(map(inert, names))
+    table["p_value"], table["p_value_stderr"] = np.ravel(result.p_values), np.ravel(result.p_values_stderr)
     title = f"joint probability {result.probability:g}: c = {result.critical_value:.4f}"
     if not job.interrupted:  # the files of an earlier, finished run are worth more
-        entries = field_plots.Entries(len(table), names, places)
+        entries = field_plots.Entries(len(table), names, *as_on_a_map(places, options["geographic"]))
         draw = partial(field_plots.band, entries, flat_table(columns), title, result.converged)
         job.write({"band": table}, style.rendered("band", draw, math=False))
     rows = [

@@ -11,12 +11,13 @@ from tabulate import tabulate
 
 import hisrd
 from hisrd import InputError
+from hisrd._for_commands import MAX_COVARIANCE_DIMENSION
 from hisrd_output import plots, style
 from hisrd_output.numbers import with_error
 
 from ..status import refuse
 from .job import DEFAULT_OUT, Job, scalars
-from .observations import blaming_the_data, constraint_points, parameter_table, read_observations
+from .observations import blaming_the_data, parameter_table, read_observations, where_asked
 from .waiting import computed
 
 _PASSED = (
@@ -71,7 +72,7 @@ def fit(out: Path | None, as_json: bool, **given: Any) -> None:
     options, out = _checked(given), out or DEFAULT_OUT
     job = Job("optimize-gp", options, out)
     seen = read_observations(job.open(options["data"]), options["x"], options["y"])
-    points = constraint_points(job, seen, options["points"], options["domain"], options["grid"])
+    points = where_asked(job, seen, options, MAX_COVARIANCE_DIMENSION)[0]
     job.check_spares_inputs(
         "out", *(out / f"gp_{name}.csv" for name in ("parameters", "prediction", "draws"))
     )

@@ -15,7 +15,7 @@ from hisrd_output import field_plots, style
 
 from .event import read_event
 from .job import Job, scalars
-from .places import flat_table, labelled
+from .places import as_on_a_map, flat_table, labelled
 from .waiting import computed
 
 _MOST_AS_TEXT = 5_000_000  # values, some 100 MB
@@ -37,7 +37,7 @@ def sample(out: Path, as_json: bool, **options: Any) -> None:
     bounds = labels_of(**event.arguments).values if options["A"] is None else {}
     limits = [bounds.get(side) for side in ("lower", "upper")]
     title = f"{len(result.draws):,} draws, {result.effective_size:,.0f} effective"
-    axis = field_plots.Entries(count, result.names, places)
+    axis = field_plots.Entries(count, result.names, *as_on_a_map(places, options["geographic"]))
     draw = partial(field_plots.draws, axis, flat_table(columns), draws, limits, title, result.converged)
     tables, files = {"sample": summary}, style.rendered("sample", draw, math=False)
     if draws.size > _MOST_AS_TEXT and (options["kernel"] or options["precision"]):

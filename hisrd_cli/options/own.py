@@ -27,7 +27,16 @@ Out = Annotated[Path, option("Folder for the tables and the plot.", default="his
 JointProbability = Annotated[float, option("The joint probability.", "--p", default=0.95)]
 Precision = Annotated[str | None, option("In place of --cov: its inverse, sparse or dense.", metavar="FILE")]
 FieldKernel = Annotated[
-    Literal["squared-exponential", "matern32", "matern52", "rational-quadratic", "exponential"] | None,
+    Literal[
+        "squared-exponential",
+        "matern32",
+        "matern52",
+        "matern",
+        "rational-quadratic",
+        "exponential",
+        "spherical",
+    ]
+    | None,
     option("In place of --cov: a kernel, taken at --points or on the grid of --axis."),
 ]
 Points = Annotated[
@@ -51,6 +60,10 @@ Sigma = Annotated[float | None, option("The kernel's standard deviation.", defau
 Nugget = Annotated[
     float | None, option("The standard deviation of noise on the kernel's field.", default="0")
 ]
+Smoothness = Annotated[float | None, option("The ν of --kernel matern.")]
+Geographic = Annotated[
+    bool, option("The points are latitudes and longitudes, and the length scale is in km.", "--geographic")
+]
 
 
 def probability(
@@ -63,6 +76,8 @@ def probability(
     length_scale: LengthScale = None,
     sigma: Sigma = None,
     nugget: Nugget = None,
+    smoothness: Smoothness = None,
+    geographic: Geographic = False,
     sd: Sd = None,
     mean: Mean = None,
     lower: Bound = None,
@@ -70,6 +85,9 @@ def probability(
     A: Matrix = None,
     df: Df = None,
     law: Law = None,
+    noncentrality: Annotated[
+        str | None, option("With --df: the δ in X = mean + (Z + δ) / s, given as --mean is.", metavar="X")
+    ] = None,
     tol: Tol = None,
     rtol: Rtol = None,
     max_samples: MaxSamples = None,
@@ -86,7 +104,10 @@ def probability(
     ] = None,
     wrt: Annotated[
         list[str] | None,
-        option("By mean, lower, upper, cov, factor, sd or A; repeatable.", default="the first three"),
+        option(
+            "By mean, lower, upper, cov, factor, sd, A, length_scale, sigma or nugget; repeatable.",
+            default="the first three",
+        ),
     ] = None,
     seed: Seed = 0,
     jobs: Jobs = None,
@@ -142,6 +163,8 @@ def band(
     length_scale: LengthScale = None,
     sigma: Sigma = None,
     nugget: Nugget = None,
+    smoothness: Smoothness = None,
+    geographic: Geographic = False,
     sd: Sd = None,
     mean: Mean = None,
     A: Matrix = None,
@@ -176,6 +199,8 @@ def sample(
     length_scale: LengthScale = None,
     sigma: Sigma = None,
     nugget: Nugget = None,
+    smoothness: Smoothness = None,
+    geographic: Geographic = False,
     sd: Sd = None,
     mean: Mean = None,
     lower: Bound = None,
@@ -209,6 +234,8 @@ def excursions(
     length_scale: LengthScale = None,
     sigma: Sigma = None,
     nugget: Nugget = None,
+    smoothness: Smoothness = None,
+    geographic: Geographic = False,
     sd: Sd = None,
     mean: Mean = None,
     A: Matrix = None,
@@ -221,7 +248,11 @@ def excursions(
     y: Output = None,
     noise: Noise = None,
     domain: Domain = None,
-    grid: Annotated[int | None, option("Data: points along each input.", default="256, 40 or 12")] = None,
+    grid: Annotated[
+        str | None,
+        option("Data: points along each input, as 300 or 300,400.", default="256, 40 or 12", metavar="N"),
+    ] = None,
+    log: Annotated[bool, option("Data: take the logarithm of --y to be Gaussian.", "--log")] = False,
     tol: Annotated[float | None, option("Target for the largest standard error.", default="1e-3")] = None,
     max_samples: MaxSamples = None,
     max_time: MaxTime = None,

@@ -149,6 +149,18 @@ FORMS = {
         ("long line",),
         lambda b: on_grid(b, kernel=kernels.Custom(lambda x, y: jax.numpy.exp(-abs(x - y)))),
     ),
+    "a Matérn kernel by its smoothness": (
+        tuple(SHAPES),
+        lambda b: on_grid(b, kernel="matern", smoothness=0.5 + 1e-9),
+    ),
+    "places on the equator": (
+        ("line",),
+        lambda b: (
+            b.kernel
+            | b.vectors
+            | {"points": {"lon": np.degrees(b.axes[0] / 6371), "lat": np.zeros(9)}, "geographic": True}
+        ),
+    ),
     "a grid and flat vectors": (SQUARES, lambda b: on_grid(b, **b.vectors)),
     "a grid and named vectors": (tuple(SHAPES), lambda b: on_grid(b, **b.series(b.names))),
     "a grid and its coordinates": (
@@ -216,12 +228,18 @@ def probability(bound, unit=1.0, **given):
 
 def band(bound, unit=1.0, **given):
     found = hisrd.band(**given, tol=3e-3, p=0.8, seed=1)
-    return [(found.critical_value, found.critical_value_stderr), (trend(found.sd) / unit, 0.0)]
+    critical = (found.critical_value, found.critical_value_stderr)
+    return [critical, (trend(found.sd) / unit, 0.0), (trend(found.p_values), trend(found.p_values_stderr))]
 
 
 def excursions(bound, unit=1.0, **given):
     found = hisrd.excursions(**given, level=bound, side="below", tol=0.01, seed=1)
     return [(trend(found.function), trend(found.stderr)), (trend(found.marginal), 0.0)]
+
+
+def noncentral(bound, unit=1.0, **given):
+    found = hisrd.probability(**given, upper=bound, df=5, noncentrality=unit / 2, tol=3e-3, seed=1)
+    return [(found.probability, found.stderr)]
 
 
 def sample(bound, unit=1.0, **given):
@@ -248,6 +266,7 @@ def sampled_log_probability(bound, unit=1.0, **given):
 # Each verb gives figures with their errors, and has the shapes that it is tried on.
 VERBS = {
     probability: tuple(SHAPES),
+    noncentral: SMALL,
     band: SMALL,
     excursions: tuple(SHAPES),
     sample: tuple(SHAPES),
@@ -275,7 +294,26 @@ def reference(verb, shape):
 def test_another_form_gives_the_same_answer_or_is_not_taken(form, shape):
     given = FORMS[form][1](base(shape))
     for verb in (verb for verb, shapes in VERBS.items() if shape in shapes):
-        taken = {"bound", "unit", *inspect.signature(getattr(hisrd, verb.__name__)).parameters}
+        taken = {
+            "bound",
+            "unit",
+            *inspect.signature(getattr(hisrd, verb.__name__, hisrd.probability)).parameters,
+        }
         if set(given) <= taken:
             for (value, error), (known, its_error) in zip(verb(**given), reference(verb, shape), strict=True):
                 assert abs(value - known) <= 4 * np.hypot(error, its_error) + 1e-6, verb.__name__
+
+
+@pytest.mark.parametrize("shape", ["line", "square", "large square"])
+def test_observations_give_the_answer_of_their_kriged_mean_and_covariance(shape):
+    b = base(shape)
+    sites, values = b.points[[1, -2]] + 0.3, np.array([1.0, -2.0])
+    cross, own = (SIGMA**2 * np.exp(-cdist(sites / b.lengths, to / b.lengths)) for to in (b.points, sites))
+    weights = np.linalg.solve(own + 0.25 * np.eye(2), cross)
+    matrix = {"mean": values @ weights, "cov": b.cov - cross.T @ weights, "bound": b.bound - b.mean}
+    given = on_grid(b, observations=(sites, values, 0.5), mean=0.0, bound=matrix["bound"])
+    for verb in (
+        verb for verb in (probability, noncentral, band, excursions, sample) if shape in VERBS[verb]
+    ):
+        for (value, error), (known, its_error) in zip(verb(**given), verb(**matrix), strict=True):
+            assert abs(value - known) <= 4 * np.hypot(error, its_error) + 1e-6, verb.__name__

@@ -86,7 +86,7 @@ class ControlSolver:
 
     def _at(self, u: np.ndarray, model: QuantileModel | None) -> _Point:
         y = self._tracking.state(u)
-        return _Point(u, y, self._tracking.cost(u, y), model and model.at(self._slack(y)))
+        return _Point(u, y, self._tracking.cost(u, y), model.at(self._slack(y)) if model else None)
 
     def _lagrangian(self, point: _Point) -> float:
         priced = self._multiplier * point.quantile.value if point.quantile else 0.0

@@ -21,7 +21,7 @@ from ..._standard_form.polytope import Field
 _OF_SPREAD = {"cov", "factor", "sd", "process"}
 _MAY_MOVE = {*_OF_SPREAD, "mean", "A", "lower", "upper"}
 _PLAIN = (jax.Array, np.ndarray, float, int)
-_KNOWN = {*FIELD_ARGUMENTS, "df", "law"} - {"level"}
+_KNOWN = {*FIELD_ARGUMENTS, "df", "law"} - {"level", "noncentrality"}
 
 
 class DesignEvent:
@@ -41,6 +41,10 @@ class DesignEvent:
         for name in sorted(self._moves - _MAY_MOVE):
             raise InputError("event", f"its `{name}` cannot depend on the design")
         given = self._arguments(jnp.asarray(start))
+        if "observations" in given:
+            raise InputError(
+                "event", "cannot have `observations`; give the `mean` and `cov` that follow from them"
+            )
         check_some_bound(given.get("lower"), given.get("upper"))
         self.law = choose_law(given.get("law"), given.get("df"))
         self._at_start = self._problem(start)

@@ -20,8 +20,10 @@ from .posterior import Posterior
 from .validation import LeaveOneOut, leave_one_out
 
 SHAPES = {"monotone": {"increasing": 1.0, "decreasing": -1.0}, "curvature": {"convex": 1.0, "concave": -1.0}}
-_SLIGHT_RISK = 1e-4  # faces with less are left out of the leave-one-out figures
-_LEAST_TAU = 1e-9
+# Faces with less risk than this hardly move a prediction, and are left out of the leave-one-out figures.
+_SLIGHT_RISK = 1e-4
+# So are sites with a smaller precision.
+_MIN_TAU = 1e-9
 
 Rows = Callable[[np.ndarray], np.ndarray]  # from values at the points (first axis) to the bounded rows
 
@@ -65,7 +67,7 @@ def _leave_one_out(
         risky = polytope.without_sides(polytope.side_risks < _SLIGHT_RISK)
         source = sequential_monte_carlo(risky) if len(risky.rows) else None
     if source and source.sites:
-        sites, used = source.sites, source.sites.tau > _LEAST_TAU
+        sites, used = source.sites, source.sites.tau > _MIN_TAU
         order = source.prior.order[used]
         assert isinstance(source.polytope, Polytope)
         unit_rows, index = source.polytope.rows[order], source.polytope.index[order]

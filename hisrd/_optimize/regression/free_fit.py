@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import InputError, check_choice, check_positive
+from ..._fields.kriging import MAX_OBSERVATIONS
 from ..._inputs.arrays import MAX_COVARIANCE_DIMENSION, bounds, vector
 from ..._inputs.coordinates import checked_points
-from ..._inputs.labels import Labels
-from ..._numerics.tracing import double_precision
+from ..._inputs.labels import Labels, Names
 from ..solver.search import Search
 from .models import KERNELS, OwnModel, StandardModel
 from .posterior import Posterior
 
-_MAX_OBSERVATIONS = 5000
 _AXES = {
     "x": ("site", "input"),
     "y": ("site",),
@@ -22,8 +21,10 @@ _AXES = {
     "lower": ("point",),
     "upper": ("point",),
 }
-_RESIDUAL_ALLOWANCE = 1.5  # times the free fit's largest residual
-_LEAST_TOLERANCE = 0.02  # of the data's spread
+# By default a residual may be this many times the free fit's largest, which leaves the bound some room.
+_RESIDUAL_ALLOWANCE = 1.5
+# It may always be this share of the data's spread, since a fit without noise has no residuals to go by.
+_MIN_TOLERANCE = 0.02
 
 
 class Data(NamedTuple):
@@ -34,6 +35,7 @@ class Data(NamedTuple):
     points: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    names: Names | None  # of the points
 
 
 def checked_data(
@@ -52,7 +54,7 @@ def checked_data(
         points, _ = checked_points("points", given["points"], units)
         low, high = bounds(given.get("lower"), given.get("upper"), len(points))
     for name, count, least, most in (
-        ("y", len(y), 3, _MAX_OBSERVATIONS),
+        ("y", len(y), 3, MAX_OBSERVATIONS),
         ("points", len(points), 1, MAX_COVARIANCE_DIMENSION),
     ):
         if not least <= count <= most:
@@ -67,7 +69,7 @@ def checked_data(
     else:
         raise InputError("x", f"has shape {sites.shape}; y and points call for {len(y), points.shape[1]}")
     y, low, high = ((values - form.level) / form.unit for values in (y, low, high))
-    return Data(form, y, points, low, high)
+    return Data(form, y, points, low, high, labels.names("point"))
 
 
 def fit_freely(data: Data, fit_tolerance: float | None, search: Search) -> tuple[Posterior, np.ndarray, bool]:
@@ -83,21 +85,5 @@ def fit_freely(data: Data, fit_tolerance: float | None, search: Search) -> tuple
     free = search.best
     if fit_tolerance is None:
         largest = problem.largest_residual(free)
-        problem.fit_tolerance = max(_RESIDUAL_ALLOWANCE * largest, _LEAST_TOLERANCE * data.y.std())
+        problem.fit_tolerance = max(_RESIDUAL_ALLOWANCE * largest, _MIN_TOLERANCE * data.y.std())
     return problem, free, settled
-
-
-def free_posterior(
-    x: Any, y: Any, points: Any, kernel: str, noise: float | None
-) -> tuple[dict[str, Any], dict[str, Any], bool]:
-    """The `mean` and `factor` of the noise-free posterior at the points, its parameters, and whether they
-    settled."""
-    with double_precision():
-        data = checked_data(kernel, noise, None, None, x=x, y=y, points=points)
-        problem, free, settled = fit_freely(data, np.inf, Search())
-        (mean, factor), form = problem.factored(free), data.form
-        return (
-            {"mean": form.level + form.unit * mean, "factor": form.unit * factor},
-            form.parameters(free),
-            settled,
-        )

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from tinygp import GaussianProcess, kernels, transforms
 
 from ..._errors import InputError
+from .limits import FIRST_LENGTHS, FIRST_NOISE, LENGTH_LIMITS, NOISE_LIMITS, SIGMA_LIMITS
 
 KERNELS: dict[str, Any] = {
     "squared-exponential": kernels.ExpSquared,
@@ -19,7 +20,10 @@ KERNELS: dict[str, Any] = {
     "matern52": kernels.Matern52,
     "rational-quadratic": kernels.RationalQuadratic,
 }
-_JITTER = 1e-10  # share of the prior variance that keeps the Cholesky factorisation alive
+# This share of the prior variance keeps the Cholesky factorisation alive.
+_JITTER = 1e-10
+# The rational quadratic is all but a squared exponential at the larger of these α.
+_ALPHA_LIMITS = (1e-1, 1e3)
 
 
 class StandardModel:
@@ -36,16 +40,16 @@ class StandardModel:
         self.level, self.unit = float(y.mean()), float(y.std())
         self._x, self._inputs = self.scaled(x), x.shape[1]
         self._noise = None if noise is None else noise / self.unit
-        limits = [(1e-3, 1e2)] * self._inputs + [(1e-4, 1e2)]
-        limits += [(1e-4, 3.0)] * (noise is None) + [(1e-1, 1e3)] * (kernel == "rational-quadratic")
+        limits = [LENGTH_LIMITS] * self._inputs + [SIGMA_LIMITS]
+        limits += [NOISE_LIMITS] * (noise is None) + [_ALPHA_LIMITS] * (kernel == "rational-quadratic")
         self.bounds = Bounds(*np.log(limits).T)
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         return (x - self._origin) / self._extent
 
     def starts(self) -> list[np.ndarray]:
-        rest = [1.0] + [0.2] * (self._noise is None) + [2.0] * (self._kernel == "rational-quadratic")
-        return [np.log([length] * self._inputs + rest) for length in (0.02, 0.1, 0.5)]
+        rest = [1.0] + [FIRST_NOISE] * (self._noise is None) + [2.0] * (self._kernel == "rational-quadratic")
+        return [np.log([length] * self._inputs + rest) for length in FIRST_LENGTHS]
 
     def _split(self, u: Any) -> tuple[Any, Any, Any, dict[str, Any]]:
         values = jnp.exp(u)

@@ -5,9 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+# The coverage is that of intervals at this level.
 INTERVAL = 0.9
-_WORSE_RMSE, _WORSE_COVERAGE = 1.25, 0.15  # a ratio and a difference that count as clearly worse
-_SHORTER = 1.5  # by which a length scale must have fallen, if it was below the spacing already
+# An RMSE this many times the free fit's counts as clearly worse.
+_WORSE_RMSE = 1.25
+# So does a coverage that is this much lower, about three standard errors for 40 observations.
+_WORSE_COVERAGE = 0.15
+# A length scale that was below the spacing of the data already must have fallen by this factor.
+_SHORTER = 1.5
 
 
 class LeaveOneOut(NamedTuple):

@@ -145,7 +145,8 @@ class Certifier:
         return Outcome(x, fresh, status, f"{status}: {reason}; the {reached} is {shown}", self._iterations)
 
     def _rounds(self, x: np.ndarray) -> Outcome:
-        p, search, fresh, best = self._p, self._search, None, None
+        p, search, fresh = self._p, self._search, None
+        best: tuple[np.ndarray, Estimate] | None = None
         aim = Aim(p + min(self._tol, (1 - p) / 2), self._tol)
         for number in range(1, _MAX_ROUNDS + 1):
             search.begin(
@@ -163,8 +164,10 @@ class Certifier:
                     x, fresh, "infeasible", "no design was found that meets the other constraints"
                 )
             if short and not step.feasible:
-                reason, has_stalled = "the probability is still rising", best and _has_stalled(best[1], fresh)
-                best = (x, fresh) if not best or fresh.inside > best[1].inside else best
+                reason = "the probability is still rising"
+                has_stalled = best is not None and _has_stalled(best[1], fresh)
+                if best is None or fresh.inside > best[1].inside:
+                    best = x, fresh
                 if has_stalled:
                     return self._failed(*best, "infeasible", f"no design was found that reaches p = {p:g}")
             elif not step.converged:

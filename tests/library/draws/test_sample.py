@@ -79,8 +79,6 @@ def test_one_far_or_thin_interval(low, high):
 def test_an_empty_set_is_named():
     with pytest.raises(hisrd.InputError, match="no vector meets all the bounds"):
         hisrd.sample(cov=np.eye(2), A=[[1, 0], [0, 1], [-1, -1]], lower=0.1)
-    with pytest.raises(hisrd.InputError, match="two bounds are equal"):
-        hisrd.sample(cov=np.eye(2), lower=[0, 1], upper=1)
 
 
 def test_copies_are_not_counted_as_draws():

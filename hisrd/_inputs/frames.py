@@ -1,0 +1,28 @@
+"""Results as pandas tables."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .names import Names
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def frame(columns: Mapping[str, Any], names: Names | None) -> "DataFrame":
+    """The arrays have one shape. Without names for their entries, the index holds their positions."""
+    import pandas as pd
+
+    shape = np.shape(next(iter(columns.values()), ()))
+    index: Any = None
+    if names and len(names) == np.prod(shape):
+        index = pd.Index(list(names))
+    elif len(shape) > 1:
+        index = pd.MultiIndex.from_product([range(length) for length in shape])
+    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
+
+
+def frame_of(result: Any, fields: str, names: Names | None) -> "DataFrame":
+    return frame({name: getattr(result, name) for name in fields.split()}, names)
