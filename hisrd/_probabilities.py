@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
 # A task has this many problems if they have closed forms, a few milliseconds.
 _CLOSED_FORMS = 8192
-# Otherwise it has this many problems times variables, which takes about as long.
-_SAMPLED_VARIABLES = 1024
+# Otherwise it has this many problems times variables, so that NumPy's overhead in each round is small.
+_SAMPLED_VARIABLES = 4096
 
 
 @dataclass(frozen=True)

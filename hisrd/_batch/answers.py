@@ -25,3 +25,10 @@ class Answers(NamedTuple):
     n: np.ndarray
     method: np.ndarray
     converged: np.ndarray
+
+    @classmethod
+    def unsolved(cls, count: int) -> "Answers":
+        kinds = {"is_complement": bool, "n": np.int64, "method": np.int8, "converged": bool}
+        found = cls(*(np.zeros(count, kinds.get(name, float)) for name in cls._fields))
+        found.method[:] = UNSOLVED
+        return found

@@ -1,32 +1,104 @@
-"""The two estimators of a batch, for one problem and one block of points."""
+"""The two estimators of a batch, as compiled loops over problems and blocks of points."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from .._engine.goal import REPLICATES
 from .._estimators.conditioning.compiled_sweep import Path, Tilted, sweep
 from .._numerics import simd
-from .._numerics.compiling import kernel
+from .._numerics.compiling import helper, kernel
+
+# Each replicate has this many points in a block, so that a block of many variables stays in the cache.
+POINTS = 16
+# No 32-bit number has a larger normal score.
+MAX_SCORE = 6.5
+
+
+class Round(NamedTuple):
+    """Some blocks of points for some problems. A block has POINTS points of each replicate in turn."""
+
+    digits: np.ndarray  # These are scrambled Sobol points in 32 bits, as (blocks, coordinates, points).
+    which: np.ndarray
+    # The rest have an entry for every problem.
+    keys: np.ndarray
+    log_unit: np.ndarray
+    sums: np.ndarray  # The values of each replicate are added to these, in units of exp(log_unit).
+    squares: np.ndarray
+
+
+@helper
+def _mixed(key: np.uint64) -> np.uint64:
+    """SplitMix64's finaliser (Steele, Lea and Flood, 2014)."""
+    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> np.uint64(31))
+
+
+@helper
+def _shifted(digits: np.ndarray, key: np.uint64, uniforms: np.ndarray) -> None:
+    """A digital shift for each problem, variable and replicate, so that the problems' errors are
+    unrelated."""
+    for k in range(len(uniforms)):
+        for replicate in range(REPLICATES):
+            shift = np.uint32(
+                _mixed(key + np.uint64(k * REPLICATES + replicate) * np.uint64(0x9E3779B97F4A7C15))
+            )
+            for i in range(replicate * POINTS, (replicate + 1) * POINTS):
+                uniforms[k, i] = (np.uint32(digits[k, i] ^ shift) + 0.5) * 2.0**-32
+
+
+@helper
+def _scales(log_inverse_scales: np.ndarray, uniforms: np.ndarray, inverse_scale: np.ndarray) -> None:
+    """By interpolation in a table at even steps of the normal score, from −MAX_SCORE to MAX_SCORE. The
+    quantiles of the χ law would cost more than all the rest.
+    """
+    for i in range(len(inverse_scale)):
+        position = (simd.quantile(uniforms[i]) + MAX_SCORE) / (2 * MAX_SCORE) * (len(log_inverse_scales) - 1)
+        below = int(position)
+        inverse_scale[i] = math.exp(
+            log_inverse_scales[below]
+            + (position - below) * (log_inverse_scales[below + 1] - log_inverse_scales[below])
+        )
+
+
+@helper
+def _add(values: np.ndarray, at: int, todo: Round) -> None:
+    squares = 0.0
+    for replicate in range(REPLICATES):
+        total = its_squares = 0.0
+        for i in range(replicate * POINTS, (replicate + 1) * POINTS):
+            total += values[i]
+            its_squares += values[i] * values[i]
+        todo.sums[at, replicate] += total
+        squares += its_squares
+    todo.squares[at] += squares
 
 
 @kernel
-def conditioning_values(
-    box: Tilted,
-    log_unit: float,
-    uniforms: np.ndarray,
-    inverse_scale: np.ndarray,
-    path: Path,
-    values: np.ndarray,
-) -> None:
-    """The probability, in units of exp(log_unit)."""
-    sweep(box, uniforms, inverse_scale, path)
-    for i in range(len(values)):
-        exponent = path.log_weight[i] - log_unit
-        values[i] = simd.exp(min(max(exponent, -300.0), 300.0)) if exponent > -300.0 else 0.0
+def add_conditioning(boxes: Tilted, log_inverse_scales: np.ndarray | None, path: Path, todo: Round) -> None:
+    """The values are the probability. The table of scales is None for the Gaussian law."""
+    uniforms, n = np.empty(todo.digits.shape[1:]), todo.digits.shape[2]
+    inverse_scale, values = np.empty(n), np.empty(n)
+    for i in range(n):
+        inverse_scale[i] = 1.0
+    for at in todo.which:
+        box = Tilted(boxes.unit[at], boxes.lower[at], boxes.upper[at], boxes.shifts[at])
+        for block in range(len(todo.digits)):
+            _shifted(todo.digits[block], todo.keys[at], uniforms)
+            if log_inverse_scales is not None:
+                _scales(log_inverse_scales, uniforms[0], inverse_scale)
+            sweep(box, uniforms[len(uniforms) - len(box.unit) :], inverse_scale, path)
+            log_weight, log_unit = path.log_weight, todo.log_unit[at]
+            for i in range(n):
+                exponent = log_weight[i] - log_unit
+                values[i] = simd.exp(min(max(exponent, -300.0), 300.0)) if exponent > -300.0 else 0.0
+            _add(values, at, todo)
 
 
-@kernel
-def worst_face_values(
+@helper
+def _worst_face_values(
     root: np.ndarray,
     corr: np.ndarray,
     levels: np.ndarray,
@@ -73,3 +145,14 @@ def worst_face_values(
                     needed[i] = overtakes if overtakes > needed[i] else needed[i]
         for i in range(n):
             values[i] += simd.exp(max(simd.log_tail(needed[i]) - log_unit, -300.0))
+
+
+@kernel
+def add_worst_face(root: np.ndarray, corr: np.ndarray, levels: np.ndarray, todo: Round) -> None:
+    uniforms, x = np.empty(todo.digits.shape[1:]), np.empty(todo.digits.shape[1:])
+    values = np.empty(todo.digits.shape[2])
+    for at in todo.which:
+        for block in range(len(todo.digits)):
+            _shifted(todo.digits[block], todo.keys[at], uniforms)
+            _worst_face_values(root[at], corr[at], levels[at], todo.log_unit[at], uniforms, x, values)
+            _add(values, at, todo)

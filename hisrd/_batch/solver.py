@@ -20,7 +20,9 @@ from .._numerics.sequences import sequence
 from .._standard_form.polytope import Field
 from .answers import METHODS, Answers
 from .arguments import MAX_COMPILED, Chunk
-from .to_tolerance import MAX_SCORE, POINTS, Design, sample_unsolved
+from .block_values import MAX_SCORE, POINTS
+from .standardise import ordered, standardised
+from .to_tolerance import Design, sample_to_tolerance
 from .without_samples import closed_forms
 
 _BLOCK = REPLICATES * POINTS
@@ -65,8 +67,6 @@ def _digits(dimension: int, seed: int) -> np.ndarray:
 def _log_inverse_scales(law: Law) -> np.ndarray:
     """A spline fills the table, since each problem can have its own law and a quantile of the scale is slow.
     """
-    if not law.n_scales:
-        return np.zeros(2)
     from scipy.interpolate import CubicSpline
 
     knots = np.linspace(-MAX_SCORE, MAX_SCORE, _KNOTS)
@@ -106,15 +106,20 @@ class Solver:
     _deadline: float = math.inf  # on the clock of the worker that holds this copy
 
     def _compiled(self, chunk: Chunk, goal: Goal) -> Solved:
-        kinds = {"is_complement": bool, "n": np.int64, "method": np.int8, "converged": bool}
-        found = Answers(*(np.empty(chunk.size, kinds.get(name, float)) for name in Answers._fields))
-        aims = not self.law.n_scales, float(goal.tol or math.inf), float(goal.rtol or math.inf)
-        closed_forms(chunk.problems, *aims, found)
+        problems, found = standardised(chunk.problems, chunk.size), Answers.unsolved(chunk.size)
+        gaussian, aims = not self.law.n_scales, (float(goal.tol or math.inf), float(goal.rtol or math.inf))
+        if len(few := np.flatnonzero(problems.count <= 2)):
+            closed_forms(problems, few, gaussian, *aims, found)
         if not found.converged.all():
-            digits = _digits(self.law.n_scales + chunk.problems.cov.shape[1], self.seed)
-            design = Design(digits, _log_inverse_scales(self.law), *aims, self.seed % 2**63)
-            blocks = 1 if goal.late else int(np.clip(goal.max_samples / _BLOCK, 1, _MAX_BLOCKS))
-            sample_unsolved(chunk.problems, chunk.first, design, blocks, found)
+            blocks = int(np.clip(goal.max_samples / _BLOCK, 1, _MAX_BLOCKS))
+            digits = _digits(self.law.n_scales + chunk.problems.cov.shape[1], self.seed)[:blocks]
+            design = Design(digits, None if gaussian else _log_inverse_scales(self.law), *aims)
+            keys = np.random.SeedSequence((self.seed, chunk.first)).generate_state(chunk.size, np.uint64)
+            for d in np.unique(problems.count[~found.converged]).tolist():
+                which = np.flatnonzero(~found.converged & (problems.count == d))
+                answers = sample_to_tolerance(ordered(problems, which, d), keys[which], design, goal)
+                for whole, part in zip(found, answers, strict=True):
+                    whole[which] = part
         return _both_sides(found)
 
     def _with_engine(self, chunk: Chunk, at: int, goal: Goal, out: Solved) -> None:

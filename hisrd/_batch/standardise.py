@@ -1,11 +1,11 @@
-"""One problem of a batch in standard form, inside a kernel."""
+"""The problems of a batch in standard form, and in the order in which they are sampled."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.compiling import kernel
+from .._numerics.compiling import helper, kernel
 from .._numerics.normal import tail, truncated
 
 # A covariance needs no closer look if each variable keeps this share of its variance given the earlier ones.
@@ -26,7 +26,7 @@ class Problems(NamedTuple):
     upper: np.ndarray
 
 
-@kernel
+@helper
 def _is_clear(cov: np.ndarray, left: np.ndarray) -> bool:
     for k in range(len(cov)):
         for j in range(k + 1):
@@ -50,43 +50,60 @@ def unclear(covs: np.ndarray) -> np.ndarray:
     return found
 
 
+class Standard(NamedTuple):
+    """The first `count` entries of a problem are its variables that are random and bounded. A count of −1
+    marks an impossible event."""
+
+    count: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    corr: np.ndarray
+
+
 @kernel
-def standardise(
-    problems: Problems, at: int, lower: np.ndarray, upper: np.ndarray, kept: np.ndarray, corr: np.ndarray
-) -> int:
-    """Fill in the first entries for the variables that are random and bounded, and return how many there
-    are; or −1 if the event is impossible."""
+def _standardise(problems: Problems, kept: np.ndarray, out: Standard) -> None:
     mean, cov, low, high = problems
-    of_mean, of_cov = min(at, len(mean) - 1), min(at, len(cov) - 1)
-    of_low = min(at, len(low) - 1)
-    of_high = min(at, len(high) - 1)
-    count = 0
-    for k in range(cov.shape[1]):
-        a, b = low[of_low, k] - mean[of_mean, k], high[of_high, k] - mean[of_mean, k]
-        sd = math.sqrt(cov[of_cov, k, k])
-        if (a > 0 or b < 0) if sd == 0 else low[of_low, k] == high[of_high, k]:
-            return -1
-        if sd > 0 and (a > -np.inf or b < np.inf):
-            lower[count] = a / sd
-            upper[count] = b / sd
-            kept[count] = k
-            corr[count, count] = 1.0
-            for j in range(count):
-                entry = cov[of_cov, k, kept[j]] / sd / math.sqrt(cov[of_cov, kept[j], kept[j]])
-                corr[count, j] = corr[j, count] = entry
-            count += 1
-    return count
+    for at in range(len(out.count)):
+        of_mean = min(at, len(mean) - 1)
+        of_cov = min(at, len(cov) - 1)
+        of_low = min(at, len(low) - 1)
+        of_high = min(at, len(high) - 1)
+        count = 0
+        for k in range(cov.shape[1]):
+            a, b = low[of_low, k] - mean[of_mean, k], high[of_high, k] - mean[of_mean, k]
+            sd = math.sqrt(cov[of_cov, k, k])
+            if (a > 0 or b < 0) if sd == 0 else low[of_low, k] == high[of_high, k]:
+                count = -1
+                break
+            if sd > 0 and (a > -np.inf or b < np.inf):
+                out.lower[at, count] = a / sd
+                out.upper[at, count] = b / sd
+                kept[count] = k
+                out.corr[at, count, count] = 1.0
+                for j in range(count):
+                    entry = cov[of_cov, k, kept[j]] / sd / math.sqrt(cov[of_cov, kept[j], kept[j]])
+                    out.corr[at, count, j] = out.corr[at, j, count] = entry
+                count += 1
+        out.count[at] = count
 
 
-@kernel
-def riskiest_first(
+def standardised(problems: Problems, n: int) -> Standard:
+    d = problems.cov.shape[1]
+    found = Standard(np.empty(n, np.int64), np.empty((n, d)), np.empty((n, d)), np.empty((n, d, d)))
+    _standardise(problems, np.empty(d, np.int64), found)
+    return found
+
+
+@helper
+def _riskiest_first(
     corr: np.ndarray, lower: np.ndarray, upper: np.ndarray, order: np.ndarray, root: np.ndarray
 ) -> float:
     """A Cholesky factor that takes next the variable most likely to fail, given typical earlier ones (Gibson,
-    Glasbey and Elston, 1994). Returns a rough log probability. `root` starts as zeros, and `order` in
-    order."""
+    Glasbey and Elston, 1994). Returns a rough log probability. `root` starts as zeros."""
     d, log_guess = len(order), 0.0
-    left, centre = np.ones(d), np.zeros(d)
+    left, centre = np.empty(d), np.empty(d)
+    for k in range(d):
+        order[k], left[k], centre[k] = k, 1.0, 0.0
     for k in range(d):
         pivot, worst, low, high = k, -np.inf, 0.0, 0.0
         for j in range(k, d):
@@ -111,3 +128,34 @@ def riskiest_first(
             left[order[j]] -= root[j, k] ** 2
             centre[order[j]] += root[j, k] * median
     return log_guess
+
+
+@kernel
+def _order_all(
+    corr: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    order: np.ndarray,
+    root: np.ndarray,
+    logs: np.ndarray,
+) -> None:
+    for at in range(len(corr)):
+        logs[at] = _riskiest_first(corr[at], lower[at], upper[at], order[at], root[at])
+
+
+class Ordered(NamedTuple):
+    """Problems of one size, with their riskiest variables first."""
+
+    corr: np.ndarray
+    root: np.ndarray
+    levels: np.ndarray  # Its shape is (problems, 2, d), and the lower bounds are mirrored.
+    log_guess: np.ndarray
+
+
+def ordered(problems: Standard, which: np.ndarray, d: int) -> Ordered:
+    lower, upper, corr = problems.lower[which, :d], problems.upper[which, :d], problems.corr[which, :d, :d]
+    order, root, log_guess = np.empty(lower.shape, np.int64), np.zeros(corr.shape), np.empty(len(which))
+    _order_all(corr, lower, upper, order, root, log_guess)
+    each = np.arange(len(which))[:, None]
+    levels = np.stack([-lower[each, order], upper[each, order]], axis=1)
+    return Ordered(corr[each[:, None], order[:, :, None], order[:, None]], root, levels, log_guess)

@@ -6,16 +6,16 @@ import numpy as np
 
 from .._numerics import simd
 from .._numerics.bivariate import rectangle
-from .._numerics.compiling import kernel
+from .._numerics.compiling import helper, kernel
 from .._numerics.normal import tail, truncated
 from .answers import EXACT, MIN_VARIOGRAM, ROUNDING, UNSOLVED, Answers
-from .standardise import Problems, standardise
+from .standardise import Standard
 
 # A closed form is kept up to this relative error. Sampling would seldom do better.
 _EXACT_ENOUGH = 1e-4
 
 
-@kernel
+@helper
 def _interval(low: float, high: float) -> tuple[bool, float, float, float]:
     """Whether it is the complement, the value, its error, and their log unit."""
     nearest, risk = min(high, -low), tail(-low) + tail(high)
@@ -30,15 +30,18 @@ def _interval(low: float, high: float) -> tuple[bool, float, float, float]:
 
 
 @kernel
-def closed_forms(problems: Problems, gaussian: bool, tol: float, rtol: float, out: Answers) -> None:
+def closed_forms(
+    problems: Standard, which: np.ndarray, gaussian: bool, tol: float, rtol: float, out: Answers
+) -> None:
     """Marks the problems that it leaves as UNSOLVED."""
-    d, terms = problems.cov.shape[1], np.empty(16)
-    lower = np.empty(d)
-    upper = np.empty(d)
-    kept = np.empty(d, np.int64)
-    corr = np.empty((d, d))
-    for at in range(len(out.value)):
-        count = standardise(problems, at, lower, upper, kept, corr)
+    terms = np.empty(16)
+    for at in which:
+        count, lower, upper, corr = (
+            problems.count[at],
+            problems.lower[at],
+            problems.upper[at],
+            problems.corr[at],
+        )
         is_complement = count == 0
         value = 0.0
         error = 0.0 if count <= 0 else np.inf

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .._numerics.compiling import kernel
+from .._numerics.compiling import helper, kernel
 
 # Only rows that can reach a bound within this many mean times between bounces are solved for. That misses one
 # bounce in 20.
@@ -18,7 +18,7 @@ _FIRST_WINDOW = 1 / 8
 _WINDOW_UPDATE = 0.2
 
 
-@kernel
+@helper
 def _half_tangent(value: float, speed: float, bound: float) -> float:
     """tan(t / 2) for the first time t at which the row rises through the bound; infinite if not before π."""
     slack = max(bound - value, 0.0)

@@ -9,7 +9,7 @@ import copy
 import numpy as np
 
 from .._numerics import cost_model
-from .._numerics.compiling import kernel
+from .._numerics.compiling import helper, kernel
 from .._numerics.float32_normal import normal_in
 from .._numerics.laws import further_out
 from .._numerics.tiles import TILE, Tiles, in_single_precision, plain, product
@@ -21,7 +21,7 @@ from .result import OUTSIDE, scale_for
 _SURELY_RARE = 1e-3
 
 
-@kernel
+@helper
 def _count_violations(
     values: np.ndarray, lower: np.ndarray, upper: np.ndarray, inverse_scale: np.ndarray, counts: np.ndarray
 ) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.compiling import kernel
+from .._numerics.compiling import helper, kernel
 
 # Up to this many columns, plain loops beat a call of BLAS.
 _NARROW = 4
@@ -84,7 +84,7 @@ def supernodes(pointers: np.ndarray, indices: np.ndarray, parent: np.ndarray, co
     return pattern
 
 
-@kernel
+@helper
 def _panel(pattern: Pattern, values: np.ndarray, node: int) -> tuple[np.ndarray, np.ndarray]:
     rows = pattern.rows[pattern.row_starts[node] : pattern.row_starts[node + 1]]
     entries = values[pattern.value_starts[node] : pattern.value_starts[node + 1]]

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._estimators.conditioning.saddle import truncated_moments
 from .._estimators.smc.sites import KEPT_ALONE, KEPT_SHARED, MAX_TAU
-from .._numerics.compiling import kernel
+from .._numerics.compiling import helper
 
 # Sweeps over all rows in one fit, at most. Sites that are updated one at a time need far fewer than in
 # parallel.
@@ -42,7 +42,7 @@ class Guide(NamedTuple):
     log_inverse_scale_sd: float
 
 
-@kernel
+@helper
 def _move_row(row: np.ndarray, shift: float, ratio: float, mean: np.ndarray, root: np.ndarray) -> None:
     """Move this row's mean by `shift` and multiply its variance by `ratio`. The rest keeps its law given
     it."""
@@ -55,13 +55,13 @@ def _move_row(row: np.ndarray, shift: float, ratio: float, mean: np.ndarray, roo
             root[k, m] += scale * whitened[m]
 
 
-@kernel
+@helper
 def _marginal(row: np.ndarray, mean: np.ndarray, root: np.ndarray) -> tuple[float, float]:
     whitened = np.dot(row, root)
     return np.dot(row, mean), np.dot(whitened, whitened)
 
 
-@kernel
+@helper
 def _propagate(
     rows: np.ndarray,
     lower: np.ndarray,
@@ -101,7 +101,7 @@ def _propagate(
     return log_determinant
 
 
-@kernel
+@helper
 def _loosen(rows: np.ndarray, mean: np.ndarray, root: np.ndarray, tau: np.ndarray) -> float:
     """`Sites.loosened`, for the same reason. Returns what the log determinant gains."""
     given_up, gained = np.empty(len(rows)), 0.0
@@ -116,12 +116,12 @@ def _loosen(rows: np.ndarray, mean: np.ndarray, root: np.ndarray, tau: np.ndarra
     return gained
 
 
-@kernel
+@helper
 def _mean_square(mean: np.ndarray, root: np.ndarray) -> float:
     return np.dot(mean, mean) + np.dot(root.ravel(), root.ravel())
 
 
-@kernel
+@helper
 def fitted_guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale_law: np.ndarray) -> Guide:
     """For unit rows. With `scale_law` = (a, b, c), x = log s has the log density a x − b exp(c x).
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.compiling import kernel
+from .._numerics.compiling import helper, kernel
 from .._numerics.laws import Laplace, Law, StudentT
 from .._numerics.log_rectangle import MAX_LOG_DERIVATIVE
 from .._numerics.normal import LOG_ROOT_2PI, log_mass, to_normal
@@ -51,7 +51,7 @@ class _Sample(NamedTuple):
     log_normaliser: float  # of that law
 
 
-@kernel
+@helper
 def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.ndarray, ...]:
     """Their nearest points to the origin and their unit directions, both (rank, count); scales; log
     weights."""
@@ -93,7 +93,7 @@ def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.nd
     return points, directions, inverse_scale, log_weights
 
 
-@kernel
+@helper
 def _solve_one(
     rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample, out: RowLogs, at: int
 ) -> None:
@@ -137,7 +137,7 @@ def _solve_one(
         _scale(grad_lower, grad_upper, grad_rows, 1 / total)
 
 
-@kernel
+@helper
 def _scale(grad_lower: np.ndarray, grad_upper: np.ndarray, grad_rows: np.ndarray, factor: float) -> None:
     for j in range(len(grad_rows)):
         grad_lower[j] *= factor

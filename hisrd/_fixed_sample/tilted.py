@@ -10,15 +10,16 @@ import numpy as np
 
 from .._estimators.conditioning.compiled_sweep import (
     Adjoint,
+    Path,
     Tilted,
     add_reverse_sweep,
-    empty_adjoint,
+    cholesky_adjoint,
     empty_path,
     sweep,
-    triangle_adjoint,
+    untilted,
 )
-from .._estimators.conditioning.saddle import add_through_shifts, saddle
-from .._numerics.compiling import kernel
+from .._estimators.conditioning.saddle import saddles, through_shifts
+from .._numerics.compiling import helper, kernel
 from .._numerics.laws import Law
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel
@@ -37,8 +38,8 @@ _FEW = 10
 ASYMMETRY = 1e-6
 # One sweep takes this many samples, so that its arrays stay in the cache.
 _SWEEP_SAMPLES = 256
-# A task has about this many samples times variables, a few milliseconds.
-_TASK_WORK = 2**17
+# A task has about this many samples times variables, some ten milliseconds.
+_TASK_WORK = 2**18
 
 
 class Logs(NamedTuple):
@@ -59,7 +60,7 @@ class Logs(NamedTuple):
         )
 
 
-@kernel
+@helper
 def _cholesky(cov: np.ndarray, root: np.ndarray) -> bool:
     least = _MIN_DEVIATION_OF_FEW if len(cov) <= _FEW else _MIN_DEVIATION
     for k in range(len(cov)):
@@ -76,89 +77,61 @@ def _cholesky(cov: np.ndarray, root: np.ndarray) -> bool:
 
 
 @kernel
-def _to_arguments(root: np.ndarray, box: Tilted, adjoint: Adjoint, out: Logs, at: int) -> None:
-    """Undo the scaling of the rows, and then the steps of the Cholesky factorisation."""
-    d = len(root)
-    grad_root = triangle_adjoint(root, box, adjoint)
-    grad_cov = out.grad_cov[at]
-    for k in range(d):
-        out.grad_lower[at, k] = adjoint.lower[k] / root[k, k]
-        out.grad_upper[at, k] = adjoint.upper[k] / root[k, k]
-    for k in range(d - 1, -1, -1):
-        for j in range(k, -1, -1):
-            grad_left = grad_root[k, j] / root[j, j] * (1.0 if j < k else 0.5)
-            if j < k:
-                grad_root[j, j] -= grad_left * root[k, j]
-            grad_cov[k, j] += 0.5 * grad_left
-            grad_cov[j, k] += 0.5 * grad_left
-            for i in range(j):
-                grad_root[k, i] -= grad_left * root[j, i]
-                grad_root[j, i] -= grad_left * root[k, i]
+def _factor_all(cov: np.ndarray, roots: np.ndarray, suits: np.ndarray) -> None:
+    for at in range(len(cov)):
+        suits[at] = _cholesky(cov[at], roots[at])
 
 
 @kernel
-def _scale(adjoint: Adjoint, factor: float) -> None:
-    for k in range(len(adjoint.unit)):
-        adjoint.lower[k] = adjoint.lower[k] * factor
-        adjoint.upper[k] = adjoint.upper[k] * factor
-        adjoint.shifts[k] = adjoint.shifts[k] * factor
-        for j in range(k):
-            adjoint.unit[k, j] *= factor
-
-
-@kernel
-def _solve(
-    cov: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
+def _sweep_all(
+    boxes: Tilted,
     uniforms: np.ndarray,
     inverse_scale: np.ndarray,
-    N: int,
-    tilt: bool,
-    differentiate: bool,
-    out: Logs,
+    used: int,
+    path: Path,
+    sums: np.ndarray,
+    adjoints: Adjoint | None,
 ) -> None:
-    """`uniforms` is (sweeps, d, width), and `inverse_scale` (sweeps, width). Samples past the N-th do not
-    count.
+    """One sweep for each box, of whose samples the first `used` count.
+
+    A column of `sums` gets the largest log weight, and in its units the sum of the weights and of their
+    squares.
     """
-    d, width = uniforms.shape[1:]
-    root = np.zeros((d, d))
-    moments = np.empty((4, d))
-    path = empty_path(d, width)
-    weights = np.empty(width)
-    for at in range(len(lower)):
-        box, suits = Tilted(np.zeros((d, d)), np.empty(d), np.empty(d), np.zeros(d)), _cholesky(cov[at], root)
-        for k in range(d):
-            suits &= lower[at, k] < upper[at, k]
-            box.lower[k], box.upper[k] = lower[at, k] / root[k, k], upper[at, k] / root[k, k]
-            for j in range(k + 1):
-                box.unit[k, j] = root[k, j] / root[k, k]
-        if not suits:
-            continue
-        tilted = tilt and not math.isnan(saddle(box.unit, box.lower, box.upper, box.shifts, moments))
-        adjoint = empty_adjoint(d)
+    weights = np.empty(len(inverse_scale))
+    for at in range(len(boxes.unit)):
+        box = Tilted(boxes.unit[at], boxes.lower[at], boxes.upper[at], boxes.shifts[at])
+        sweep(box, uniforms, inverse_scale, path)
         log_unit, total, squares = -1e300, 0.0, 0.0
-        for part in range(len(uniforms)):
-            sweep(box, uniforms[part], inverse_scale[part], path)
-            used = min(width, N - part * width)
-            largest = max(log_unit, path.log_weight[:used].max())
-            change, log_unit = math.exp(log_unit - largest), largest
-            total, squares = total * change, squares * change**2
-            for i in range(width):
-                weights[i] = math.exp(path.log_weight[i] - log_unit) if i < used else 0.0
-                total, squares = total + weights[i], squares + weights[i] ** 2
-            if differentiate:
-                _scale(adjoint, change)
-                add_reverse_sweep(box, uniforms[part], inverse_scale[part], path, weights, adjoint)
-        if total > 0:
-            out.value[at], out.effective[at] = min(log_unit + math.log(total / N), 0.0), total**2 / squares
-        if total > 0 and differentiate:
-            _scale(adjoint, 1 / total)
-            if tilted:
-                add_through_shifts(
-                    box.unit, moments, adjoint.shifts, adjoint.lower, adjoint.upper, adjoint.unit
-                )
-            _to_arguments(root, box, adjoint, out, at)
+        for i in range(used):
+            log_unit = max(log_unit, path.log_weight[i])
+        for i in range(len(weights)):
+            weights[i] = math.exp(path.log_weight[i] - log_unit) if i < used else 0.0
+            total, squares = total + weights[i], squares + weights[i] * weights[i]
+        sums[0, at], sums[1, at], sums[2, at] = log_unit, total, squares
+        if adjoints is not None:
+            adjoint = Adjoint(adjoints.unit[at], adjoints.lower[at], adjoints.upper[at], adjoints.shifts[at])
+            add_reverse_sweep(box, uniforms, inverse_scale, path, weights, adjoint)
+
+
+def _sampled(
+    boxes: Tilted, uniforms: np.ndarray, inverse_scale: np.ndarray, N: int, differentiate: bool
+) -> tuple[np.ndarray, np.ndarray, Adjoint]:
+    """The logarithms, their effective samples, and their derivatives.
+
+    `uniforms` is (sweeps, d, width), and `inverse_scale` (sweeps, width). Samples past the N-th do not count.
+    """
+    sweeps, d, width = uniforms.shape
+    path, sums = empty_path(d, width), np.empty((sweeps, 3, len(boxes.unit)))
+    adjoints = Adjoint(*(np.zeros((sweeps, *of.shape)) for of in boxes))
+    for part in range(sweeps):
+        adjoint = Adjoint(*(of[part] for of in adjoints)) if differentiate else None
+        used = min(width, N - part * width)
+        _sweep_all(boxes, uniforms[part], inverse_scale[part], used, path, sums[part], adjoint)
+    log_unit = sums[:, 0].max(axis=0)
+    units = np.exp(sums[:, 0] - log_unit)
+    total, squares = (units * sums[:, 1]).sum(axis=0), (units**2 * sums[:, 2]).sum(axis=0)
+    adjoint = Adjoint(*(np.einsum("sn,sn...->n...", units / total, of) for of in adjoints))
+    return np.minimum(log_unit + np.log(total / N), 0.0), total**2 / squares, adjoint
 
 
 def tilted_logs(
@@ -172,18 +145,29 @@ def tilted_logs(
     inverse_scale = law.inverse_scale(points[0]).reshape(sweeps, width)
     out = Logs.unsolved(count, d, differentiate)
 
+    @np.errstate(all="ignore")  # A problem whose weights all vanish is left out at the end.
     def solve(chunk: tuple[int, int]) -> None:
-        some = slice(chunk[0], sum(chunk))
-        problems = (np.array(given[some], float, order="C") for given in (cov, lower, upper))
-        _solve(
-            *problems,
-            uniforms,
-            inverse_scale,
-            plan.N,
-            not law.n_scales,
-            differentiate,
-            Logs(*(of[some] for of in out)),
-        )
+        at = np.arange(chunk[0], sum(chunk))
+        roots, suits = np.zeros((len(at), d, d)), np.empty(len(at), bool)
+        _factor_all(np.ascontiguousarray(cov[at], float), roots, suits)
+        suits &= (lower[at] < upper[at]).all(axis=1)
+        at, roots = at[suits], roots[suits]
+        boxes = untilted(roots, np.ascontiguousarray(lower[at]), np.ascontiguousarray(upper[at]))
+        heights, moments = (np.full(len(at), np.nan), None) if law.n_scales else saddles(boxes)
+        value, effective, adjoint = _sampled(boxes, uniforms, inverse_scale, plan.N, differentiate)
+        seen = effective > 0
+        out.value[at[seen]], out.effective[at[seen]] = value[seen], effective[seen]
+        if not differentiate:
+            return
+        if moments is not None:
+            tilted = seen & ~np.isnan(heights)
+            indirect = through_shifts(boxes.unit[tilted], moments[tilted], adjoint.shifts[tilted])
+            for direct, through in zip(adjoint[:3], indirect, strict=True):
+                direct[tilted] += through
+        inverses, diagonals = np.linalg.inv(roots), roots.diagonal(0, 1, 2)
+        out.grad_cov[at[seen]] = (inverses.mT @ cholesky_adjoint(roots, boxes, adjoint) @ inverses / 2)[seen]
+        out.grad_lower[at[seen]] = (adjoint.lower / diagonals)[seen]
+        out.grad_upper[at[seen]] = (adjoint.upper / diagonals)[seen]
 
     list(in_parallel(solve, chunks(0, count, max(_TASK_WORK // (plan.N * d), 1))))
     return out

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from . import simd
-from .compiling import kernel
+from .compiling import helper
 from .normal import tail
 
 # Up to this correlation, the rule below gives every digit.
@@ -32,7 +32,7 @@ _RESOLVED = 5.0
 _FARTHEST = 10.0
 
 
-@kernel
+@helper
 def _moderate_orthant(a: float, b: float, rho: float, terms: np.ndarray) -> float:
     end = rho / (1 + math.sqrt(1 - rho * rho))  # of t = tan(asin(correlation) / 2), which spares the sines
     for i in range(len(terms)):
@@ -43,7 +43,7 @@ def _moderate_orthant(a: float, b: float, rho: float, terms: np.ndarray) -> floa
     return tail(a) * tail(b) + terms.sum() * end / math.pi
 
 
-@kernel
+@helper
 def _orthant(a: float, b: float, rho: float, terms: np.ndarray) -> float:
     """P(X > a, Y > b)"""
     if max(a, b) > 39:
@@ -60,7 +60,7 @@ def _orthant(a: float, b: float, rho: float, terms: np.ndarray) -> float:
     return both if rho > 0 else tail(a) - both
 
 
-@kernel
+@helper
 def _log_far_corner(a: float, b: float, rho: float, terms: np.ndarray) -> float:
     """The log of an orthant whose corner lies far from both faces' nearest points.
 
@@ -79,7 +79,7 @@ def _log_far_corner(a: float, b: float, rho: float, terms: np.ndarray) -> float:
     return math.log(terms.sum() / (2 * math.pi * rate)) - p * (1 + start) - q * (1 + 1 / start)
 
 
-@kernel
+@helper
 def _relative_error(distance: float) -> float:
     """Of an orthant, against the tail at this distance."""
     if distance > _FARTHEST:
@@ -87,7 +87,7 @@ def _relative_error(distance: float) -> float:
     return _ROUNDING * (1 + distance**2) * (1 + (distance / _RESOLVED) ** 16)
 
 
-@kernel
+@helper
 def rectangle(
     lower: np.ndarray, upper: np.ndarray, rho: float, terms: np.ndarray
 ) -> tuple[bool, float, float, float]:

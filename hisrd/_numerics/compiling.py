@@ -1,5 +1,6 @@
 """Compiled kernels, and a clock that does not count their compilation."""
 
+import gc
 import pickle
 import threading
 import time
@@ -12,7 +13,12 @@ import numba
 
 from .source_stamp import source_stamp
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 
 
 class _WorkingClock:
@@ -45,9 +51,31 @@ class _WorkingClock:
 clock = _WorkingClock()
 
 
+class _Helper:
+    """Kernels see a compiled function. Python sees the plain one, since there is no wrapper for it to call.
+    """
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._function = function
+        self._compiled = numba.njit(no_cpython_wrapper=True, **options, **_OPTIONS)(function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.typeof(self._compiled)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function for kernels to call. A wrapper for Python would take as long to compile as it does itself.
+    """
+    return _Helper(function)
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function for kernels to call, which must not keep their loops from running in SIMD lanes."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    """A helper that must not keep its callers' loops from running in SIMD lanes."""
+    return _Helper(function, forceinline=True)
 
 
 def _cached(function: Callable[..., Any]) -> Any:
@@ -62,6 +90,19 @@ def _cached(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes millions of objects, and looking for garbage among them would add a fifth to its time.
+    """
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile once for all shapes. Division by zero gives ±inf, on which the ray pass relies."""
     dispatcher = _cached(function)
@@ -70,7 +111,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     compile = dispatcher.compile
 
     def compile_off_the_clock(signature: Any) -> Any:
-        with clock.stopped():
+        with clock.stopped(), _without_collecting():
             try:
                 return compile(signature)
             except (OSError, EOFError, pickle.UnpicklingError):  # the cache is full or damaged

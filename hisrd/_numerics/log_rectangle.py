@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .bivariate import rectangle
-from .compiling import kernel
+from .compiling import helper, kernel
 from .normal import LOG_ROOT_2PI, log_mass
 
 # The closed form is kept if its relative error is below this, so that the switch to quadrature does not show.
@@ -47,14 +47,14 @@ class _Strip(NamedTuple):
     slope: float
 
 
-@kernel
+@helper
 def _log_integrand(strip: _Strip, t: float) -> float:
     low = max(strip.floor, strip.low - strip.slope * t)
     high = min(strip.ceiling, strip.high - strip.slope * t)
     return log_mass(low, high) - 0.5 * t * t - LOG_ROOT_2PI
 
 
-@kernel
+@helper
 def _peak(strip: _Strip, start: float, stop: float) -> float:
     """By ternary search, since the log of the integrand is concave (Prékopa, 1973)."""
     furthest = _REACH
@@ -74,7 +74,7 @@ def _peak(strip: _Strip, start: float, stop: float) -> float:
     return (start + stop) / 2
 
 
-@kernel
+@helper
 def _log_integral(strip: _Strip, start: float, stop: float) -> float:
     """Gauss–Legendre rules in t, between the peak, the kinks and the points where the integrand dies."""
     peak = _peak(strip, start, stop)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import special
 
-from .compiling import inlined, kernel
+from .compiling import helper, inlined, kernel
 
 # The central formula of AS 241 holds up to this distance from ½.
 CENTRE = 0.425
@@ -59,7 +59,7 @@ def near_quantile(r: float) -> float:
     return polynomial(_NEAR_TOP, r - 1.6) / polynomial(_NEAR_BOTTOM, r - 1.6)
 
 
-@kernel
+@helper
 def quantile(p: float) -> float:
     if abs(p - 0.5) <= CENTRE:
         return central_quantile(p)
@@ -90,19 +90,19 @@ def to_normal(uniforms: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
+@helper
 def tail(x: float) -> float:
     return 0.0 if x > 39.0 else 0.5 * math.erfc(x * math.sqrt(0.5))
 
 
-@kernel
+@helper
 def _mills_ratio(x: float) -> float:
     """tail(x) / density(x) by its asymptotic series, for x in the deep tail."""
     t = 1.0 / (x * x)
     return (1.0 - t * (1.0 - 3.0 * t * (1.0 - 5.0 * t * (1.0 - 7.0 * t * (1.0 - 9.0 * t))))) / x
 
 
-@kernel
+@helper
 def truncated(low: float, high: float, u: float) -> tuple[float, float, float]:
     """The u-quantile of the law restricted to [low, high], however far out, and the mass there.
 

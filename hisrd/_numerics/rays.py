@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from . import simd
-from .compiling import kernel
+from .compiling import helper, kernel
 from .tiles import TILE, Tiles, plain, product
 
 # Past this K, SciPy's incomplete gamma function is faster than the series.
@@ -43,7 +43,7 @@ def unit_columns(z: np.ndarray) -> np.ndarray:
     return z / np.sqrt(np.einsum("kn,kn->n", z, z))
 
 
-@kernel
+@helper
 def _tile_columns(samples: np.ndarray, start: int, out: np.ndarray) -> None:
     for k in range(out.shape[0]):
         source, target = samples[k, start:], out[k]
@@ -51,7 +51,7 @@ def _tile_columns(samples: np.ndarray, start: int, out: np.ndarray) -> None:
             target[i] = source[i]
 
 
-@kernel
+@helper
 def _crossings(slope: float, offset: float, low: float, high: float) -> tuple[Any, Any]:
     """A parallel face gives radii ±inf, or NaN for a line within it, which no comparison selects."""
     inverse = np.float32(1) / slope  # a plain 1.0 would turn single precision into double
@@ -59,7 +59,7 @@ def _crossings(slope: float, offset: float, low: float, high: float) -> tuple[An
     return (to_low, to_high) if inverse > 0 else (to_high, to_low)
 
 
-@kernel
+@helper
 def clip_to_rows(
     slopes: np.ndarray,
     offsets: np.ndarray,

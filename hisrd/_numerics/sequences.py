@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .compiling import clock, kernel
+from .compiling import clock, helper, kernel
 from .halton import scrambled_halton
 
 SAMPLERS = ("sobol", "halton", "random")
@@ -86,7 +86,7 @@ def _direction_numbers(dimension: int, bits: int) -> np.ndarray:
     return np.ascontiguousarray(sum(((numbers >> k) & 1) << (31 - k) for k in range(32)), np.uint32)
 
 
-@kernel
+@helper
 def _scramble(x: np.uint32, add: np.uint32, times: np.uint32) -> np.uint32:
     """Each step lets a bit depend on lower bits only: on earlier digits, since x is bit-reversed.
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiling import kernel
+from .compiling import helper, kernel
 
 # A tile has this many rows and samples, so that it stays in the L2 cache.
 TILE = 128
@@ -47,7 +47,7 @@ def in_single_precision(matrix: np.ndarray) -> Tiles:
     return Tiles(*(np.ascontiguousarray(part, np.float32) for part in (left, right[:, :rank])))
 
 
-@kernel
+@helper
 def product(matrix: Tiles, first: int, samples: np.ndarray, out: np.ndarray) -> None:
     """For the tile that starts at row `first`."""
     rows = matrix.left[first : first + len(out)]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from . import simd
-from .compiling import kernel
+from .compiling import helper
 from .normal import truncated
 
 # An interval with less than this share of its tail needs the scalar functions, which have every digit.
@@ -16,7 +16,7 @@ _FAR = 4.5
 _UNBOUNDED = 8.5
 
 
-@kernel
+@helper
 def draw_within(
     low: np.ndarray,
     high: np.ndarray,

@@ -8,7 +8,7 @@ good λ. However poor that is, the distance to its half-space is a valid bound.
 
 import numpy as np
 
-from .._numerics.compiling import kernel
+from .._numerics.compiling import helper, kernel
 
 # A proof uses at most this many faces. Each costs a product with the working set.
 _MAX_TERMS = 8
@@ -22,7 +22,7 @@ _LENGTH_ROUNDING = 1e-14
 _LEVEL_ROUNDING = 1e-12
 
 
-@kernel
+@helper
 def _closest_point(
     chosen: np.ndarray,
     cosines: np.ndarray,
@@ -52,7 +52,7 @@ def _closest_point(
     return max(multiplier, _MIN_MULTIPLIER)
 
 
-@kernel
+@helper
 def _less_rows(
     start: np.ndarray, matrix: np.ndarray, rows: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
@@ -64,7 +64,7 @@ def _less_rows(
             out[k] -= weight * row[k]
 
 
-@kernel
+@helper
 def _most_violated(reach: float, e_on_working: np.ndarray, working_levels: np.ndarray) -> int:
     """The working face that the point reach · e is furthest beyond; −1 if there is none."""
     found, largest = -1, 0.0

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import simd
-from ..._numerics.compiling import kernel
+from ..._numerics.compiling import helper, kernel
 from ..._numerics.normal import LOG_ROOT_2PI
 from ..._numerics.truncated_draws import draw_within
 
 
 class Tilted(NamedTuple):
+    """One box, or a stack of them along a first axis."""
+
     unit: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
@@ -41,14 +43,18 @@ class Adjoint(NamedTuple):
     shifts: np.ndarray
 
 
-@kernel
 def empty_path(d: int, n: int) -> Path:
     return Path(np.empty((d, n)), np.empty((d, n)), np.empty((d, n)), np.empty((d, n)), np.empty(n))
 
 
-@kernel
-def empty_adjoint(d: int) -> Adjoint:
-    return Adjoint(np.zeros((d, d)), np.zeros(d), np.zeros(d), np.zeros(d))
+def empty_adjoint(boxes: Tilted) -> Adjoint:
+    return Adjoint(*map(np.zeros_like, boxes))
+
+
+def untilted(root: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Tilted:
+    """From a triangle and its bounds, or from stacks of them. The rows are divided by the diagonal."""
+    diagonal = root.diagonal(0, -2, -1)
+    return Tilted(root / diagonal[..., None], lower / diagonal, upper / diagonal, np.zeros(lower.shape))
 
 
 @kernel
@@ -76,7 +82,7 @@ def sweep(box: Tilted, uniforms: np.ndarray, inverse_scale: np.ndarray, path: Pa
             log_weight[i] += log_mass[i] - shift * (drawn[i] + 0.5 * shift)
 
 
-@kernel
+@helper
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     """In four running sums, so that no addition waits for the last."""
     p = q = r = s = 0.0
@@ -90,7 +96,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return (p + q) + (r + s)
 
 
-@kernel
+@helper
 def _end_adjoint(
     end: np.ndarray,
     sign: float,
@@ -120,11 +126,15 @@ def add_reverse_sweep(
 ) -> None:
     """Add the derivative of Σ weights · log_weight."""
     d, n = len(box.unit), len(inverse_scale)
-    grad_y = np.zeros((d, n))
+    grad_y = np.empty((d, n))
     grad_drawn = np.empty(n)
     grad_end = np.empty(n)
     grad_both = np.empty(n)
-    ones = np.ones(n)
+    ones = np.empty(n)
+    for i in range(n):
+        ones[i] = 1.0
+        for k in range(d):
+            grad_y[k, i] = 0.0
     for k in range(d - 1, -1, -1):
         drawn, shift = path.drawn[k], box.shifts[k]
         for i in range(n):
@@ -149,16 +159,15 @@ def add_reverse_sweep(
                 earlier[i] -= entry * grad_both[i]
 
 
-@kernel
-def triangle_adjoint(root: np.ndarray, box: Tilted, adjoint: Adjoint) -> np.ndarray:
-    """The derivative by the triangle `root`, whose rows and bounds were divided by its diagonal."""
-    grad_root = np.zeros(root.shape)
-    for k in range(len(root)):
-        scaled = 0.0
-        scaled += adjoint.lower[k] * box.lower[k] if math.isfinite(box.lower[k]) else 0.0
-        scaled += adjoint.upper[k] * box.upper[k] if math.isfinite(box.upper[k]) else 0.0
-        for j in range(k):
-            grad_root[k, j] = adjoint.unit[k, j] / root[k, k]
-            scaled += adjoint.unit[k, j] * box.unit[k, j]
-        grad_root[k, k] = -scaled / root[k, k]
-    return grad_root
+def cholesky_adjoint(root: np.ndarray, box: Tilted, adjoint: Adjoint) -> np.ndarray:
+    """The symmetric S for which the derivative by the covariance is root⁻ᵀ S root⁻¹ / 2 (Murray, 2016).
+
+    `box` is what `untilted` made of the triangle `root`. All may be stacks.
+    """
+    grad_root = np.tril(adjoint.unit, -1)
+    scaled = (grad_root * box.unit).sum(axis=-1)
+    for bound, grad_bound in ((box.lower, adjoint.lower), (box.upper, adjoint.upper)):
+        scaled += grad_bound * np.where(np.isfinite(bound), bound, 0.0)
+    np.einsum("...ii->...i", grad_root)[:] = -scaled
+    inner = np.tril(root.mT @ (grad_root / root.diagonal(0, -2, -1)[..., None]))
+    return inner + np.tril(inner, -1).mT

@@ -16,7 +16,7 @@ from ..._standard_form.polytope import Polytope, Sensitivity
 from ..missed_mass import MissedMass
 from ..protocol import MAYBE_SMALL, SMALL, Estimator, Offer, Points, Situation
 from ..result import exp, log, scale_for
-from .compiled_sweep import Tilted, add_reverse_sweep, empty_adjoint, empty_path, sweep, triangle_adjoint
+from .compiled_sweep import add_reverse_sweep, cholesky_adjoint, empty_adjoint, empty_path, sweep, untilted
 from .minimax_tilt import Tilt, minimax_tilt
 from .triangle import Triangle, is_affordable, riskiest_first
 
@@ -170,8 +170,8 @@ class Conditioning(Estimator):
         """Of the sum of the values, by a reverse sweep. The triangle must be `smooth`."""
         t, (inverse_scale, log_weights) = self.triangle, self._scales(uniforms[0])
         diagonal, levels = t.rows.diagonal(), np.ascontiguousarray(uniforms[self.polytope.law.n_scales :])
-        box = Tilted(t.rows / diagonal[:, None], self._lower / diagonal, self._upper / diagonal, self._shifts)
-        path, adjoint = empty_path(*levels.shape), empty_adjoint(len(diagonal))
+        box = untilted(t.rows, self._lower, self._upper)._replace(shifts=self._shifts)
+        path, adjoint = empty_path(*levels.shape), empty_adjoint(box)
         sweep(box, levels, inverse_scale, path)
         add_reverse_sweep(box, levels, inverse_scale, path, np.exp(path.log_weight + log_weights), adjoint)
 
@@ -179,8 +179,8 @@ class Conditioning(Estimator):
         lower, upper = (adjoint.lower / diagonal)[back], (adjoint.upper / diagonal)[back]
         if not wrt_rows:
             return Sensitivity(lower, upper, None)
-        inner = np.tril(t.rows.T @ triangle_adjoint(t.rows, box, adjoint))  # This is Cholesky's adjoint.
-        grad_triangle = linalg.solve_triangular(t.rows, inner + np.tril(inner, -1).T, trans="T", lower=True)
+        inner = cholesky_adjoint(t.rows, box, adjoint)
+        grad_triangle = linalg.solve_triangular(t.rows, inner, trans="T", lower=True)
         return Sensitivity(lower, upper, (grad_triangle @ t.basis)[back])
 
     def missed_mass(self, n: float) -> float:
@@ -191,7 +191,7 @@ def offers(situation: Situation) -> list[Offer]:
     polytope, early = situation.polytope, situation.small_and_square
     (rows, rank), plain = polytope.rows.shape, None
 
-    def untilted() -> Conditioning | None:
+    def without_tilt() -> Conditioning | None:
         nonlocal plain
         promising = _MAX_ROWS_PER_COORDINATE * rank > rows or situation.inside < MAYBE_SMALL
         if early or (promising and situation.work_left > _SET_UP * rows * rank**2):
@@ -208,4 +208,4 @@ def offers(situation: Situation) -> list[Offer]:
         return found
 
     priority = -2 if early else 4
-    return [Offer(priority, untilted), Offer(priority, tilted)] if is_affordable(polytope) else []
+    return [Offer(priority, without_tilt), Offer(priority, tilted)] if is_affordable(polytope) else []

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.laws import Law
-from .saddle import saddle
+from .compiled_sweep import Tilted
+from .saddle import saddles
 
 # Rows with a smaller conditional deviation make the saddle point ill-conditioned, and get no tilt.
 STIFF = 1e-3
@@ -35,8 +36,8 @@ def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law
     def at(score: float) -> tuple[float, Tilt | None]:
         inverse_scale = law.inverse_scale_at(np.array([score]))
         shifts = np.zeros(len(triangle))
-        bounds = (inverse_scale * bound[:size] / diagonal for bound in (lower, upper))
-        height = saddle(unit, *bounds, shifts[:size], np.empty((4, size))) - 0.5 * score**2
+        low, high = (inverse_scale * bound[None, :size] / diagonal for bound in (lower, upper))
+        height = float(saddles(Tilted(unit[None], low, high, shifts[None, :size]))[0][0]) - 0.5 * score**2
         if math.isnan(height):
             return -math.inf, None
         return height, Tilt(shifts, score, min(height, 0.0))

@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from ..._numerics import simd
-from ..._numerics.compiling import kernel
+from ..._numerics.compiling import helper, kernel
 from ..._numerics.normal import LOG_ROOT_2PI
+from .compiled_sweep import Tilted
 
 # In a narrower interval, the density is all but straight.
 _NARROW = 1e-4
@@ -26,7 +27,7 @@ _NEARLY = 1e-6
 MEAN, LOG_MASS, GRAD_LOW, GRAD_HIGH = range(4)
 
 
-@kernel
+@helper
 def truncated_moments(low: float, high: float) -> tuple[float, float, float, float]:
     """The rows of `moments` for one interval. The variance is one minus the sum of the last two."""
     mirrored = high < -low
@@ -45,7 +46,7 @@ def truncated_moments(low: float, high: float) -> tuple[float, float, float, flo
     return (-mean, log_mass, grad_far, grad_near) if mirrored else (mean, log_mass, grad_near, grad_far)
 
 
-@kernel
+@helper
 def _residual(
     coupling: np.ndarray, lower: np.ndarray, upper: np.ndarray, m: np.ndarray, moments: np.ndarray
 ) -> float:
@@ -61,24 +62,27 @@ def _residual(
     return math.sqrt(square)
 
 
-@kernel
+@helper
 def _coupling(unit: np.ndarray) -> np.ndarray:
-    found = np.dot(unit, unit.T)
+    found = np.empty(unit.shape)
     for k in range(len(unit)):
-        found[k, k] -= 1.0
+        for j in range(k + 1):
+            entry = -1.0 if j == k else 0.0
+            for i in range(j + 1):
+                entry += unit[k, i] * unit[j, i]
+            found[k, j] = found[j, k] = entry
     return found
 
 
-@kernel
-def _solve_newton(coupling: np.ndarray, moments: np.ndarray, transposed: bool, x: np.ndarray) -> None:
-    """x ← J⁻¹ x or J⁻ᵀ x. The Jacobian J is a positive definite matrix with scaled rows: it needs no
+@helper
+def _solve_newton(coupling: np.ndarray, moments: np.ndarray, x: np.ndarray) -> None:
+    """x ← J⁻¹ x. The Jacobian J is a positive definite matrix with scaled rows: it needs no
     pivots."""
     d = len(x)
     system = np.empty((d, d))
     for k in range(d):
         for j in range(d):
-            at = j if transposed else k
-            system[k, j] = (moments[GRAD_LOW, at] + moments[GRAD_HIGH, at]) * coupling[k, j] + (k == j)
+            system[k, j] = (moments[GRAD_LOW, k] + moments[GRAD_HIGH, k]) * coupling[k, j] + (k == j)
     for k in range(d):
         source = system[k, k:]
         for j in range(k + 1, d):
@@ -92,21 +96,23 @@ def _solve_newton(coupling: np.ndarray, moments: np.ndarray, transposed: bool, x
         x[k] /= system[k, k]
 
 
-@kernel
-def saddle(
+@helper
+def _saddle(
     unit: np.ndarray, lower: np.ndarray, upper: np.ndarray, shifts: np.ndarray, moments: np.ndarray
 ) -> float:
     """Fill in the shifts and the `moments` (4, d). Returns the log of the largest weight; or NaN, with no
     shifts, if there is no saddle point to be found."""
     d, coupling = len(unit), _coupling(unit)
-    m, step, trial = np.zeros(d), np.empty(d), np.empty(d)
+    m, step, trial = np.empty(d), np.empty(d), np.empty(d)
+    for k in range(d):
+        m[k] = 0.0
     size, scale = _residual(coupling, lower, upper, m, moments), 1.0
     for _ in range(_MAX_STEPS):
         if not size > _SOLVED * scale:
             break
         for k in range(d):
             step[k] = m[k] - moments[MEAN, k]
-        _solve_newton(coupling, moments, False, step)
+        _solve_newton(coupling, moments, step)
         smaller = size
         for halving in range(_MAX_HALVINGS):
             for k in range(d):
@@ -129,29 +135,30 @@ def saddle(
 
 
 @kernel
-def add_through_shifts(
-    unit: np.ndarray,
-    moments: np.ndarray,
-    grad_shifts: np.ndarray,
-    grad_lower: np.ndarray,
-    grad_upper: np.ndarray,
-    grad_unit: np.ndarray,
-) -> None:
-    """Carry a derivative by the shifts back to the problem, by the implicit function theorem."""
-    d, m = len(unit), moments[MEAN]
-    adjoint, pulls = np.zeros(d), np.empty(d)
-    for k in range(d):
-        for j in range(k):
-            adjoint[k] += unit[k, j] * grad_shifts[j]
-            grad_unit[k, j] += m[k] * grad_shifts[j]
-    _solve_newton(_coupling(unit), moments, True, adjoint)
-    for k in range(d):
-        grad_lower[k] += adjoint[k] * moments[GRAD_LOW, k]
-        grad_upper[k] += adjoint[k] * moments[GRAD_HIGH, k]
-        pulls[k] = -adjoint[k] * (moments[GRAD_LOW, k] + moments[GRAD_HIGH, k])
-    for j in range(d):
-        point = pulled = 0.0
-        for k in range(j, d):
-            point, pulled = point + unit[k, j] * m[k], pulled + unit[k, j] * pulls[k]
-        for k in range(j + 1, d):
-            grad_unit[k, j] += pulls[k] * point + m[k] * pulled
+def _all_saddles(boxes: Tilted, moments: np.ndarray, heights: np.ndarray) -> None:
+    for at in range(len(heights)):
+        heights[at] = _saddle(boxes.unit[at], boxes.lower[at], boxes.upper[at], boxes.shifts[at], moments[at])
+
+
+def saddles(boxes: Tilted) -> tuple[np.ndarray, np.ndarray]:
+    """Fill in the shifts of a stack of boxes. Returns the log of each one's largest weight, which is NaN if
+    no saddle point was found, and the `moments`.
+    """
+    count, d = boxes.lower.shape
+    heights, moments = np.empty(count), np.empty((count, 4, d))
+    _all_saddles(boxes, moments, heights)
+    return heights, moments
+
+
+def through_shifts(unit: np.ndarray, moments: np.ndarray, grad_shifts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Carry derivatives by the shifts back to `unit`, `lower` and `upper`, by the implicit function theorem.
+
+    All arrays are stacks, and vectors are treated as rows.
+    """
+    m, grad_shifts, identity = moments[:, None, MEAN], grad_shifts[:, None], np.eye(unit.shape[1])
+    slopes = moments[:, None, GRAD_LOW] + moments[:, None, GRAD_HIGH]
+    transposed_jacobian = identity + (unit @ unit.mT - identity) * slopes
+    adjoint = np.linalg.solve(transposed_jacobian, (unit - identity) @ grad_shifts.mT).mT
+    pulls = -adjoint * slopes
+    grad_unit = np.tril(m.mT * (grad_shifts + pulls @ unit) + pulls.mT * (m @ unit), -1)
+    return grad_unit, adjoint[:, 0] * moments[:, GRAD_LOW], adjoint[:, 0] * moments[:, GRAD_HIGH]

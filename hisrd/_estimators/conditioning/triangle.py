@@ -4,9 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ..._numerics.compiling import kernel
-from ..._numerics.normal import tail, truncated
 from ..._standard_form.polytope import Polytope
 
 # If a unit row has less variance left, that is rounding.
@@ -48,65 +47,38 @@ def in_given_order(polytope: Polytope) -> Triangle:
     return Triangle(np.ascontiguousarray(upper.T * signs), np.arange(M), np.arange(M + 1), (basis * signs).T)
 
 
-@kernel
-def _eliminate(
-    rows: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    columns: np.ndarray,
-    basis: np.ndarray,
-    last: np.ndarray,
-    pivots: np.ndarray,
-) -> int:
-    """Gram–Schmidt, taking next the row most likely to fail given typical earlier coordinates
-    (Gibson, Glasbey and Elston, 1994)."""
-    M, rank = rows.shape
-    left, centre = np.empty(M), np.empty(M)
-    for j in range(M):
-        left[j], centre[j] = 1.0, 0.0
-    for k in range(len(basis)):
-        pivot, worst, low, high = -1, -1.0, 0.0, 0.0
-        for j in range(M):
-            if last[j] < 0:
-                sd = math.sqrt(left[j])
-                a, b = (lower[j] - centre[j]) / sd, (upper[j] - centre[j]) / sd
-                risk = tail(-a) + tail(b) + max(a, -b, 0.0) + 1e-300 * left[j]
-                if risk > worst:
-                    pivot, worst, low, high = j, risk, a, b
-        if pivot < 0:
-            return k
-        axis = basis[k]
-        for i in range(rank):
-            axis[i] = rows[pivot, i]
-        for _ in range(2 if k else 0):  # twice, or near-parallel rows lose orthogonality
-            along = np.dot(np.dot(basis[:k], axis), basis[:k])
-            for i in range(rank):
-                axis[i] -= along[i]
-        square = 0.0
-        for i in range(rank):
-            square += axis[i] ** 2
-        for i in range(rank):
-            axis[i] /= math.sqrt(square)
-        column, median = np.dot(rows, axis), truncated(low, high, 0.5)[0]
-        for j in range(M):
-            if last[j] < 0:
-                columns[j, k] = column[j]
-                left[j] -= column[j] ** 2
-                centre[j] += column[j] * median
-                if j == pivot or left[j] < _NEGLIGIBLE or k == len(basis) - 1:
-                    last[j] = k
-        pivots[k] = pivot
-    return len(basis)
+def _median(low: float, high: float) -> float:
+    """Of the normal law on this interval, however far out."""
+    if high < -low:
+        return -_median(-high, -low)
+    log_tail = np.logaddexp(special.log_ndtr(-low), special.log_ndtr(-high)) - math.log(2)
+    return min(max(-float(special.ndtri_exp(log_tail)), low), high)
 
 
 def riskiest_first(polytope: Polytope) -> Triangle:
-    M, size = len(polytope.rows), min(polytope.rows.shape)
-    columns, basis = np.zeros((M, size)), np.zeros((size, polytope.rank))
-    last, pivots = np.full(M, -1), np.zeros(size, np.int64)
-    size = _eliminate(polytope.rows, polytope.lower, polytope.upper, columns, basis, last, pivots)
-    key = 2 * last + 1
-    key[pivots[:size]] -= 1  # each pivot leads its group
-    order = np.argsort(key, kind="stable")
-    starts = np.searchsorted(last[order], np.arange(size + 1))
-    rows = np.ascontiguousarray(columns[order, :size])
-    return Triangle(rows, order, starts, basis[:size])
+    """Gram–Schmidt, taking next the row most likely to fail given typical earlier coordinates
+    (Gibson, Glasbey and Elston, 1994)."""
+    rows, (M, rank) = polytope.rows, polytope.rows.shape
+    columns, basis = np.zeros((M, min(M, rank))), np.zeros((min(M, rank), rank))
+    # For each row: its variance given the coordinates so far, and its bounds less its typical value.
+    left, bounds = np.ones(M), np.array([polytope.lower, polytope.upper])
+    # A row's key is twice its last coordinate, plus one unless it is the pivot, which leads its group.
+    pending, keys, size = np.arange(M), np.zeros(M, int), 0
+    while len(pending):
+        low, high = bounds / np.sqrt(left)
+        # The last two terms break ties between risks of 1, and between risks of 0.
+        risks = special.ndtr(low) + special.ndtr(-high) + np.maximum(low, -high).clip(0) + 1e-300 * left
+        pivot = risks.argmax()
+        axis, earlier = rows[pending[pivot]], basis[:size]
+        for _ in range(2):  # This is done twice, or nearly parallel rows would lose orthogonality.
+            axis = axis - earlier @ axis @ earlier
+        basis[size] = axis / math.sqrt(axis @ axis)
+        columns[pending, size] = column = (rows @ basis[size])[pending]
+        left, bounds = left - column**2, bounds - column * _median(low[pivot], high[pivot])
+        keys[pending] = 2 * size + 1
+        keys[pending[pivot]], left[pivot], size = 2 * size, 0.0, size + 1
+        goes_on = left >= (_NEGLIGIBLE if size < len(basis) else np.inf)
+        pending, left, bounds = pending[goes_on], left[goes_on], bounds[:, goes_on]
+    order = np.argsort(keys, kind="stable")
+    starts = np.searchsorted(keys[order], 2 * np.arange(size + 1))
+    return Triangle(np.ascontiguousarray(columns[order, :size]), order, starts, basis[:size])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import simd
-from ..._numerics.compiling import kernel
+from ..._numerics.compiling import helper, kernel
 from ..._numerics.truncated_draws import draw_within
 
 # The weights are looked at after this many steps. So many masses also multiply without underflow.
@@ -39,7 +39,7 @@ class Sweep(NamedTuple):
     autoregressive: bool  # whether a step's coordinate is its one row's value, and not w
 
 
-@kernel
+@helper
 def _stratify(stride: int, offset: float, levels: np.ndarray) -> None:
     """A shifted lattice."""
     n = len(levels)
@@ -50,7 +50,7 @@ def _stratify(stride: int, offset: float, levels: np.ndarray) -> None:
         levels[i] = (position + fraction) * (1.0 / n)
 
 
-@kernel
+@helper
 def _normalise(log_weight: np.ndarray, mass: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
     """Take the masses into the weights, and scale those to mean 1. Returns the log scale and the effective
     share."""
@@ -76,7 +76,7 @@ def _normalise(log_weight: np.ndarray, mass: np.ndarray, weight: np.ndarray) -> 
     return scale, total * total / (squares * n)
 
 
-@kernel
+@helper
 def _ancestors(weight: np.ndarray, offset: float, moved: np.ndarray, source: np.ndarray) -> int:
     """Systematic resampling. Survivors keep their places, and copies fill those of the rest."""
     n = len(weight)
@@ -96,7 +96,7 @@ def _ancestors(weight: np.ndarray, offset: float, moved: np.ndarray, source: np.
     return count
 
 
-@kernel
+@helper
 def _copy_particles(values: np.ndarray, moved: np.ndarray, source: np.ndarray) -> None:
     for k in range(len(values)):
         row = values[k]
@@ -104,7 +104,7 @@ def _copy_particles(values: np.ndarray, moved: np.ndarray, source: np.ndarray) -
             row[moved[i]] = row[source[i]]
 
 
-@kernel
+@helper
 def _add_near(near: np.ndarray, earlier: np.ndarray, centre: np.ndarray) -> None:
     for m in range(0, len(earlier), 4):
         last = len(earlier) - 1

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._fields.correlation import FAR
 from ..._numerics import simd
-from ..._numerics.compiling import inlined, kernel
+from ..._numerics.compiling import helper, inlined, kernel
 from ..._numerics.tiles import transposed
 
 # The weights of this many faces are added up, so that sampling need not visit each.
@@ -113,7 +113,7 @@ def _weigh(
             total[i] += weight[i]
 
 
-@kernel
+@helper
 def _excess_to_lead(excesses: np.ndarray, runs: np.ndarray, working: WorkingSet, k: int) -> float:
     """The least excess, not below zero, with which face k is ahead of all others."""
     real, side = excesses.dtype.type, working.side[k]
