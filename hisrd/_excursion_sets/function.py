@@ -33,7 +33,9 @@ def _in_order(event: Field | LargeField, at: np.ndarray, distance: np.ndarray) -
     """These points, with their bounds as upper ones. All are on the same side, and the law is symmetric."""
     open_below = np.full(len(at), -np.inf)
     if isinstance(event, Field):
-        return Polytope(event.factor[at] / event.sd[at, None], open_below, distance, event.law, at)
+        rows = event.factor[at]
+        rows /= event.sd[at, None]
+        return Polytope(rows, open_below, distance, event.law, at)
     box = Box(event.correlation, open_below, distance, at)
     return box.polytope() if len(at) <= _DENSE_POINTS or box.prefers_matrix else box
 

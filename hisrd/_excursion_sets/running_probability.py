@@ -1,16 +1,16 @@
 """The probability that the first k rows all hold, for every k, from one pass.
 
 It is hiSRD with K = 1. A sample is a line, and its value for k is the normal mass of the interval on which
-the first k rows hold. Each further row can only shorten that interval. The rows are made triangular, so a
-line draws a coordinate only when a row needs it, and a line with little mass left is dropped at random.
+the first k rows hold. Each further row can only shorten that interval, and a line with little mass left is
+dropped at random. Any unit combination of independent remainders is a remainder too, so at a high rank many
+lines share a few costly products.
 """
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from .._engine.estimate import MAX_GROWTH, MAX_SAMPLES, MIN_GROWTH
 from .._engine.goal import Goal
@@ -18,13 +18,16 @@ from .._estimators.hybrid.on_large_fields import Direction
 from .._estimators.protocol import MISSED_SAMPLES
 from .._numerics import cost_model
 from .._numerics.compiling import clock, kernel
-from .._numerics.normal import tail, to_normal
+from .._numerics.float32_normal import normal_in
+from .._numerics.normal import tail
+from .._numerics.rays import unit_columns
 from .._numerics.sequences import chunks, sequence
+from .._numerics.staircase import Staircase, in_precision
 from .._numerics.threads import blas_threads_for, in_parallel
 from .._numerics.tiles import transposed
 from .._standard_form.box import Box
 from .._standard_form.polytope import Polytope
-from .._standard_form.rotation import Rotation, leading_axes
+from .._standard_form.rotation import leading_axes
 
 # There are more replicates than for one value, since the worst of many error bars ends the run.
 _REPLICATES = 32
@@ -32,10 +35,19 @@ _REPLICATES = 32
 _INFLATION = 1.1
 # Each replicate starts with this many points, and grows by multiples of it.
 _FIRST_POINTS = 128
-# This many axes get quasi-random points. Later ones would gain next to nothing.
+# Up to this rank, each line has all coordinates of its own.
+_MAX_UNSHARED_RANK = 384
+# At a higher rank it has this many, which hold most of what lines would otherwise share.
 _LEADING = 24
-# This many rows share one matrix product, which then stays in the cache.
-_PANEL = 128
+# The lines of a task then combine this many remainders.
+_REMAINDERS = 32
+# A remainder serves one line for each so many of the rank. Half and twice this were no faster.
+# lines.
+_RANK_PER_USE = 64
+# This many rows are taken at once. Later ones are not computed if no line is left.
+_PANEL = 384
+# This many are tried on a line at once.
+_ROWS_AT_ONCE = 64
 # A line with less mass left is dropped at random, and a survivor counts as having this much (Russian
 # roulette).
 _ROULETTE = 0.15
@@ -43,8 +55,8 @@ _ROULETTE = 0.15
 _REACH = 8.0
 # Single precision cannot disturb a tolerance of this size or more.
 _SINGLE_FROM = 1e-5
-# A task takes this many lines through a matrix.
-_CHUNK = 512
+# A task takes at most this many lines through a matrix.
+_CHUNK = 1024
 # On a large field it takes this many, which bounds the memory of their draws.
 _LARGE_CHUNK = 64
 # Such a task holds about three arrays of single-precision values.
@@ -69,33 +81,36 @@ def _clip(
     row's share of the mass that is lost.
     """
     for i in range(len(offsets)):
-        entry, exit, value, inverse_scale, level = state[i]
-        for j in range(len(slopes) if value else 0):
-            slack, slope = inverse_scale * upper[j] - offsets[i, j], slopes[j]
-            if slope * (exit if slope > 0 else entry) > slack:
-                entry, exit = (
-                    (entry, slack / slope) if slope > 0 else (slack / slope if slope else np.inf, exit)
+        entry, exit, value, inverse_scale, level = (
+            state[i, 0],
+            state[i, 1],
+            state[i, 2],
+            state[i, 3],
+            state[i, 4],
+        )
+        for first in range(0, len(slopes), _ROWS_AT_ONCE):
+            if not value:
+                break
+            some = range(np.uint64(first), np.uint64(min(first + _ROWS_AT_ONCE, len(slopes))))
+            cuts = 0  # Most rows leave the interval alone, and this loop finds that out in SIMD lanes.
+            for j in some:
+                cuts += (
+                    slopes[j] * (exit if slopes[j] > 0 else entry) > inverse_scale * upper[j] - offsets[i, j]
                 )
-                mass = tail(entry) - tail(exit)
-                left = max(mass, _ROULETTE) if mass > level else 0.0
-                losses[j] += value - left
-                value = left
-                if not value:
-                    break
+            if not cuts:
+                continue
+            for j in some:
+                slack, slope = inverse_scale * upper[j] - offsets[i, j], slopes[j]
+                if value and slope * (exit if slope > 0 else entry) > slack:
+                    if slope > 0:
+                        exit = slack / slope
+                    else:
+                        entry = slack / slope if slope else np.inf
+                    mass = tail(entry) - tail(exit)
+                    left = max(mass, _ROULETTE) if mass > level else 0.0
+                    losses[j] += value - left
+                    value = left
         state[i, 0], state[i, 1], state[i, 2] = entry, exit, value
-
-
-def _triangular(polytope: Polytope) -> tuple[np.ndarray, int]:
-    """The rows with their leading axes first, and a triangle after those."""
-    rows, leading = polytope.rows, min(_LEADING, polytope.rank)
-    # The rows that decide most are those at which the risks add up to about one.
-    weights = np.sqrt(polytope.risks / (1 + np.cumsum(polytope.risks)) + 1e-12)[:, None]
-    turned = Rotation(leading_axes(weights * rows, leading)).of_rows(rows)
-    if leading == polytope.rank:
-        return turned, leading
-    with blas_threads_for(min(rows.shape)):
-        rest = linalg.qr(turned[:, leading:].T, mode="raw", overwrite_a=True, check_finite=False)[1].T
-    return np.hstack([turned[:, :leading], rest]), leading
 
 
 def _fresh_lines(inverse_scale: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
@@ -126,45 +141,55 @@ class _LargePass:
 
 
 class _Pass:
-    chunk = _CHUNK
+    """A line's offset has quasi-random leading coordinates, and a remainder."""
+
     bytes = 1.0
 
-    def __init__(self, polytope: Polytope, real: type, seed: int) -> None:
-        rows, self._leading = _triangular(polytope)
-        self._polytope = polytope
-        self._seed = seed
-        self._real = real
-        self._width = rows.shape[1] - 1
-        self._slopes = rows[:, 0].copy()
-        self._panels: list[tuple[slice, np.ndarray]] = [
-            (
-                slice(at, at + count),
-                np.ascontiguousarray(rows[at : at + count, 1 : self._leading + at + count], real),
-            )
-            for at, count in chunks(0, len(rows), _PANEL)
-        ]
+    def __init__(self, polytope: Polytope, real: Any, seed: int) -> None:
+        self._polytope, self._real, self._seed = polytope, np.dtype(real), seed
+        rows = in_precision(polytope.rows, real)
+        # The rows that decide most are those at which the risks add up to about one.
+        weights = np.sqrt(polytope.risks / (1 + np.cumsum(polytope.risks)) + 1e-12)[:, None]
+        self._shares = polytope.rank > _MAX_UNSHARED_RANK
+        with blas_threads_for(min(polytope.rows.shape)):
+            axes = leading_axes(weights * polytope.rows, _LEADING if self._shares else polytope.rank)
+            lead = polytope.rows @ axes
+        self._axes = axes.astype(real)
+        self._panels = [slice(first, first + size) for first, size in chunks(0, len(rows), _PANEL)]
+        self._factors = [Staircase(rows[panel]) for panel in self._panels]
+        self._slopes, self._lead = lead[:, 0].copy(), lead[:, 1:].astype(real)
+        # The costlier a remainder is, the more lines share it.
+        lines = _REMAINDERS * polytope.rank / _RANK_PER_USE
+        self.chunk = min(2 ** round(math.log2(lines)), _CHUNK) if self._shares else _CHUNK
+
+    def _coordinates(self, uniforms: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each line: its leading coordinates, then its combination of the remainders. Also those.
+        """
+        z = normal_in(self._real, uniforms).T
+        if not self._shares:
+            return z, np.empty((self._polytope.rank, 0), self._real)
+        z[:, -_REMAINDERS:] = unit_columns(z[:, -_REMAINDERS:].T).T
+        draws = normal_in(self._real, rng.random((self._polytope.rank, _REMAINDERS)))
+        return z, draws - self._axes @ (self._axes.T @ draws)
 
     def losses(self, start: int, count: int, replicate: int) -> tuple[np.ndarray, float]:
         """What each row takes from these lines, and the work."""
-        law, known = self._polytope.law, self._leading - 1
-        uniforms = sequence("sobol", law.n_scales + known + 1, (self._seed, replicate))(start, count)
+        law, width = self._polytope.law, self._lead.shape[1] + _REMAINDERS * self._shares
+        uniforms = sequence("sobol", law.n_scales + 1 + width, (self._seed, replicate))(start, count)
         rng = np.random.default_rng((self._seed, replicate, start))
-        z = np.empty((count, self._width), self._real)
-        z[:, :known] = to_normal(uniforms[law.n_scales : -1]).T
+        z, remainders = self._coordinates(uniforms[law.n_scales : -1], rng)
         state = _fresh_lines(law.inverse_scale(uniforms[0]), uniforms[-1])
         losses, work = np.zeros(len(self._slopes)), 0.0
-        for rows, block in self._panels:
+        for rows, factor in zip(self._panels, self._factors, strict=True):
             alive = state[:, 2] > 0
             if alive.mean() < _MIN_ALIVE:
-                survivors = np.empty((alive.sum(), self._width), self._real)
-                survivors[:, :known] = z[alive, :known]
-                z, state = survivors, state[alive]
+                z, state = z[alive], state[alive]
             if not len(z):
                 break
-            z[:, known : block.shape[1]] = rng.standard_normal((len(z), block.shape[1] - known), self._real)
-            known = block.shape[1]
-            _clip(z[:, :known] @ block.T, self._slopes[rows], self._polytope.upper[rows], state, losses[rows])
-            work += len(z) * (cost_model.SINGLE_PRODUCT * block.size + cost_model.EXCURSION_ROW * len(block))
+            block = np.hstack([self._lead[rows], factor @ remainders])
+            _clip(z @ block.T, self._slopes[rows], self._polytope.upper[rows], state, losses[rows])
+            products = factor.entries * remainders.shape[1] + len(z) * block.size
+            work += cost_model.SINGLE_PRODUCT * products + cost_model.EXCURSION_ROW * len(z) * len(block)
         return losses, work
 
 

@@ -73,7 +73,7 @@ SORTING = 30.0
 # A line through a draw of a large field costs this much for each bounded point.
 LINE_POINT = 6.0
 # The excursion function's pass costs this much for each row that a line is still alive for.
-EXCURSION_ROW = 7.0
+EXCURSION_ROW = 2.0
 # On a large field it costs this much for each row, whether the line is alive or not.
 EXCURSION_POINT = 3.0
 # The search for a chord of a convex set has this overhead.

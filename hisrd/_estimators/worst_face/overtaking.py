@@ -3,7 +3,8 @@
 Moving xᵢ by δ moves the whole draw by corr(·, i) · δ. So another face that is ahead by e is overtaken at δ =
 e / γ, where the variogram γ is one minus the two faces' correlation. A face's neighbours give a cheap lower
 bound on that δ, for every face and draw. Only the faces that are sampled by that bound are then held against
-all others.
+all others. Those come in short runs, and a run is passed over if even its largest excess at its least γ is
+not ahead.
 """
 
 from typing import NamedTuple
@@ -12,13 +13,17 @@ import numpy as np
 
 from ..._fields.correlation import FAR
 from ..._numerics import simd
-from ..._numerics.compiling import helper, inlined, kernel
+from ..._numerics.compiling import inlined, kernel
 from ..._numerics.tiles import transposed
 
 # The weights of this many faces are added up, so that sampling need not visit each.
 GROUP = 16
+# A run has at most this many points. Halving it or doubling it was slower on fields of 900 and 6,400 points.
+RUN = 64
 # A weight decays by at most this exponent, which keeps it clear of the denormal numbers.
 _MAX_EXPONENT = 40.0
+# A face must be ahead by this many roundings, or rounding alone would set off searches.
+_ROUNDINGS = 8
 # A smaller variogram is rounding, and is not divided by.
 _MIN_VARIOGRAM = 1e-14
 
@@ -42,6 +47,7 @@ class WorkingSet(NamedTuple):
     start: np.ndarray
     neighbours: np.ndarray
     neighbour_variogram: np.ndarray
+    floors: np.ndarray  # These come from `floors_of`.
 
 
 class Terms(NamedTuple):
@@ -53,6 +59,15 @@ class Terms(NamedTuple):
     face: np.ndarray
     excess: np.ndarray
     times: np.ndarray
+
+
+def floors_of(table: np.ndarray) -> np.ndarray:
+    """Entry [0, i] is the least γ of any run that starts in the table's i-th stretch of RUN entries. Entry
+    [1, i] is the least 2 − γ, which holds against the other side."""
+    starts = np.arange(0, len(table), RUN)
+    floors = np.array([np.minimum.reduceat(table, starts), 2 - np.maximum.reduceat(table, starts)])
+    floors[:, :-1] = np.minimum(floors[:, :-1], floors[:, 1:])
+    return floors
 
 
 @inlined
@@ -113,34 +128,49 @@ def _weigh(
             total[i] += weight[i]
 
 
-@helper
-def _excess_to_lead(excesses: np.ndarray, runs: np.ndarray, working: WorkingSet, k: int) -> float:
-    """The least excess, not below zero, with which face k is ahead of all others."""
-    real, side = excesses.dtype.type, working.side[k]
-    present = excesses[side, working.point[k]]
-    move, slack = (
-        -present,
-        real(8 * np.finfo(excesses.dtype).eps) * abs(present),
-    )  # or rounding would set off searches
-    for at in range(working.neighbours.shape[1]):  # most likely they settle it, and the search only confirms
+@kernel
+def _find_tops(x: np.ndarray, flip: float, all_faces: AllFaces, tops: np.ndarray) -> None:
+    """Raise `tops` (runs, draws) to each run's largest excess."""
+    for run in range(len(tops)):
+        side, first, top = all_faces.runs[run, 0], all_faces.runs[run, 1], tops[run]
+        sign = x.dtype.type((2 * side - 1) * flip)
+        for j in range(first, first + all_faces.runs[run, 2]):
+            values, level = x[j], all_faces.levels[side, j]
+            for i in range(len(top)):
+                top[i] = _larger(top[i], sign * values[i] - level)
+
+
+@inlined
+def _excess_to_lead(
+    x: np.ndarray, flip: float, tops: np.ndarray, all_faces: AllFaces, working: WorkingSet, k: int
+) -> float:
+    """The least excess, not below zero, with which face k is ahead of all others in the draw x."""
+    (levels, runs), real, side = all_faces, x.dtype.type, working.side[k]
+    sign = real((2 * side - 1) * flip)
+    present = sign * x[working.point[k]] - levels[side, working.point[k]]
+    move, slack = -present, real(_ROUNDINGS * np.finfo(x.dtype).eps) * abs(present)
+    for at in range(working.neighbours.shape[1]):  # Most likely they settle it, and the search only confirms.
         j, gamma = working.neighbours[k, at], working.neighbour_variogram[k, at]
         if j != working.point[k] and gamma > 0:
-            move = max(move, (excesses[side, j] - present) / gamma)
-    for run in range(len(runs)):
-        their_side, first = runs[run, 0], np.uint64(runs[run, 1])
-        length, offset_in_table = np.uint64(runs[run, 2]), np.uint64(working.start[k] + runs[run, 3])
+            move = max(move, (sign * x[j] - levels[side, j] - present) / gamma)
+    start = working.start[k]
+    for run in range(np.uint64(len(runs))):
+        their_side, in_table = np.uint64(runs[run, 0]), np.uint64(start + runs[run, 3])
+        is_opposite = np.uint64(runs[run, 0] != side)
+        floor = working.floors[is_opposite, in_table // np.uint64(RUN)]
+        if move >= 0 and tops[run] <= present + move * floor:
+            continue
+        first, length = np.uint64(runs[run, 1]), np.uint64(runs[run, 2])
         # Against the other side the variogram is two minus that in the table.
-        offset, slope = (real(0), real(1)) if their_side == side else (real(2), real(-1))
-        bar = present + move * offset + slack
-        rate = move * slope
+        offset, slope = (real(2), real(-1)) if is_opposite else (real(0), real(1))
+        bar, rate, their_sign = present + move * offset + slack, move * slope, sign * slope
         ahead = np.int32(0)
         for j in range(length):
-            ahead = np.int32(
-                ahead + (excesses[their_side, first + j] - rate * working.table[offset_in_table + j] > bar)
-            )
+            excess = their_sign * x[first + j] - levels[their_side, first + j]
+            ahead = np.int32(ahead + (excess - rate * working.table[in_table + j] > bar))
         for j in range(length if ahead else np.uint64(0)):
-            gamma = offset + slope * working.table[offset_in_table + j]
-            lead = excesses[their_side, first + j] - present
+            gamma = offset + slope * working.table[in_table + j]
+            lead = their_sign * x[first + j] - levels[their_side, first + j] - present
             if lead > move * gamma and gamma > 0:
                 move = lead / gamma
     return present + move
@@ -157,27 +187,12 @@ def _sample_terms(
     offsets: np.ndarray,
     n_terms: int,
     sampled: Terms,
-    worst: np.ndarray,
+    tops: np.ndarray,
 ) -> int:
-    """Systematic sampling of `n_terms` faces a draw, by their weights. `worst` gets each draw's largest
-    excess."""
-    real, used = draws.dtype.type, 0
-    excesses = np.empty(all_faces.levels.shape, draws.dtype)
-    for j in range(excesses.shape[1]):
-        excesses[0, j] = excesses[1, j] = -FAR
+    """Systematic sampling of `n_terms` faces a draw, by their weights."""
+    used = 0
     for draw in range(len(draws)):
-        largest = real(0)
-        for side, first, length, _ in all_faces.runs:
-            x, levels = draws[draw, first : first + length], all_faces.levels[side, first : first + length]
-            target = excesses[side, first : first + length]
-            sign = real((2 * side - 1) * flip)
-            ahead = np.int32(0)
-            for j in range(length):
-                target[j] = sign * x[j] - levels[j]
-                ahead = np.int32(ahead + (target[j] > largest))
-            for j in range(length if ahead else 0):
-                largest = _larger(largest, target[j])
-        worst[draw], spacing = largest, 0.0
+        spacing, x, its_tops = 0.0, draws[draw], tops[draw]
         for group in range(len(sums)):
             spacing += np.float64(sums[group, draw]) / n_terms
         left = offsets[draw] * spacing  # up to the next sampled term
@@ -193,7 +208,7 @@ def _sample_terms(
                     left, times = left + spacing, times + 1
                 if times:
                     sampled.draw[used], sampled.face[used] = draw, k
-                    sampled.excess[used] = _excess_to_lead(excesses, all_faces.runs, working, k)
+                    sampled.excess[used] = _excess_to_lead(x, flip, its_tops, all_faces, working, k)
                     sampled.times[used] = times * spacing / weight
                     used += 1
     return used
@@ -216,13 +231,15 @@ def sampled_terms(
     found = []
     weights, most = np.empty((faces, n), x.dtype), n * (min(n_terms, faces) + 1)
     for flip in flips:
-        sums, worst = np.zeros((-(-faces // GROUP), n), x.dtype), np.empty(n)
+        sums = np.zeros((-(-faces // GROUP), n), x.dtype)
+        tops = np.full((len(all_faces.runs), n), -FAR, x.dtype)
+        _find_tops(x, flip, all_faces, tops)
         _weigh(x, flip, all_faces.levels, working, weights, sums)
         sampled = Terms(np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most), np.empty(most))
         used = _sample_terms(
-            draws, flip, all_faces, working, weights, sums, rng.random(n), n_terms, sampled, worst
+            draws, flip, all_faces, working, weights, sums, rng.random(n), n_terms, sampled, transposed(tops)
         )
-        found.append((Terms(*(field[:used] for field in sampled)), worst))
+        found.append((Terms(*(field[:used] for field in sampled)), tops.max(axis=0, initial=0).astype(float)))
     return found
 
 

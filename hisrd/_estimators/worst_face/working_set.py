@@ -15,12 +15,10 @@ from scipy import linalg
 from ..._fields.correlation import FAR, Correlation
 from ..._numerics import cost_model
 from ..._standard_form.polytope import Faces
-from .overtaking import AllFaces, Terms, WorkingSet, sampled_terms
+from .overtaking import RUN, AllFaces, Terms, WorkingSet, floors_of, sampled_terms
 
 # Points with a smaller variogram would be ranked by the rounding of single precision, a thousandth of this.
 MIN_SINGLE_VARIOGRAM = 1e-4
-# The search for a face that is ahead checks this many points at once, in one vectorised loop.
-_RUN = 256
 # A block of draws has about this many values, which is 32 MB in single precision.
 _NUMBERS_AT_ONCE = 2**23
 # It has at least the first and at most the second number of draws, so that vectorised loops over them are
@@ -34,6 +32,8 @@ _MAX_DRAWS = 512
 _MAX_WORKING_FACES = 2**16
 # A block of draws is used in at most this many rotations. Each further one would add less that is new.
 _MAX_ROTATIONS = 16
+# The part of the variance that rotations do not share was 2 to 5 times the rest, on 900 and on 6,400 points.
+_OWN_OVER_SHARED = 3
 # A smaller share of the largest risk is raised to this, so that no weight is a denormal number.
 _NEGLIGIBLE_SHARE = 1e-12
 # A value of a block needs about four doubles while it is drawn, rotated and weighed.
@@ -51,7 +51,7 @@ class WeightedSet(NamedTuple):
 def _runs(levels: np.ndarray, table_index: np.ndarray) -> np.ndarray:
     edges = np.flatnonzero(np.diff(table_index, prepend=-2) != 1)
     within = np.arange(len(table_index)) - np.repeat(edges, np.diff(edges, append=len(table_index)))
-    first = np.flatnonzero(within % _RUN == 0)
+    first = np.flatnonzero(within % RUN == 0)
     length = np.diff(first, append=len(table_index))
     side, run = np.nonzero(np.minimum.reduceat(levels, first, axis=1) < FAR)
     return np.column_stack([side, first[run], length[run], table_index[first[run]]])
@@ -112,7 +112,10 @@ class TermSampler:
         self.pass_cost = field.size + len(self.flips) * one_sign
         rotation_cost = self.pass_cost + cost_model.ROTATION * self.width * field.size
         max_rotations = _MAX_ROTATIONS if field.draws_are_independent else 1
-        self.rotations = int(np.clip(field.draw_cost / rotation_cost, 1, max_rotations))
+        # A draw's variance is in part its own and in part shared with its rotations. This number of them
+        # makes variance times cost least.
+        best = math.sqrt(_OWN_OVER_SHARED * field.draw_cost / rotation_cost)
+        self.rotations = int(np.clip(min(best, field.draw_cost / rotation_cost), 1, max_rotations))
         block_cost = self.width * (field.draw_cost + self.pass_cost + (self.rotations - 1) * rotation_cost)
         self.draws = self._blocks * self.rotations * self.width * len(self.flips)
         self.cost = working * (field.variogram_cost + cost_model.WORKING_FACE) + self._blocks * block_cost
@@ -122,13 +125,14 @@ class TermSampler:
 
     def _weighted_set(self, chosen: np.ndarray) -> WeightedSet:
         side, point, inclusion = self._side[chosen], self._point[chosen], self._inclusion[chosen]
-        shares = self._risks[chosen] / inclusion
+        shares, variogram = self._risks[chosen] / inclusion, self.field.variogram(point, self.real)
         working = WorkingSet(
             side,
             point,
             (shares / shares.max()).astype(self.real),
             self._hazard[chosen].astype(self.real),
-            *self.field.variogram(point, self.real),
+            *variogram,
+            floors_of(variogram.table),
         )
         return WeightedSet(working, self._levels[side, point], -np.log(inclusion))
 
