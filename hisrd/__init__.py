@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ._sampled_probability import chance_constraint, sampled_log_probability, sampled_probability
     from ._solve_control import ControlSolution, solve_control
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _HOMES = {
     "._band": ("Band", "band"),
     "._excursions": ("Excursions", "excursions"),

@@ -1,9 +1,11 @@
 """All that the command line uses of the library's inside. It imports no other private module."""
 
+from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from ._engine.goal import checked_goal
-from ._engine.watch import Interrupted
+from ._engine.watch import COMPILING, Interrupted
 from ._errors import InputWarning, check_choice, check_level
 from ._fields.kernels import EARTH_RADIUS
 from ._inputs.arrays import (
@@ -16,6 +18,8 @@ from ._inputs.arrays import (
 )
 from ._inputs.coordinates import latitude_at, latitude_first, notes_on_names
 from ._inputs.labels import Labels
+from ._numerics.compiling import clock
+from ._numerics.normal import fill_quantiles
 from ._numerics.threads import thread_count
 from ._problem.event import labels_of
 from ._problem.problem import KERNEL_PARAMETERS
@@ -26,3 +30,12 @@ def survey_fitting() -> ModuleType:
     from ._optimize.regression import survey
 
     return survey
+
+
+def cache_folder() -> str | None:
+    """Under which the compiled code is kept; None if it cannot be."""
+    kernel: Any = fill_quantiles
+    folder = kernel.stats.cache_path
+    return folder and str(
+        Path(folder).parent.parent if folder.endswith("__pycache__") else Path(folder).parent
+    )

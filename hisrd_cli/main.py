@@ -21,6 +21,7 @@ _OWN: Commands = {
     "band": own.band,
     "sample": own.sample,
     "excursions": own.excursions,
+    "compile": own.compile_all,
 }
 
 

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+import tomllib
 from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -87,3 +88,10 @@ def test_a_users_own_problem_loads_nothing_of_the_paper(tmp_path):
         "assert not {'hisrd_experiments', 'jax'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, ROOT / "examples" / "cov.csv"], cwd=tmp_path, check=True)
+
+
+def test_the_wheel_is_told_of_every_folder():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = [path.parent for top in ("hisrd*", "experiments") for path in ROOT.glob(f"{top}/**/__init__.py")]
+    names = {".".join(folder.relative_to(ROOT).parts) for folder in found}
+    assert {name.replace("hisrd_experiments", "experiments") for name in listed} == names

@@ -32,7 +32,9 @@ def standard_and_hybrid() -> Figure:
     corners, faces = _vertices(normals, levels), []
     for normal, level in zip(normals, levels, strict=True):
         face = corners[np.isclose(corners @ normal, level)]
-        faces.append(face[ConvexHull(face @ np.linalg.svd(normal[None])[2][1:].T).vertices])
+        outline = ConvexHull(face @ np.linalg.svd(normal[None])[2][1:].T).vertices
+        # Matplotlib fills up shorter outlines with uninitialised numbers, so each repeats its last corner.
+        faces.append(face[np.pad(outline, (0, len(normals) - len(outline)), mode="edge")])
     count = 22
     angles, heights = np.pi * (3 - np.sqrt(5)) * np.arange(count), np.linspace(-1.3, 1.3, count)
     panels = {

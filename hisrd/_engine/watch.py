@@ -7,14 +7,36 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
+from weakref import WeakSet
+
+from numba.core import event
 
 from .._errors import ConvergenceWarning, InputError
+from .._numerics.compiling import clock
 
 Progress = Callable[[str], None]
 R = TypeVar("R")
 
 # Reports come about as fast as they can be read.
 _SECONDS_BETWEEN_REPORTS = 0.5
+COMPILING = "compiling, which is needed only once; `hisrd compile` does it ahead of time"
+# The calls that print their progress, and have not yet said that they compile.
+_PRINTING: "WeakSet[Watch]" = WeakSet()
+
+
+class _CompilerListener(event.Listener):
+    """Numba tells it of each function that was not in the cache."""
+
+    def on_start(self, _: event.Event) -> None:
+        if clock.is_stopped and _PRINTING:
+            _PRINTING.clear()
+            print(COMPILING, file=sys.stderr, flush=True)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompilerListener())
 
 
 class Interrupted(KeyboardInterrupt):
@@ -41,6 +63,8 @@ class Watch:
         self._next_report = 0.0 if progress else math.inf
         self.prefix = ""  # of every report
         self.interrupted = False
+        if progress is True:
+            _PRINTING.add(self)
 
     def report(self, text: str | Callable[[], str]) -> None:
         """A function is only called when a report is due."""
@@ -76,6 +100,7 @@ class Watch:
         return (f"not converged: {failure}",) if failure else ()
 
     def finished(self, result: R) -> R:
+        _PRINTING.discard(self)
         if self.interrupted:
             raise Interrupted(result)
         return result

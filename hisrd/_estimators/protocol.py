@@ -114,6 +114,7 @@ class Situation:
     inside: float = np.nan
     outside: float = np.nan
     work_left: float = np.inf  # that the best of them would need
+    is_loosely_coupled: bool = False  # If so, sequential conditioning is known to beat lines.
 
     @cached_property
     def aligned(self) -> Polytope:

@@ -28,6 +28,11 @@ _WOBBLE = 0.3
 # The log of the scale is drawn from a logistic law with this scale, in deviations. Its tails are then heavy
 # enough for weights of finite variance.
 _LOGISTIC_SCALE = 0.7
+# The law has heavier tails than its guide, so a rare draw could carry all the weight. This share of the draws
+# is therefore made wider, as a defensive mixture (Hesterberg, 1995).
+_WIDE_SHARE = 0.125
+# They are wider by this factor, which covers the law beyond a bound through its mean.
+_WIDENING = 1.8
 # A task has about this many samples times rows, a few milliseconds.
 _TASK_WORK = 2**16
 
@@ -61,15 +66,20 @@ def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.nd
     rest = np.empty((rank, count))
     inverse_scale = sample.inverse_scale[first : first + count].copy()
     log_weights = np.full(count, guide.log_determinant)
+    n_wide = int(_WIDE_SHARE * len(sample.w)) if guide.log_determinant else 0
+    wide_share = n_wide / len(sample.w)
     for i in range(count):
         w, square, along = sample.w[first + i], 0.0, 0.0
         for k in range(rank):
             e[k, i] = heading[k] + sample.wobble[first + i, k]
             square, along = square + e[k, i] ** 2, along + e[k, i] * w[k]
+        spread, half_square = _WIDENING if first + i >= len(sample.w) - n_wide else 1.0, 0.0
         for k in range(rank):
-            rest[k, i] = w[k] - e[k, i] * along / square
-            log_weights[i] += 0.5 * rest[k, i] ** 2
-        log_weights[i] += 0.5 * math.log(square)
+            rest[k, i] = spread * (w[k] - e[k, i] * along / square)
+            half_square += 0.5 * rest[k, i] ** 2
+        log_wide = math.log(wide_share) - half_square / _WIDENING**2 - (rank - 1) * math.log(_WIDENING)
+        log_density = np.logaddexp(math.log1p(-wide_share) - half_square, log_wide)
+        log_weights[i] += 0.5 * math.log(square) - log_density
         if c and guide.log_inverse_scale_sd:
             u, width = sample.uniform[first + i], _LOGISTIC_SCALE * guide.log_inverse_scale_sd
             x = guide.log_inverse_scale + width * math.log(u / (1 - u))

@@ -33,6 +33,10 @@ class _WorkingClock:
         with self._lock:
             return (self._stopped_at if self._stops else time.monotonic()) - self._lost
 
+    @property
+    def is_stopped(self) -> bool:
+        return bool(self._stops)
+
     @contextmanager
     def stopped(self) -> Iterator[None]:
         with self._lock:

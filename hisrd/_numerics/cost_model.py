@@ -26,7 +26,7 @@ CHI_CHORD = 120.0
 # Smoothing takes two normal tails for each row.
 SMOOTHED_ROW = 15.0
 # Sequential conditioning draws each coordinate from a truncated normal law.
-TRUNCATED_DRAW = 25.0
+TRUNCATED_DRAW = 15.0
 # A row narrows the interval of its coordinate, in conditioning as for a particle.
 NARROWING = 1.5
 # Importance sampling chooses a face and a value beyond it.

@@ -172,8 +172,7 @@ def _chi_series(radius: np.ndarray, K: int, out: np.ndarray) -> None:
         root = simd.full_exp(-0.25 * r[i] * r[i])
         out[i] = root * out[i] * root
     for i in range(len(r) if K % 2 else 0):
-        normal = 2 * simd.tail(r[i]) if r[i] < simd.FARTHEST else 0.0
-        out[i] = out[i] * r[i] * math.sqrt(2 / math.pi) + normal
+        out[i] = out[i] * r[i] * math.sqrt(2 / math.pi) + 2 * simd.tail(r[i])
     for i in range(len(r)):
         out[i] = 1.0 if r[i] == 0.0 else 0.0 if r[i] == _FARTHEST else min(out[i], 1.0)
 

@@ -15,8 +15,8 @@ from .normal import CENTRE, central_quantile, near_quantile, polynomial
 
 # `quantile` is good down to this level, where the middle formula of AS 241 ends.
 MIN_LEVEL = 1.4e-11
-# Tails beyond this are taken as that at it, 6e-300.
-FARTHEST = 37.0
+# Tails beyond this, where they are 6e-300, are taken as 0.
+_FARTHEST = 37.0
 # The change of variable t = (x − this) / (x + this) straightens the Mills ratio out.
 _BEND = 4.0
 _LOG_2 = math.log(2)
@@ -99,8 +99,8 @@ def _tail_times_exp(size: float) -> float:
 
 @inlined
 def tail(x: float) -> float:
-    size = min(abs(x), FARTHEST)
-    small = exp(-0.5 * size * size) * _tail_times_exp(size)
+    size = min(abs(x), _FARTHEST)
+    small = exp(-0.5 * size * size) * _tail_times_exp(size) if size < _FARTHEST else 0.0
     return small if x > 0 else 1.0 - small
 
 

@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from hisrd._for_commands import Interrupted
+from hisrd._for_commands import COMPILING, Interrupted, clock
 
 from .job import Job
 
-_QUIET_SECONDS = 2.0  # before the first line, so that a short call prints none
-_SECONDS_BETWEEN_LINES = {True: 0.25, False: 5.0}  # on a terminal, and in a log
+# The first line comes after this many seconds, so that a short call prints none.
+_QUIET_SECONDS = 2.0
+# Lines follow quickly on a terminal, where each replaces the last, and slowly in a log.
+_SECONDS_BETWEEN_LINES = {True: 0.25, False: 5.0}
 
 
 @contextmanager
@@ -25,7 +27,7 @@ def progress_line(before_a_line: Callable[[], None]) -> Iterator[Callable[[str],
         width, wait = 0, _QUIET_SECONDS
         while not done.wait(wait):
             before_a_line()
-            line = f"{time.monotonic() - began:.0f} s: {news[0]}"
+            line = f"{time.monotonic() - began:.0f} s: {COMPILING if clock.is_stopped else news[0]}"
             print(f"\r{line:{width}}" if terminal else f"{line}\n", end="", file=sys.stderr, flush=True)
             width, wait = max(width, len(line)), _SECONDS_BETWEEN_LINES[terminal]
         if terminal and width:

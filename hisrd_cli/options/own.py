@@ -265,3 +265,10 @@ def excursions(
     from ..commands import excursions
 
     excursions.excursions(**given)
+
+
+def compile_all() -> None:
+    """Compile the estimators now, for an image or a cluster, so that no first call has to."""
+    from ..commands import ahead
+
+    ahead.compile_all()

@@ -1,10 +1,12 @@
 import os
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
 import hisrd
+from hisrd_cli.commands import ahead
 from hisrd_cli.runs import runner
 from hisrd_experiments.report import claims
 from hisrd_experiments.report.verdicts import Near
@@ -97,3 +99,11 @@ def test_reproduce_fails_when_a_claim_differs(cli, root, tmp_path, monkeypatch):
         and "differs: 1" in done.out
         and "differs: 1" in (tmp_path / "report.md").read_text("utf-8")
     )
+
+
+def test_compile_solves_each_kind_and_names_its_folder(cli, monkeypatch):
+    """Solving them all would take a minute. Other tests have what they call."""
+    monkeypatch.setattr(ahead, "_KINDS", {"batches": ahead._KINDS["batches"]})
+    done = cli("compile")
+    assert done.status == 0 and done.err == "1 of 1: batches\n"
+    assert list(Path(done.out.partition("kept in ")[2].strip()).rglob("block_values.add_worst_face*.nbc"))

@@ -158,7 +158,7 @@ FORMS = {
         lambda b: (
             b.kernel
             | b.vectors
-            | {"points": {"lon": np.degrees(b.axes[0] / 6371), "lat": np.zeros(9)}, "geographic": True}
+            | {"points": pd.DataFrame({"lon": np.degrees(b.axes[0] / 6371), "lat": 0}), "geographic": True}
         ),
     ),
     "a grid and flat vectors": (SQUARES, lambda b: on_grid(b, **b.vectors)),
@@ -299,7 +299,10 @@ def test_another_form_gives_the_same_answer_or_is_not_taken(form, shape):
             "unit",
             *inspect.signature(getattr(hisrd, verb.__name__, hisrd.probability)).parameters,
         }
-        if set(given) <= taken:
+        if form == "operator" and verb.__name__.startswith("sampled"):
+            with pytest.raises(hisrd.InputError, match="is an operator"):
+                verb(**given)
+        elif set(given) <= taken:
             for (value, error), (known, its_error) in zip(verb(**given), reference(verb, shape), strict=True):
                 assert abs(value - known) <= 4 * np.hypot(error, its_error) + 1e-6, verb.__name__
 

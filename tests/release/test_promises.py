@@ -116,4 +116,6 @@ def test_commands_keep_their_json_keys_and_columns(cli, root, command, keys, tab
     done = cli("", *words, "--json")
     assert done.status == 0 and keys <= set(done.json)
     for path, columns in tables.items():
-        assert list(pd.read_csv(path))[: len(columns.split())] == columns.split()
+        found = list(pd.read_csv(path))
+        found = found[1:] if found[0] == "name" else found  # A gradient file starts with the names, if any.
+        assert found[: len(columns.split())] == columns.split()

@@ -9,9 +9,9 @@ import math
 import numpy as np
 from scipy import linalg, special
 
-from ..._numerics import cost_model
+from ..._numerics import cost_model, simd
 from ..._numerics.compiling import kernel
-from ..._numerics.normal import fill_quantiles, tail, truncated
+from ..._numerics.normal import fill_quantiles, truncated
 from ..._standard_form.polytope import Polytope, Sensitivity
 from ..missed_mass import MissedMass
 from ..protocol import MAYBE_SMALL, SMALL, Estimator, Offer, Points, Situation
@@ -20,8 +20,10 @@ from .compiled_sweep import add_reverse_sweep, cholesky_adjoint, empty_adjoint, 
 from .minimax_tilt import Tilt, minimax_tilt
 from .triangle import Triangle, is_affordable, riskiest_first
 
-# An interval with less mass is drawn from with care. One minus two tails would leave it under twelve digits.
+# An interval with less mass is drawn from with care. One minus two tails would leave it under six digits.
 _MIN_MASS = 1e-4
+# The vectorised tails are good to this share of themselves.
+_ROUNDING = 1e-10
 # Far out, rounding can carry a weight past its bound. This keeps its square a float.
 _MAX_EXPONENT = 300.0
 # The search for the tilt takes up to this many nanoseconds, times rank³. It was measured where it fails.
@@ -30,6 +32,11 @@ _TILT_COST = 30
 _PANEL = 16
 # With more rows for each coordinate, the field is so smooth that hiSRD wins.
 _MAX_ROWS_PER_COORDINATE = 8
+# If every row keeps this deviation given the earlier ones, hiSRD is not worth a pilot run. It won 5 of 150
+# random problems from 0.45 on, and none from 0.6 on.
+_LOOSE = 0.5
+# That was measured on up to this many rows.
+_FEW_ROWS = 20
 # The elimination pays if this much work is left, times rows · rank². That is a few times its own cost.
 _SET_UP = 5
 # A product of masses moves into the exponent below this, long before one more factor could make it underflow.
@@ -75,8 +82,8 @@ def _sample_panel(
                 high[i] = min(high[i], (far * inverse_scale[i] - centre[i]) * inverse)
         shift, u, drawn = tilt[k], uniforms[k], y[k]
         for i in range(n):
-            below = tail(shift - low[i])
-            missed[i] = below + tail(high[i] - shift)
+            below = simd.tail(shift - low[i])
+            missed[i] = below + simd.tail(high[i] - shift)
             level[i] = below + u[i] * (1.0 - missed[i])
         fill_quantiles(level, drawn)
         for i in range(n):
@@ -106,8 +113,11 @@ class Conditioning(Estimator):
         self.weight_bound = math.exp(log_bound - self.log_scale)
         self.followed_up_below = 0.0 if tilt else SMALL
 
-        diagonal = np.zeros(M)
-        diagonal[triangle.starts[:-1]] = triangle.rows[triangle.starts[:-1]].diagonal()
+        diagonal, pivots = np.zeros(M), triangle.starts[:-1]
+        diagonal[pivots] = triangle.rows[pivots].diagonal()
+        # The mass of a narrow interval is a difference of tails, which magnifies their error.
+        masses = (self._upper - self._lower)[pivots] / diagonal[pivots] / math.sqrt(2 * math.pi)
+        self.rounding = _ROUNDING * float(np.sum(1 / masses.clip(_MIN_MASS, 1.0)))
         first = 1 - polytope.law.n_scales  # under the Gaussian law the first row is integrated exactly
         self._missed = MissedMass(polytope.risks[triangle.order[first:]], diagonal[first:], polytope.law)
 
@@ -196,6 +206,8 @@ def offers(situation: Situation) -> list[Offer]:
         promising = _MAX_ROWS_PER_COORDINATE * rank > rows or situation.inside < MAYBE_SMALL
         if early or (promising and situation.work_left > _SET_UP * rows * rank**2):
             plain = Conditioning(polytope, riskiest_first(polytope))
+            if rows == len(plain.triangle.basis) <= _FEW_ROWS and not polytope.law.n_scales:
+                situation.is_loosely_coupled = plain.triangle.rows.diagonal().min() >= _LOOSE
         return plain
 
     def tilted() -> Conditioning | None:

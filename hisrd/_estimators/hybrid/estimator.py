@@ -176,6 +176,8 @@ class MonteCarlo(Hybrid):
 
 def offers(situation: Situation) -> list[Offer]:
     def build(smaller_K: int, K: int) -> Hybrid | None:
+        if situation.is_loosely_coupled:
+            return None
         turned = situation.aligned
         worth_trying = smaller_K < turned.rank and smaller_K <= turned.effective_rank
         return Hybrid(turned, min(K, turned.rank), both=True) if worth_trying else None

@@ -107,3 +107,11 @@ def test_the_probit_example_recovers_its_parameters(root):
     estimates, errors = example["fit"](*example["simulate"](2000, seed=0))
     scores = (estimates - example["TRUTH"]) / errors
     assert np.abs(scores).max() < 4 and errors.max() < 0.06 and np.sqrt(np.mean(scores**2)) > 0.3
+
+
+def test_no_rare_draw_carries_a_singular_orthant():
+    """A repeated variable rules out tilting. The orthant of independent ones has the probability 2⁻⁶."""
+    cov = np.eye(6)[np.ix_(*[[0, *range(6)]] * 2)]
+    found = [float(hisrd.sampled_probability(cov=cov, lower=0, N=512, seed=seed)) for seed in range(300)]
+    assert abs(np.mean(found) - 2.0**-6) < 4 * np.std(found) / np.sqrt(300)
+    assert max(found) < np.mean(found) + 6 * np.std(found)

@@ -175,7 +175,7 @@ def test_what_does_not_work_is_refused_with_its_cause(change, message):
 
 
 def test_an_embedding_that_cannot_be_mended_is_refused(monkeypatch):
-    monkeypatch.setattr("hisrd._problem.any_field.MAX_TORUS", 2**17)
+    monkeypatch.setattr("hisrd._problem.kernel_field.MAX_TORUS", 2**17)
     with pytest.raises(hisrd.InputError, match="no positive circulant embedding"):
         hisrd.probability(**LARGE | {"length_scale": 300.0}, upper=4)
 
