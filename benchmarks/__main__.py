@@ -19,11 +19,13 @@ from . import (
     costs,
     designs,
     draws,
+    first_call,
     large,
     random_calibration,
     refinement,
     rough,
     stray_steps,
+    survey,
     tiny,
 )
 
@@ -52,6 +54,8 @@ TABLES: dict[str, Callable[[], str]] = {
     "stray-steps": stray_steps.table,
     "draws": draws.table,
     "excursions": draws.excursions,
+    "survey": survey.table,
+    "first-call": first_call.table,
     "reservoirs": designs.reservoirs,
     "controls": designs.controls,
     "operator": designs.operator,
@@ -69,10 +73,12 @@ SPEED = (
     "stray-steps",
     "draws",
     "excursions",
+    "survey",
     "reservoirs",
     "controls",
     "operator",
     "costs",
+    "first-call",
 )
 
 

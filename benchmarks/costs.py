@@ -149,10 +149,8 @@ for d in (30, 47, 47):
 
 
 def starting() -> Iterator[Row]:
-    def python(*arguments: str, **environment: str) -> Callable[[], str]:
-        return lambda: subprocess.check_output(
-            [sys.executable, *arguments], env=os.environ | environment, text=True
-        )
+    def python(*arguments: str) -> Callable[[], str]:
+        return lambda: subprocess.check_output([sys.executable, *arguments], text=True)
 
     command = "-m", "hisrd_cli", "probability", "--cov", str(_EXAMPLES / "cov.csv"), "--upper", "1"
     baseline = python("-c", "import jax, scipy.stats")
@@ -163,16 +161,7 @@ def starting() -> Iterator[Row]:
         baseline,
     )
     yield row
-    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-        began = time.perf_counter()
-        python(*command, NUMBA_CACHE_DIR=first)()
-        yield (
-            "the same, first run after installing (it compiles)",
-            row[1],
-            time.perf_counter() - began,
-            row[3],
-        )
-        _, other, again = map(float, python("-c", _OTHER_SHAPES, NUMBA_CACHE_DIR=second)().split())
+    _, other, again = map(float, python("-c", _OTHER_SHAPES)().split())
     yield "a second call, with other shapes", "that call repeated", other, again
 
 

@@ -12,7 +12,10 @@ import hisrd
 from .accuracy import TOL, ratio
 from .cases import matern, spatial_field
 
-_PLAIN_SECONDS, _PLAIN_BLOCK = 3.0, 512
+# Plain Monte Carlo runs for this many seconds.
+_PLAIN_SECONDS = 3.0
+# It takes this many draws at once, which keeps its product efficient.
+_PLAIN_BLOCK = 512
 
 
 def plain_cost(given: dict[str, Any]) -> float:

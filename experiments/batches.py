@@ -16,7 +16,10 @@ Batch = Callable[[Any, Position], Arrays]
 Compute = Callable[[Batch, Any, Sequence[Position]], list[Arrays]]
 
 CHUNK = 2048  # samples held at once
-_BATCH_SAMPLES, _FEWEST_BATCHES = 100_000, 5
+# A batch has about this many samples, so that little is lost when a run is stopped.
+_BATCH_SAMPLES = 100_000
+# There are at least this many batches, to share among workers.
+_FEWEST_BATCHES = 5
 
 
 def evaluate(batch: Batch, settings: Any, position: Position) -> Arrays:

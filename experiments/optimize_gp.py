@@ -34,7 +34,8 @@ from .statistics import with_errors
 COLUMNS = ("l", "sigma", "sigma_n", "J", "probability")
 _DRAWN = 10
 _LOG_RANGE = (-12.0, 3.0)
-_PLATEAU = regression.REFERENCE_PARAMETERS[2] + 1  # the largest log σₙ for Table 1
+# This is the largest log σₙ for Table 1.
+_PLATEAU = regression.REFERENCE_PARAMETERS[2] + 1
 
 
 @lru_cache(maxsize=1)

@@ -30,7 +30,8 @@ from .batches import CHUNK
 from .problems import regression
 from .statistics import log_spaced
 
-_DROPPED_RISK = 1e-9  # faces that add less than this to any estimate, all together, are left out
+# Faces that together add less than this to any estimate are left out.
+_DROPPED_RISK = 1e-9
 
 T = TypeVar("T")
 

@@ -202,7 +202,7 @@ def _search(
         return float(law.inverse_tail(np.clip(outside, 1e-300, 1 - 1e-15) / sides))
 
     wanted = pointwise(1 - p)
-    low, high = wanted, pointwise((1 - p) / d)  # one variable; Bonferroni
+    low, high = wanted, pointwise((1 - p) / d)  # These are the values for one variable, and Bonferroni's.
     c, tol = (low + high) / 2, max(goal.tol, _FIRST_RTOL * min(p, 1 - p))
     for step in range(_MAX_STEPS):
         lower, upper = (

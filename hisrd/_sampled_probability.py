@@ -121,7 +121,7 @@ def chance_constraint(*, function: Callable[[jax.Array], jax.Array], p: float) -
             value, gradient = compiled(np.frombuffer(x))
             if np.isnan(value):
                 with jax.disable_jit():
-                    function(jnp.asarray(np.frombuffer(x)))  # raises the cause, if there is one
+                    function(jnp.asarray(np.frombuffer(x)))  # This raises the cause, if there is one.
             return float(value), np.array(gradient)[None]
 
     def part(index: int) -> Callable[[Any], Any]:

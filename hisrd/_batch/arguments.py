@@ -200,7 +200,7 @@ class Batch:
 
     def chunk(self, first: int, count: int) -> Chunk:
         if self.shared_root and self.d > MAX_COMPILED:
-            cov = np.empty((1, 0, 0))  # the factor stands for it
+            cov = np.empty((1, 0, 0))  # The factor stands for it.
         else:
             cov = self._rows("cov", first, count)
             if not self.shared_root and self._needs_repairs:

@@ -116,7 +116,7 @@ def _riskiest_first(
         for i in range(k):
             root[k, i], root[pivot, i] = root[pivot, i], root[k, i]
         root[k, k] = math.sqrt(max(left[order[k]], _NONE_LEFT))
-        if worst < 0:  # the rank is used up
+        if worst < 0:  # The rank is used up.
             continue
         median, mass, power = truncated(low, high, 0.5)
         log_guess += power + math.log(mass)

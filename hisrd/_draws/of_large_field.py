@@ -63,7 +63,7 @@ def _with_particles(event: LargeField, box: Box, n: int, goal: Goal, seed: int) 
     if max(n, MIN_DRAWS) * box.field.size > MAX_MOVED or not (source := smc.for_large_field(box)):
         return None
 
-    def outputs(x: np.ndarray) -> np.ndarray:  # only rounding can be outside
+    def outputs(x: np.ndarray) -> np.ndarray:  # Only rounding can be outside.
         return np.clip(event.mean + event.sd * x, event.lower, event.upper)
 
     mixed = mixed_draws(source, GibbsMover(box), outputs, n, goal, seed)

@@ -46,7 +46,7 @@ _DURATION_GROWTH = 4
 # A path is lengthened until its bounces cost this many times the rest of it.
 _CHEAP_BOUNCES = 2
 
-Outputs = Callable[[np.ndarray], np.ndarray]  # from x (n, rank) to the coordinates that the user gets
+Outputs = Callable[[np.ndarray], np.ndarray]  # It takes x (n, rank) to the coordinates that the user gets.
 
 
 class Moves(Protocol):

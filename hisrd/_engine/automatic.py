@@ -66,7 +66,7 @@ def run_winner(
     first = max(first * winner.estimator.particles // estimator.particles, 1)
     estimator = in_fastest_precision(estimator, winner, faces, goal, forecast * REPLICATES * estimator.cost)
     no_room = goal.late or (winner.work > goal.max_work / 2 and not winner.estimate().caveat)
-    if no_room and estimator.particles > 1:  # even the fewest samples would take long
+    if no_room and estimator.particles > 1:  # Even the fewest samples would take long.
         return winner.estimate().with_bias(log_bias)
     first = 2 ** (first.bit_length() - 1)
     return run_to_goal(estimator, goal, sampler, seed, log_bias, first, winner, patience)

@@ -65,7 +65,7 @@ def _from_nearest_point(polytope: Polytope) -> Bound:
     normals, levels = np.vstack([polytope.rows, -polytope.rows])[bounded], levels[bounded]
     try:
         weights = nnls(np.vstack([normals.T, levels]), np.eye(1, polytope.rank + 1, polytope.rank)[0])[0]
-    except RuntimeError:  # it ran out of iterations
+    except RuntimeError:  # It ran out of iterations.
         return Bound(INSIDE, 0.0)
     length = np.linalg.norm(weights @ normals) + _ROUNDING * weights.sum() + np.finfo(float).tiny
     distance = (weights @ levels - _ROUNDING * weights @ np.abs(levels)) / length

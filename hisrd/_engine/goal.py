@@ -65,7 +65,7 @@ def checked_goal(
 ) -> Goal:
     for name, value in (("tol", tol), ("rtol", rtol), ("max_time", max_time)):
         check_positive(name, value)
-    if isinstance(max_samples, float) and max_samples.is_integer():  # as in 1e6
+    if isinstance(max_samples, float) and max_samples.is_integer():  # It may be written as 1e6.
         max_samples = int(max_samples)
     check_count("max_samples", max_samples, 2 * REPLICATES)
     return Goal(

@@ -75,7 +75,7 @@ class _Race:
         self.pilots: list[Run] = []
         self._goal, self._spent = goal.within(_RACE_TIME), 0.0
         self._budget = min(goal.max_work, max(goal.deadline - clock.now(), 1e-3) * _FAST_WORK_PER_SECOND)
-        self._numbers = count()  # for the pilots' seeds
+        self._numbers = count()  # These go into the pilots' seeds.
         self._forecast, self._aim = cache(self._work_for), cache(self._aim_for)
 
     def _work_for(self, pilot: Run, _points: int, aim: float) -> float:

@@ -68,9 +68,9 @@ class Run:
     ) -> None:
         self._pilot, self._began = pilot, clock.now()
         self._samples, self._workers = Samples(estimator, sampler, seed), workers
-        self.points = 0  # per replicate
-        self._sums = np.zeros((2, REPLICATES))  # inside, outside
-        self._norms = np.zeros(2)  # root sums of squares
+        self.points = 0  # Each replicate has this many.
+        self._sums = np.zeros((2, REPLICATES))  # The rows are inside and outside.
+        self._norms = np.zeros(2)  # These are root sums of squares.
         self._side, self._value, self._spread, self._effective_share = INSIDE, 0.0, 0.0, 0.0
 
     @property
@@ -125,7 +125,7 @@ class Run:
 
     def _summarise(self) -> None:
         totals = self._sums.sum(axis=1)
-        self._side = OUTSIDE if totals[OUTSIDE] < totals[INSIDE] else INSIDE  # the smaller has the digits
+        self._side = OUTSIDE if totals[OUTSIDE] < totals[INSIDE] else INSIDE  # The smaller has the digits.
         if self.estimator.log_scale:
             self._side = self.estimator.scaled_side
         side, total = self._side, float(totals[self._side])
@@ -157,7 +157,7 @@ class Run:
         estimator = self.estimator
         missed = MISSED_SAMPLES * estimator.weight_bound / n
         if estimator.weight_bound == 1 and not estimator.log_scale:
-            missed *= 1 - self._value  # a value from 0 to 1 can lie no further than this from their mean
+            missed *= 1 - self._value  # A value from 0 to 1 can lie no further than this from their mean.
         if estimator.weight_bound == math.inf:
             size = self._value / estimator.particles if self._value else exp(-estimator.log_scale)
             missed = MISSED_SAMPLES * size / n

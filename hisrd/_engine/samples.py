@@ -16,15 +16,15 @@ from .workers import Workers
 # A task for a worker has this much work, a fifth of a second, which dwarfs the time of its journey.
 _REMOTE_WORK = 2e8
 
-Chunk = tuple[int, int]  # the first point of each replicate, and their number
-Piece = tuple[Chunk, slice]  # some of a chunk's samples
+Chunk = tuple[int, int]  # This is each replicate's first point, and their number.
+Piece = tuple[Chunk, slice]  # This is some of a chunk's samples.
 Sums = tuple[np.ndarray, np.ndarray]
 
 
 def _summed(values: np.ndarray) -> Sums:
     """For each side: the sum of each replicate, and the root of the sum of all squares."""
     sums = values.reshape(2, REPLICATES, -1).sum(axis=2)
-    scale = np.abs(sums).max(axis=1) + 1e-300  # squares of 1e-200 would underflow
+    scale = np.abs(sums).max(axis=1) + 1e-300  # Squares of 1e-200 would underflow.
     values = values / scale[:, None]
     return sums, scale * np.sqrt(np.einsum("kn,kn->k", values, values))
 
@@ -48,13 +48,13 @@ class Samples:
         """Of each chunk in turn. They are the same wherever they are computed."""
         if workers:
             yield from self._on_workers(todo, workers)
-        elif self.estimator.particles > 1:  # it brings its own threads
+        elif self.estimator.particles > 1:  # It brings its own threads.
             yield from (_summed(self._values(chunk)) for chunk in todo)
         else:
             yield from in_parallel(lambda chunk: _summed(self._values(chunk)), todo)
 
     def _on_workers(self, todo: list[Chunk], workers: Workers) -> Generator[Sums, None, None]:
-        parts = REPLICATES if self.estimator.particles > 1 else 1  # such a sample is a task in itself
+        parts = REPLICATES if self.estimator.particles > 1 else 1  # Such a sample is a task in itself.
 
         def pieces_of(chunk: Chunk) -> list[Piece]:
             size = chunk[1] * REPLICATES // parts

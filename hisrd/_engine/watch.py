@@ -61,7 +61,7 @@ class Watch:
     def __init__(self, progress: Progress | bool | None = None, catches_interrupt: bool = False) -> None:
         self._progress, self._catches_interrupt = checked_progress(progress), catches_interrupt
         self._next_report = 0.0 if progress else math.inf
-        self.prefix = ""  # of every report
+        self.prefix = ""  # It heads every report.
         self.interrupted = False
         if progress is True:
             _PRINTING.add(self)

@@ -74,7 +74,7 @@ def _move_and_count(
 class ImportanceSampling(Estimator):
     name = "importance"
     scaled_side = OUTSIDE
-    quasi_random_gain = 0.2  # the count of violations jumps
+    quasi_random_gain = 0.2  # The count of violations jumps.
 
     def __init__(self, polytope: Polytope) -> None:
         self.polytope = polytope

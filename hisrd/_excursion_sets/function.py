@@ -64,9 +64,9 @@ def _of_undecided(
 def excursion_function(event: Field | LargeField, goal: Goal, seed: int) -> ExcursionFunction:
     assert goal.tol is not None
     margin = np.minimum(event.upper - event.mean, event.mean - event.lower)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a constant on the level does not exceed it
+    with np.errstate(divide="ignore", invalid="ignore"):  # A constant on the level does not exceed it.
         distance = np.where(event.sd > 0, margin / event.sd, np.where(margin > 0, np.inf, -np.inf))
-    order = np.argsort(-distance.round(10), kind="stable")  # ties go by position, and not by rounding
+    order = np.argsort(-distance.round(10), kind="stable")  # Ties go by position, and not by rounding.
     risks, marginal = event.law.tail(distance[order]), event.law.tail(-distance)
 
     # Between its bounds by Bonferroni and by the point alone, which all but meet at both ends.

@@ -73,7 +73,7 @@ def _find_closest(table: np.ndarray, points: np.ndarray, neighbours: np.ndarray)
         found[:] = points[k]
         worst = np.inf
         for step in range(1, len(row)):
-            j = points[k] + step  # starting next to the point, where the closest tend to be
+            j = points[k] + step  # It starts next to the point, where the closest tend to be.
             j = j - len(row) if j >= len(row) else j
             distance = min(row[j], 2 - row[j])
             if distance < worst:

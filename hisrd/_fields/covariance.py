@@ -72,7 +72,7 @@ def factorize(cov: np.ndarray, entry_error: float = 0.0) -> Factorization:
     for noise in sorted([*_absolute_errors(cov), entry_error / 8, entry_error]):
         if (
             noise and noise / _SIX_DIGITS > _NOTABLE_NOISE * cov.diagonal().min()
-        ):  # else it allows nothing new
+        ):  # Else it allows nothing new.
             with suppress(_NotCovariance):
                 return _factorize(cov, noise)._replace(noise=noise, failure=failure)
     if (decimals := visible_decimals(cov)) and (repaired := _from_decimals(cov, decimals)):
@@ -93,7 +93,7 @@ def _most_negative_eigenvalue(cov: np.ndarray) -> str:
     variance = cov.diagonal()
     if variance.min() <= 0 or variance.max() < _COMPARABLE_VARIANCES * variance.min():
         return f"; its most negative eigenvalue is {smallest(cov):.3g}"
-    scale = np.sqrt(variance)  # the large variances' rounding would hide it
+    scale = np.sqrt(variance)  # The large variances' rounding would hide it.
     return (
         f"; the most negative eigenvalue of its correlations is {smallest(cov / scale / scale[:, None]):.3g}"
     )
@@ -261,4 +261,5 @@ def covariance_gradient(factor: np.ndarray, grad_factor: np.ndarray) -> np.ndarr
     ).T
     left -= 0.5 * basis @ (basis.T @ left)
     left, basis = 0.5 * left / scale[:, None], basis / scale[:, None]
-    return np.hstack([left, basis]) @ np.hstack([basis, left]).T  # far quicker than adding a transpose
+    # This is far quicker than adding a transpose.
+    return np.hstack([left, basis]) @ np.hstack([basis, left]).T

@@ -117,7 +117,7 @@ class GridField:
     argument = "kernel"
     sd_error: np.ndarray | None = None
     variogram_cost = 0.0
-    draws_are_independent = False  # those of one torus are not
+    draws_are_independent = False  # Those of one torus are not.
 
     def __init__(self, covariance: AtLags, shape: tuple[int, ...], largest_torus: int = MAX_TORUS) -> None:
         spectrum = next(embeddings(covariance, shape, largest_torus)).spectrum

@@ -99,7 +99,7 @@ class Kernel:
         self, kernel: Any, lengths: np.ndarray, sigma: Any, nugget: Any, smoothness: float | None = None
     ) -> None:
         self.notes: tuple[str, ...] = ()
-        self.hint = ""  # for the error, if it turns out not to be positive definite
+        self.hint = ""  # It joins the error, if the kernel is not positive definite.
         self.lengths, self._tinygp = lengths, None
         check_positive("smoothness", smoothness)
         if smoothness and not (isinstance(kernel, str) and kernel == "matern"):

@@ -24,7 +24,7 @@ class Moments(NamedTuple):
 
 def moments_of(process: Any) -> Moments:
     """Without the jitter that tinygp adds unasked; in float64, unless JAX is tracing the process."""
-    process = getattr(process, "gp", process)  # what `condition` returns
+    process = getattr(process, "gp", process)  # This is what `condition` returns.
     if not isinstance(process, GaussianProcess):
         raise InputError("process", f"must be a tinygp process, not {type(process).__name__}")
     precision = _precision(process)

@@ -105,7 +105,7 @@ def fill_panels(
         for a in range(width):
             for at in range(pointers[rows[a]], pointers[rows[a] + 1]):
                 panel[a, position[indices[at]]] += entries[at]
-        for a in range(width - 1, -1, -1):  # back substitution, with the later rows already solved
+        for a in range(width - 1, -1, -1):  # This is back substitution, with the later rows solved.
             row, inverse = panel[a], 1.0 / panel[a, a]
             later = row[a + 1 : width].copy()
             row[a:width] = 0.0
@@ -128,7 +128,7 @@ def solve_transposed(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> Non
         width, top = pattern.edges[node + 1] - first, pattern.row_starts[node]
         height = pattern.row_starts[node + 1] - top
         if width <= _NARROW:
-            for a in range(width):  # a row of the panel is zero before its diagonal
+            for a in range(width):  # A row of the panel is zero before its diagonal.
                 target, weights = x[first + a], at + a * height
                 diagonal = values[weights + a]
                 for i in range(n):

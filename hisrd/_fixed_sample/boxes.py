@@ -89,7 +89,7 @@ def _can_be_bettered(found: Solved, some: np.ndarray, law: Law, plan: Plan) -> n
 
 def solve_boxes(boxes: Boxes, law: Law, plan: Plan, differentiate: bool) -> Solved:
     """By a closed form or by tilting; and by guided lines where that fails."""
-    with np.errstate(all="ignore"):  # what is not finite is picked out below
+    with np.errstate(all="ignore"):  # What is not finite is picked out below.
         factor, d = boxes.factor, boxes.mean.shape[1]
         cov = boxes.cov if factor is None else factor @ factor.swapaxes(1, 2)
         assert cov is not None

@@ -37,7 +37,7 @@ def check_constants(constants: dict[str, Any], shapes: dict[str, tuple[int, ...]
 def _is_plain(value: Any) -> bool:
     try:
         return np.asarray(value).dtype.kind in "fiu" and not np.ma.is_masked(value)
-    except ValueError:  # ragged
+    except ValueError:  # The array is ragged.
         return False
 
 
@@ -105,7 +105,7 @@ class SampledBatch:
         if not self.logarithm:
             values = np.exp(found[0])
             found = [values, *((gradient.T * values).T for gradient in found[1:])]
-        with np.errstate(over="ignore"):  # a logarithm can be past the range of single precision
+        with np.errstate(over="ignore"):  # A logarithm can be past the range of single precision.
             return [array.reshape(shape).astype(dtype) for array, shape in zip(found, shapes, strict=True)]
 
     def _alone(self, arrays: dict[str, np.ndarray], names: tuple[str, ...]) -> list[Any]:

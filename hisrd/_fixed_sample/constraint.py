@@ -55,7 +55,7 @@ def sampled_convex(given: dict[str, Any], constraint: Constraint, law: Law, plan
         entry, exit, convex = find_chords(lambda x: jnp.max(each(x)), mean, factor, z, inverse_scale, K)
 
     def signed_mass(r: Any) -> Any:
-        size = jnp.where(r == 0, 1.0, r)  # the derivative of gammainc is not finite at 0
+        size = jnp.where(r == 0, 1.0, r)  # The derivative of gammainc is not finite at 0.
         return jnp.sign(r) * special.gammainc(K / 2, size**2 / 2) / 2
 
     value = jnp.mean(signed_mass(exit) - signed_mass(entry))

@@ -28,11 +28,15 @@ _WOBBLE = 0.3
 # The log of the scale is drawn from a logistic law with this scale, in deviations. Its tails are then heavy
 # enough for weights of finite variance.
 _LOGISTIC_SCALE = 0.7
+# The Laplace law needs a wider one for its gradient, whose terms grow with the inverse scale.
+_LAPLACE_SCALE = 1.3
 # The law has heavier tails than its guide, so a rare draw could carry all the weight. This share of the draws
 # is therefore made wider, as a defensive mixture (Hesterberg, 1995).
 _WIDE_SHARE = 0.125
 # They are wider by this factor, which covers the law beyond a bound through its mean.
 _WIDENING = 1.8
+# At a higher rank, a draw that is wider in all directions would all but never meet the set.
+_MAX_WIDENED_RANK = 16
 # A task has about this many samples times rows, a few milliseconds.
 _TASK_WORK = 2**16
 
@@ -66,7 +70,7 @@ def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.nd
     rest = np.empty((rank, count))
     inverse_scale = sample.inverse_scale[first : first + count].copy()
     log_weights = np.full(count, guide.log_determinant)
-    n_wide = int(_WIDE_SHARE * len(sample.w)) if guide.log_determinant else 0
+    n_wide = int(_WIDE_SHARE * len(sample.w)) if guide.log_determinant and rank <= _MAX_WIDENED_RANK else 0
     wide_share = n_wide / len(sample.w)
     for i in range(count):
         w, square, along = sample.w[first + i], 0.0, 0.0
@@ -81,7 +85,10 @@ def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.nd
         log_density = np.logaddexp(math.log1p(-wide_share) - half_square, log_wide)
         log_weights[i] += 0.5 * math.log(square) - log_density
         if c and guide.log_inverse_scale_sd:
-            u, width = sample.uniform[first + i], _LOGISTIC_SCALE * guide.log_inverse_scale_sd
+            u, width = (
+                sample.uniform[first + i],
+                (_LOGISTIC_SCALE if c > 0 else _LAPLACE_SCALE) * guide.log_inverse_scale_sd,
+            )
             x = guide.log_inverse_scale + width * math.log(u / (1 - u))
             inverse_scale[i] = math.exp(x)
             log_weights[i] += (

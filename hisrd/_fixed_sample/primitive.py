@@ -59,7 +59,7 @@ def _at_once(*arrays: Any, batch: SampledBatch, wrt: tuple[str, ...]) -> list[ja
 
 
 def _shapes(*arrays: Any, batch: SampledBatch, wrt: tuple[str, ...]) -> list[Any]:
-    batch.check_constants()  # here, since an error in a compiled callback comes with pages of traceback
+    batch.check_constants()  # In a compiled callback, an error would bring pages of traceback.
     return [jax.core.ShapedArray(shape, arrays[0].dtype) for shape in batch.result_shapes(arrays, wrt)]
 
 

@@ -119,8 +119,8 @@ def _mean_and_error(estimates: Iterable[tuple[float, Named]]) -> tuple[Named, Na
             step = value - means.get(name, 0.0)
             means[name] = means.get(name, 0.0) + share * step
             roots[name] = np.sqrt(1 - share) * np.hypot(roots.get(name, 0.0), math.sqrt(share) * step)
-    spare = (total / squares) ** 2 - 1 if total else 0.0  # effective replicates, less one
-    if spare < 0.5:  # one of them has all the weight
+    spare = (total / squares) ** 2 - 1 if total else 0.0  # These are the effective replicates, less one.
+    if spare < 0.5:  # One of them has all the weight.
         return means, {name: np.abs(mean) for name, mean in means.items()}, math.inf
     inflation = INFLATION / math.sqrt(spare)
     return means, {name: inflation * root for name, root in roots.items()}, inflation

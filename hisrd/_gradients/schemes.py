@@ -104,7 +104,7 @@ def _smooth_conditioning(polytope: Polytope, found: Estimate) -> Conditioning | 
         return small if small.triangle.smooth else None
     if min(polytope.rank, _CONDITIONED_ROWS) < M or found.inside < SMALL:
         return None
-    triangle = in_given_order(polytope)  # for many rows, ordering them would cost as much as the value
+    triangle = in_given_order(polytope)  # For many rows, ordering them would cost as much as the value.
     return Conditioning(polytope, triangle) if triangle.rows.diagonal().min() > _AMPLE_DEVIATION else None
 
 

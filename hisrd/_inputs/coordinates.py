@@ -57,7 +57,7 @@ def checked_points(name: str, value: Any, units: Units | None = None) -> tuple[n
 def checked_length_scales(given: Any, units: Units) -> tuple[np.ndarray, set[str]]:
     """One for each input, in that input's unit; and the units of time that plain numbers were taken in."""
     if isinstance(given, list | tuple):
-        entries = list(given)  # as one array, durations would swallow any whole numbers beside them
+        entries = list(given)  # As one array, durations would swallow any whole numbers beside them.
     else:
         entries = list(np.ravel(1.0 if given is None else given))
     entries *= len(units) if len(entries) == 1 else 1

@@ -32,11 +32,11 @@ class _Labelled(NamedTuple):
 def _labelled(value: Any) -> _Labelled | None:
     """None for a value without labels. It never imports pandas."""
     if isinstance(value, Mapping):
-        entries = np.empty(len(value), object)  # they can be anything, JAX's traced values among it
+        entries = np.empty(len(value), object)  # They can be anything, JAX's traced values among it.
         for at, entry in enumerate(value.values()):
             entries[at] = entry
         return _Labelled(entries, [tuple(value)], [None])
-    if hasattr(value, "dims") and hasattr(value, "get_index") and value.ndim:  # xarray
+    if hasattr(value, "dims") and hasattr(value, "get_index") and value.ndim:  # This is how xarray has them.
         indexes = [value.get_index(dimension) for dimension in value.dims]
         return _Labelled(value.to_numpy(), [tuple(index.tolist()) for index in indexes], list(value.dims))
     pandas = sys.modules.get("pandas")
@@ -124,7 +124,7 @@ class Labels:
             values = values.ravel()
             names = [names[along]]
             dimensions = [dimensions[along]]
-        if values.ndim == 1:  # a vector is one row of A, and one column of anything else
+        if values.ndim == 1:  # A vector is one row of A, and one column of anything else.
             words = self._words[argument] = words[-1:] if argument == "A" else words[:1]
         if len(words) != values.ndim or not values.size:
             return values

@@ -34,7 +34,8 @@ _FARTHEST = 10.0
 
 @helper
 def _moderate_orthant(a: float, b: float, rho: float, terms: np.ndarray) -> float:
-    end = rho / (1 + math.sqrt(1 - rho * rho))  # of t = tan(asin(correlation) / 2), which spares the sines
+    # The variable t = tan(asin(correlation) / 2) spares the sines.
+    end = rho / (1 + math.sqrt(1 - rho * rho))
     for i in range(len(terms)):
         t = end * _NODES[i]
         plus, minus = 1 + t * t, 1 - t * t

@@ -118,7 +118,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         with clock.stopped(), _without_collecting():
             try:
                 return compile(signature)
-            except (OSError, EOFError, pickle.UnpicklingError):  # the cache is full or damaged
+            except (OSError, EOFError, pickle.UnpicklingError):  # The cache is full or damaged.
                 dispatcher._cache.disable()
                 return compile(signature)
 

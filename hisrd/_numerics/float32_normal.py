@@ -37,7 +37,7 @@ def _fill_quantiles(p: np.ndarray, x: np.ndarray) -> None:
     argument = np.empty(_BLOCK, np.float32)
     for start in range(0, len(p), _BLOCK):
         source, target = p[start : start + _BLOCK], x[start : start + _BLOCK]
-        for i in range(len(source)):  # apart, since a loop that holds a double has only half the lanes
+        for i in range(len(source)):  # A loop that holds a double has only half the lanes.
             c = 2 * source[i] - 1
             target[i], argument[i] = c, 1 - c * c
         in_tail = np.int32(0)

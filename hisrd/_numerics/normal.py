@@ -73,7 +73,7 @@ def fill_quantiles(p: np.ndarray, x: np.ndarray) -> None:
     in_tail = np.empty(257, np.uint64)
     for start in range(0, len(p), 256):
         source, target = p[start : start + 256], x[start : start + 256]
-        for i in range(len(source)):  # no branch here, so that it runs in SIMD lanes
+        for i in range(len(source)):  # This loop has no branch, so it runs in SIMD lanes.
             target[i] = central_quantile(source[i])
         count = np.uint64(0)
         for i in range(len(source)):
@@ -111,7 +111,7 @@ def truncated(low: float, high: float, u: float) -> tuple[float, float, float]:
     if not low < high:
         return 0.0, 0.0, 0.0
     sign = 1.0
-    if high < 0.0:  # mirror, so that only upper tails are subtracted
+    if high < 0.0:  # Mirror, so that only upper tails are subtracted.
         low, high, u, sign = -high, -low, 1.0 - u, -1.0
     if low <= 0.0:
         below, above = tail(-low), tail(high)
@@ -158,7 +158,7 @@ def interval_moments(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.
     variance[easy] = 1 + a * at_a - b * at_b - (at_a - at_b) ** 2
 
     a = near[~easy][:, None]
-    width = np.clip(far[~easy][:, None] - a, 1e-300, 36 / np.maximum(a, _FAR_OUT))  # exp(−36) is rounding
+    width = np.clip(far[~easy][:, None] - a, 1e-300, 36 / np.maximum(a, _FAR_OUT))  # exp(−36) is rounding.
     y = (_NODES + 1) / 2
     weights = _WEIGHTS / 2 * np.exp(-width * y * (a + width * y / 2))
     total = weights.sum(axis=1)

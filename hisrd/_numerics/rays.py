@@ -54,7 +54,7 @@ def _tile_columns(samples: np.ndarray, start: int, out: np.ndarray) -> None:
 @helper
 def _crossings(slope: float, offset: float, low: float, high: float) -> tuple[Any, Any]:
     """A parallel face gives radii ±inf, or NaN for a line within it, which no comparison selects."""
-    inverse = np.float32(1) / slope  # a plain 1.0 would turn single precision into double
+    inverse = np.float32(1) / slope  # A plain 1.0 would turn single precision into double.
     to_low, to_high = (low - offset) * inverse, (high - offset) * inverse
     return (to_low, to_high) if inverse > 0 else (to_high, to_low)
 
@@ -77,7 +77,8 @@ def clip_to_rows(
         k = min(j + 1, len(slopes) - 1)
         s_j, o_j, low_j, high_j = slopes[j], offsets[j], lower[first + j], upper[first + j]
         s_k, o_k, low_k, high_k = slopes[k], offsets[k], lower[first + k], upper[first + k]
-        row_j, row_k = entry_row.dtype.type(first + j), entry_row.dtype.type(first + k)  # as wide as a radius
+        # They are as wide as a radius.
+        row_j, row_k = entry_row.dtype.type(first + j), entry_row.dtype.type(first + k)
         for i in range(len(inverse_scale)):
             near, far, near_row, far_row, c = entry[i], exit[i], entry_row[i], exit_row[i], inverse_scale[i]
             enters, leaves = _crossings(s_j[i], o_j[i], low_j * c, high_j * c)

@@ -72,7 +72,7 @@ def _sobol(dimension: int, key: tuple[int, ...], replicates: int) -> Draw:
 @lru_cache(maxsize=64)
 def _direction_numbers(dimension: int, bits: int) -> np.ndarray:
     """(dimension, bits), bit-reversed. In Gray-code order, point 2^(k+1) − 1 is the k-th number."""
-    with clock.stopped():  # the import is as slow as compiling
+    with clock.stopped():  # The import is as slow as compiling.
         from scipy.stats import qmc
 
     engine = qmc.Sobol(min(dimension, _SOBOL_DIMENSIONS), scramble=False, bits=32)
@@ -107,7 +107,7 @@ def _scramble(x: np.uint32, add: np.uint32, times: np.uint32) -> np.uint32:
 
 @kernel
 def _fill_sobol(steps: np.ndarray, seeds: np.ndarray, start: int, count: int, out: np.ndarray) -> None:
-    flipped = np.empty(count, np.int64)  # the Gray-code bit that changes after each point
+    flipped = np.empty(count, np.int64)  # This bit of the Gray code changes after each point.
     for i in range(count):
         bit = 0
         while (start + i) >> bit & 1:

@@ -58,7 +58,7 @@ _ATANH = tuple(2 / k for k in range(15, 0, -2))
 @inlined
 def _power_of_two(x: float) -> tuple[float, float]:
     """The whole k nearest to x / log 2, and 2^k."""
-    shifted = x * (1 / _LOG_2) + 1.5 * 2.0**52  # rounds to a whole number, which lands in the low bits
+    shifted = x * (1 / _LOG_2) + 1.5 * 2.0**52  # This rounds to a whole number in the low bits.
     return shifted - 1.5 * 2.0**52, np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(
         np.float64
     )
@@ -83,7 +83,7 @@ def full_exp(x: float) -> float:
 def log(x: float) -> float:
     """For a positive, normal x."""
     bits = np.float64(x).view(np.int64)
-    power = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa between √½ and √2
+    power = (bits - 0x3FE6A09E667F3BCD) >> 52  # This leaves a mantissa between √½ and √2.
     mantissa = np.int64(bits - (power << 52)).view(np.float64)
     t = (mantissa - 1.0) / (mantissa + 1.0)
     return np.float64(np.int32(power)) * _LOG_2 + t * polynomial(_ATANH, t * t)

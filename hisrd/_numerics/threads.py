@@ -47,7 +47,7 @@ class _Blas:
         self._shared = [one for one in controller.lib_controllers if one.filepath not in local]
         self._lock = threading.Lock()
         self._users = 0
-        self._limited: list[tuple[Any, int]] = []  # with the number of threads that each had
+        self._limited: list[tuple[Any, int]] = []  # Each comes with the number of threads that it had.
         self.this_thread = threading.local()  # `limits` lists those of the first kind that are in force
 
     def limit_this_thread(self) -> Any:
@@ -66,7 +66,7 @@ class _Blas:
 
     def leave(self) -> None:
         with self._lock:
-            self._users = max(self._users - 1, 0)  # a forked child can leave what its parent joined
+            self._users = max(self._users - 1, 0)  # A forked child can leave what its parent joined.
             if not self._users:
                 with self._none.limit():
                     for library, threads in self._limited:

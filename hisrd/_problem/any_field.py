@@ -40,7 +40,7 @@ def checked_field(
     Without `exact_sd`, the deviations of a large operator are estimated.
     """
     chosen = [name for name in _SPREADS if given.get(name) is not None]
-    if not chosen or (len(chosen) > 1 and chosen[-1] != "process"):  # a process has its own message
+    if not chosen or (len(chosen) > 1 and chosen[-1] != "process"):  # A process has its own message.
         raise InputError(
             [*chosen, "cov"][0], "give exactly one of `cov`, `factor`, `process`, `precision` and `kernel`"
         )

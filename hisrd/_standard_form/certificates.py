@@ -90,7 +90,7 @@ def _improve(
     system = np.empty((_MAX_TERMS, _MAX_TERMS))
     e, e_on_working = np.empty(normals.shape[1]), np.empty(len(working))
     for face in range(len(normals)):
-        level = reach = distances[face]  # reach · e is the closest point of the current half-space
+        level = reach = distances[face]  # reach · e is the closest point of the current half-space.
         n = 0
         for _ in range(_MAX_TERMS):
             if level <= 0 or distances[face] >= enough:
@@ -103,7 +103,7 @@ def _improve(
             multiplier = _closest_point(
                 chosen[:tried], cosines[face], level, gram, working_levels, system, weights
             )
-            for i in range(tried):  # release the faces that pull the wrong way
+            for i in range(tried):  # Release the faces that pull the wrong way.
                 if weights[i] > 0:
                     chosen[n] = chosen[i]
                     n += 1

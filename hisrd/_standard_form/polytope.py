@@ -130,7 +130,7 @@ class Field:
     def sd(self) -> np.ndarray:
         """Row norms: the standard deviations under the Gaussian and Laplace laws."""
         sd = np.sqrt(np.einsum("ij,ij->i", self.factor, self.factor))
-        if not (sd.min() > 1e-140 and sd.max() < 1e140):  # the squares may have left the range of floats
+        if not (sd.min() > 1e-140 and sd.max() < 1e140):  # The squares may have left the range of floats.
             extreme = ~((sd > 1e-140) & (sd < 1e140))
             sd[extreme] = np.hypot.reduce(self.factor[extreme], axis=1, initial=0.0)
         return sd

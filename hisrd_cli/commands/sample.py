@@ -18,7 +18,8 @@ from .job import Job, scalars
 from .places import as_on_a_map, flat_table, labelled
 from .waiting import computed
 
-_MOST_AS_TEXT = 5_000_000  # values, some 100 MB
+# More values than this, some 100 MB of text, go to a binary file.
+_MOST_AS_TEXT = 5_000_000
 
 
 def sample(out: Path, as_json: bool, **options: Any) -> None:

@@ -16,7 +16,8 @@ _MONTH_NAMED = re.compile(
 _SHORT_YEAR = re.compile(r"(\d\d?\W\w+\W|[a-z]+\W\d\d?,? )(\d\d)((?: .+)?)", re.IGNORECASE)
 _OFFSET = re.compile(r"\s*\(?(?:GMT|UTC?)\s*([-+−])\s*(\d\d?):?(\d\d)?\)?(\s*\(.*\))?$", re.IGNORECASE)
 _ZONE_NAME = re.compile(r":\d\d.*?\b(?!(?:am|pm|gmt|utc?|z)\b)([a-z]{2,5})\b(?<!\.m)\s*$", re.IGNORECASE)
-_LATEST_YEAR = 2049  # that two digits can stand for
+# Two digits stand for no later year than this.
+_LATEST_YEAR = 2049
 _DAYS_IN_A_YEAR = 365.2425
 
 

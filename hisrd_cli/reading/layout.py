@@ -12,7 +12,8 @@ from .source import Source
 from .text import SEPARATORS, SPACES, Line, cells, unquoted, width
 from .units import holds_units
 
-_LOOKED_AT = 40  # cells of a row that decide what kind of row it is
+# This many cells of a row decide what kind of row it is.
+_LOOKED_AT = 40
 # A first column with one of these headers holds names, even if they are numbers.
 ROW_NAME_HEADERS = ("id", "index", "row", "name", "label", "variable", "site", "station", "node", "year")
 # A line with one of these is the header, and not a title or a row of units.

@@ -6,7 +6,8 @@ from .numbers import is_number
 from .source import Source
 from .text import decoded
 
-_MOST_BYTES = 2**26  # nothing larger was copied from a console
+# No larger file was copied from a console.
+_MOST_BYTES = 2**26
 _BRACKETED = re.compile(r"\s*(\w+\s*=\s*)?([\w.]+\(\s*)?(?P<body>\[.*\])(\s*,[^\[\]]*)?[\s);]*", re.DOTALL)
 _R_POSITION = re.compile(r"^\s*\[\d+\] ", re.MULTILINE)
 _STATA_RULE = re.compile(r"^\s*-+\+-+\s*$", re.MULTILINE)

@@ -24,7 +24,8 @@ _ROLES = {
     "corr": "cor",
     "rho": "cor",
 }
-_OF_PAIRS, _OF_SPREAD = ("cov", "cor"), ("cov", "cor", "sd", "var")
+_OF_PAIRS = ("cov", "cor")
+_OF_SPREAD = (*_OF_PAIRS, "sd", "var")
 
 
 class ProblemTable(NamedTuple):

@@ -15,7 +15,10 @@ from .source import FileFault, Source
 from .text import SEPARATORS, SPACES, Line, cells, lines, tidy, unquoted, width
 from .units import holds_units
 
-_MOST_ROWS, _HEADER_WITHIN = 300_000, 100
+# A table has at most this many rows, since all its cells are held as text.
+_MOST_ROWS = 300_000
+# Its header is sought among this many lines, which is merely safe.
+_HEADER_WITHIN = 100
 
 
 class NoSuchColumn(FileFault):

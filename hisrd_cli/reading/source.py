@@ -17,7 +17,8 @@ from hisrd._for_commands import MAX_ENTRIES, check_points, check_size
 
 from ..status import Located
 
-_MOST_BYTES = 32 * MAX_ENTRIES  # the largest matrix, as text with every digit
+# This is the size of the largest matrix, as text with every digit.
+_MOST_BYTES = 32 * MAX_ENTRIES
 MOST_IN_MEMORY = 2**30  # of a pipe, or of a file once unpacked
 # How each kind of packed file starts. The digit of bzip2 is its level.
 _COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2, rb"\xfd7zXZ": lzma}

@@ -14,7 +14,10 @@ from .source import Source
 from .text import SPACES, Line, cells, commented_header, lines, tidy
 from .triangle import complete_triangle
 
-_SAMPLE_LINES, _SAMPLE_BYTES = 60, 2**21
+# The layout is judged from this many lines.
+_SAMPLE_LINES = 60
+# Of very long lines, only about this many bytes are looked at.
+_SAMPLE_BYTES = 2**21
 _CELLS_AT_ONCE = 2**22
 
 

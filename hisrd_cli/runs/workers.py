@@ -20,7 +20,8 @@ _MOST_JOBS = 256
 _CONNECT_SECONDS = 5
 _POLL_SECONDS = 0.02
 _LOST = "the scheduler was lost"
-_REPORTED_BY_US = ("distributed", "tornado", "asyncio")  # loggers whose errors reach the user in one line
+# The errors of these loggers reach the user in one line of ours.
+_REPORTED_BY_US = ("distributed", "tornado", "asyncio")
 
 
 def _start_worker(threads: int) -> None:

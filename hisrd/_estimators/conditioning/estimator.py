@@ -118,7 +118,7 @@ class Conditioning(Estimator):
         # The mass of a narrow interval is a difference of tails, which magnifies their error.
         masses = (self._upper - self._lower)[pivots] / diagonal[pivots] / math.sqrt(2 * math.pi)
         self.rounding = _ROUNDING * float(np.sum(1 / masses.clip(_MIN_MASS, 1.0)))
-        first = 1 - polytope.law.n_scales  # under the Gaussian law the first row is integrated exactly
+        first = 1 - polytope.law.n_scales  # Under the Gaussian law the first row is integrated exactly.
         self._missed = MissedMass(polytope.risks[triangle.order[first:]], diagonal[first:], polytope.law)
 
     def tilted(self) -> "Conditioning | None":
@@ -215,7 +215,7 @@ def offers(situation: Situation) -> list[Offer]:
         found = plain.tilted() if plain and affordable and situation.inside < MAYBE_SMALL else None
         if found and (
             found.log_scale or found.weight_bound < SMALL
-        ):  # untilted weights are then heavy-tailed
+        ):  # Untilted weights are then heavy-tailed.
             found.supersedes = plain
         return found
 

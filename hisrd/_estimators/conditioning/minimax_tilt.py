@@ -43,7 +43,7 @@ def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law
         return height, Tilt(shifts, score, min(height, 0.0))
 
     height, best = at(0.0)
-    if law.n_scales:  # climb to the scale that contributes most
+    if law.n_scales:  # Climb to the scale that contributes most.
         for step in _SCORE_STEPS:
             while abs(score := (best.scale_shift if best else 0.0) + step) < _MAX_SCORE:
                 trial, tilt = at(score)

@@ -98,7 +98,7 @@ def _nearest_point(event: ConvexEvent) -> _Quadratic:
 
     with clock.stopped(), double_precision():
         objective, at = jax.jit(jax.value_and_grad(lagrangian)), jax.jit(excess)
-        z = 1e-3 * np.random.default_rng(0).standard_normal(event.rank)  # a norm has no slope at its centre
+        z = 1e-3 * np.random.default_rng(0).standard_normal(event.rank)  # A norm has no slope at its centre.
         multipliers = np.zeros(len(at(z)))
         worst = jax.jit(jax.value_and_grad(lambda z: jnp.max(excess(z))))
         slope = float(np.linalg.norm(worst(z)[1]))
@@ -111,7 +111,7 @@ def _nearest_point(event: ConvexEvent) -> _Quadratic:
             if max(violation / (np.linalg.norm(normal) + 1e-300), np.linalg.norm(z - before)) < _CLOSE_ENOUGH:
                 break
             penalty *= 10 if number % 2 else 1
-        if not multipliers.any():  # the mean is in the set
+        if not multipliers.any():  # The mean is in the set.
             multipliers[np.argmax(at(z))] = 1.0
 
         def weighted(z: jax.Array) -> jax.Array:
@@ -128,7 +128,7 @@ class AroundLikeliestPoint(Estimator):
     """The proposal is for y: the normal score of the law's scale if it has one, and z across the lines."""
 
     name = "line-sampling"
-    weight_bound = math.inf  # the defensive share gives one, but far above the value
+    weight_bound = math.inf  # The defensive share gives one, but far above the value.
 
     def __init__(self, event: ConvexEvent) -> None:
         self._event, law = event, event.law
@@ -174,7 +174,7 @@ class AroundLikeliestPoint(Estimator):
         guess = 0.0
         for _ in range(_MAX_FITS if len(self._sd) else 1):
             y, logs = self._log_values(rng.random((self.dimension, _FIT_SAMPLES)))
-            if np.isfinite(logs).sum() < _MIN_EFFECTIVE:  # the set is narrower than its curvature showed
+            if np.isfinite(logs).sum() < _MIN_EFFECTIVE:  # The set is narrower than its curvature showed.
                 self._sd[n_scales:] /= 2
                 continue
             guess = float(special.logsumexp(logs) - math.log(len(logs)))

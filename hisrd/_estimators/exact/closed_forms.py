@@ -62,7 +62,7 @@ def _independent(polytope: Polytope) -> Estimate:
     log_inside = float(log_chances.sum())
     if log_inside < -math.log(2):
         return from_logarithm(INSIDE, log_inside, _ROUNDING + float(errors.sum()))
-    if scale_for(polytope.log_total_risk):  # two failures at once are beyond the last digit
+    if scale_for(polytope.log_total_risk):  # Two failures at once are beyond the last digit.
         return from_logarithm(
             OUTSIDE, polytope.log_total_risk, _ROUNDING * (1 - polytope.log_total_risk / 100)
         )
@@ -82,13 +82,13 @@ def _polygon(polytope: Polytope) -> Estimate | None:
     ]
     edges = []
     for i, (x, y, level) in enumerate(faces):
-        start, end = -math.inf, math.inf  # along the edge, from its closest point to the origin
+        start, end = -math.inf, math.inf  # They run along the edge, from its closest point to the origin.
         for j, (x2, y2, level2) in enumerate(faces):
             sine, slack = x * y2 - y * x2, level2 - level * (x * x2 + y * y2)
             if abs(sine) > _CLEAR_SINE:
                 start, end = (start, min(end, slack / sine)) if sine > 0 else (max(start, slack / sine), end)
             elif abs(sine) > _PARALLEL_SINE or (j != i and abs(slack) < _COINCIDENT):
-                return None  # nearly coincident faces: their vertex is lost in rounding
+                return None  # Two faces nearly coincide, and their vertex is lost in rounding.
             elif j != i and slack < 0:
                 end = -math.inf
         if start < end:

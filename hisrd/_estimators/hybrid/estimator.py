@@ -89,7 +89,7 @@ class Hybrid(Estimator):
     """K may pass the rank: the sphere then has coordinates that no row depends on. With `both`, each
     sample counts the opposite ray too, which the pass finds anyway. Half the sphere is then enough."""
 
-    rounding = 1e-9  # of the χ law's tail
+    rounding = 1e-9  # That is the error of the χ law's tail.
 
     def __init__(self, polytope: Polytope, K: int, *, both: bool, remainder: bool = True) -> None:
         self.polytope, self.K, self.both = polytope, K, both

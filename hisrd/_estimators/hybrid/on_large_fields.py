@@ -44,7 +44,7 @@ class Direction:
 
 class LargeLines(Estimator):
     name = "hisrd(K=1)"
-    dimension = 1  # a seed
+    dimension = 1  # The one coordinate is a seed.
 
     def __init__(self, box: Box) -> None:
         below, above = np.exp(box.log_side_risks - box.log_side_risks.max())

@@ -40,7 +40,7 @@ _RARE = 0.01
 
 
 class OperatorHybrid(Estimator):
-    dimension = 1  # a seed
+    dimension = 1  # The one coordinate is a seed.
     needs_pilot = False
     rounding = _ROUNDING
 

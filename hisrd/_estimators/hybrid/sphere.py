@@ -34,7 +34,7 @@ def _polar_angle(scores: np.ndarray, size: int, half: bool) -> tuple[np.ndarray,
 @cache
 def _cubics(size: int, half: bool, real: np.dtype) -> np.ndarray:
     """(interval, power from the highest, cosine or sine)"""
-    with clock.stopped():  # as slow as compiling, and as rare
+    with clock.stopped():  # This is as slow as compiling, and as rare.
         from scipy.interpolate import CubicSpline
 
         values = _polar_angle(np.linspace(-_REACH, _REACH, _INTERVALS + 1), size, half)

@@ -29,7 +29,7 @@ def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     log_determinant = -2 * float(np.log(root.diagonal()).sum())
     with blas_threads_for(len(root)):
         lower = lapack.dpotri(root, lower=1, overwrite_c=1)[0]
-    for start in range(0, len(lower), 512):  # in strips, to need no second matrix
+    for start in range(0, len(lower), 512):  # Strips need no second matrix.
         strip = slice(start, start + 512)
         lower[strip, strip] += np.tril(lower[strip, strip], -1).T
         lower[strip, strip.stop :] = lower[strip.stop :, strip].T

@@ -48,7 +48,8 @@ def _along_each_row(
     count, weights = max(_MIN_AT_ONCE, _ENTRIES_AT_ONCE // d), population.weights / len(population.weights)
     for start in range(0, len(weights), count):
         x = population.values[:, start : start + count]
-        ends = (bounds - x) / sd + sd * prior.precision.times(x)  # of each row's law given the others
+        # It is that of each row's law given the others.
+        ends = (bounds - x) / sd + sd * prior.precision.times(x)
         densities = np.exp(Gaussian().log_density(ends) - interval_moments(*ends)[0])
         densities *= np.array([-1, 1])[:, None, None] * weights[start : start + count] / sd
         grad_bounds += densities.sum(axis=2)

@@ -68,7 +68,7 @@ class Population(NamedTuple):
 
 class SequentialMonteCarlo(Estimator):
     name = "smc"
-    dimension = 2  # the scale, and a seed
+    dimension = 2  # These are the scale and a seed.
     weight_bound = math.inf
     seeks_small_sets = True
 
@@ -85,7 +85,7 @@ class SequentialMonteCarlo(Estimator):
             ScaleProposal(polytope.law, fitted) if polytope.law.n_scales and not self.is_cone else None
         )
         sites_at = self._scale.sites if self._scale else {0.0: fitted(1.0, None)}
-        self.sites = sites_at.get(0.0)  # under the Gaussian law, the only ones
+        self.sites = sites_at.get(0.0)  # Under the Gaussian law these are the only ones.
         self._proposals = {
             at: prior.proposal(sites.loosened(), *math.exp(at) * bounds) for at, sites in sites_at.items()
         }
@@ -97,7 +97,7 @@ class SequentialMonteCarlo(Estimator):
         self.ends_race_below = _TINY if self._typical.steps > _LARGE_RANK else 0.0
 
         self.log_guess = self._scale.log_probability if self._scale else sites_at[0.0].log_probability
-        if scale_for(self.log_guess):  # the approximation can be off by more than a float's range
+        if scale_for(self.log_guess):  # The approximation can be off by more than a float's range.
             trial = self.population(0.5, 0.5, whole=False).log_estimate
             self.log_guess = trial if trial > self.log_guess - _MAX_LOG_SHORTFALL else self.log_guess
         self.log_scale = scale_for(self.log_guess)
@@ -131,7 +131,7 @@ class SequentialMonteCarlo(Estimator):
     def coordinates(self, population: Population, filler: np.ndarray) -> np.ndarray:
         """The particles as z. `filler` is standard normal, and supplies the directions that no row depends
         on."""
-        if isinstance(self.polytope, Box):  # whose coordinates are its values
+        if isinstance(self.polytope, Box):  # Its coordinates are its values.
             return population.values[np.argsort(self.prior.order)]
         rows = self.polytope.rows
         if isinstance(self.prior, FactorPrior):
@@ -173,7 +173,7 @@ def _with_prior(polytope: Polytope | Box, prior: PrecisionPrior | FactorPrior) -
     if isinstance(prior, FactorPrior) and prior.set_up > _MAX_SET_UP:
         return None
     try:
-        with np.errstate(all="ignore"):  # the sites of an empty set grow without bound
+        with np.errstate(all="ignore"):  # The sites of an empty set grow without bound.
             found = SequentialMonteCarlo(polytope, prior)
     except NotPositive:
         return None

@@ -31,7 +31,7 @@ class FactorPrior:
 
     def __init__(self, polytope: Polytope, in_order: bool, max_work: float = np.inf) -> None:
         self._polytope, self._in_order = polytope, in_order
-        self.order = np.arange(len(polytope.rows))  # of the sites
+        self.order = np.arange(len(polytope.rows))  # It is that of the sites.
         self.set_up = len(polytope.rows) * polytope.rank**2
         self._sweeps = int(np.clip(max_work / (_SWEEP_COST * self.set_up), _MIN_SWEEPS, _MAX_SWEEPS))
 
@@ -63,7 +63,7 @@ class FactorPrior:
         rows = self._polytope.rows
         root, whitened, centre = self._solved(sites)
         slope = sites.nu - sites.tau * (rows @ centre)
-        centre = rows.T @ slope  # the same but for rounding, and unbiasedness rests on this form
+        centre = rows.T @ slope  # It differs by rounding alone, but only this form is unbiased.
         mean, sd = rows @ centre, np.linalg.norm(whitened, axis=1)
         unit_rows = np.ascontiguousarray(whitened / sd[:, None])
         guided = replace(self._polytope, rows=unit_rows, lower=(lower - mean) / sd, upper=(upper - mean) / sd)

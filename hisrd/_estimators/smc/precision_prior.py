@@ -81,7 +81,7 @@ class PrecisionPrior:
         step_sd = 1 / np.concatenate([root.diagonal() for root in factor.diagonal])
 
         def coefficients(rows: slice, stop: int) -> tuple[int, np.ndarray]:
-            begin, end = d - rows.stop, d - rows.start  # the columns of L
+            begin, end = d - rows.stop, d - rows.start  # These are the columns of L.
             first, last = np.searchsorted(edges, [begin, end - 1], "right") - 1
             bottom = edges[min(last + 2, len(edges) - 1)]
             strip = np.zeros((bottom - edges[first], end - begin))

@@ -58,13 +58,13 @@ class ScaleProposal:
         while True:
             logs = np.array(sorted(known))
             heights = law.log_inverse_scale_density(logs) + [known[at].log_probability for at in logs]
-            if not np.isfinite(heights).all():  # the sites have diverged, as they do for an empty set
+            if not np.isfinite(heights).all():  # The sites have diverged, as they do for an empty set.
                 raise NotPositive
             if len(logs) == _MAX_SCALES or (new := _next_scale(logs, heights)) is None:
                 break
             known[new] = fitted(np.exp(new), known[logs[np.abs(logs - new).argmin()]])
         self.sites = {float(at): known[at] for at in logs[heights > heights.max() - _MATTERS]}
-        self.log_probability = float(heights.max())  # roughly
+        self.log_probability = float(heights.max())  # This is only rough.
 
         self._edges = np.interp(np.arange((len(logs) - 1) * _CELLS + 1) / _CELLS, np.arange(len(logs)), logs)
         relative = np.interp((self._edges[1:] + self._edges[:-1]) / 2, logs, heights - heights.max())

@@ -144,10 +144,10 @@ def run_sweep(
     moved, source = np.empty(n, np.uint32), np.empty(n, np.uint32)
     for i in range(n):
         mass[i], log_weight[i] = 1.0, 0.0
-    total, used, base, steps = 0.0, 0, 0, len(sweep.starts) - 1  # history[0] is coordinate `base`
+    total, used, base, steps = 0.0, 0, 0, len(sweep.starts) - 1  # history[0] is coordinate `base`.
     for panel in range(len(sweep.reach)):
         first, stop, reach = sweep.panels[panel], sweep.panels[panel + 1], sweep.reach[panel]
-        if stop - base > len(history):  # drop the coordinates that no later step depends on
+        if stop - base > len(history):  # Drop the coordinates that no later step depends on.
             for k in range(reach, first):
                 for i in range(n):
                     history[k - reach, i] = history[k - base, i]

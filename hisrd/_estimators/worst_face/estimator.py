@@ -67,8 +67,8 @@ _USUAL_HAZARD = 5
 
 class WorstFace(Estimator):
     name = "worst-face"
-    dimension = 1  # a seed
-    weight_bound = math.inf  # every face is sampled in proportion to its risk, so none is missed
+    dimension = 1  # The one coordinate is a seed.
+    weight_bound = math.inf  # Every face is sampled in proportion to its risk, so none is missed.
     scaled_side = OUTSIDE
     needs_pilot = False
 

@@ -120,7 +120,8 @@ def _weigh(
         share, hazard, total = working.share[k], working.hazard[k], sums[k // GROUP]
         for i in range(n):
             exponent = -_larger(-weight[i] * (hazard + real(0.5) * weight[i]), real(-_MAX_EXPONENT))
-            decay = real(1) / (real(1) + exponent * real(1 / 16))  # its 16th power is close to exp(−exponent)
+            # Its 16th power is close to exp(−exponent).
+            decay = real(1) / (real(1) + exponent * real(1 / 16))
             decay *= decay
             decay *= decay
             decay *= decay
@@ -195,7 +196,7 @@ def _sample_terms(
         spacing, x, its_tops = 0.0, draws[draw], tops[draw]
         for group in range(len(sums)):
             spacing += np.float64(sums[group, draw]) / n_terms
-        left = offsets[draw] * spacing  # up to the next sampled term
+        left = offsets[draw] * spacing  # So much weight is left before the next sampled term.
         for group in range(len(sums)):
             after = left - np.float64(sums[group, draw])
             if after >= 0:

@@ -25,7 +25,7 @@ _SLIGHT_RISK = 1e-4
 # So are sites with a smaller precision.
 _MIN_TAU = 1e-9
 
-Rows = Callable[[np.ndarray], np.ndarray]  # from values at the points (first axis) to the bounded rows
+Rows = Callable[[np.ndarray], np.ndarray]  # It takes values at the points (first axis) to the bounded rows.
 
 
 class Conditioned(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import Bounds
 from scipy.spatial import KDTree
-from tinygp import GaussianProcess, kernels, transforms
+from tinygp import GaussianProcess, kernels
 
 from ..._errors import InputError
 from .limits import FIRST_LENGTHS, FIRST_NOISE, LENGTH_LIMITS, NOISE_LIMITS, SIGMA_LIMITS
@@ -24,6 +24,23 @@ KERNELS: dict[str, Any] = {
 _JITTER = 1e-10
 # The rational quadratic is all but a squared exponential at the larger of these α.
 _ALPHA_LIMITS = (1e-1, 1e3)
+
+
+class _ScaledDistance(kernels.Distance):
+    """The Euclidean distance in length scales. Several of tinygp's kernels would otherwise use the L1 norm.
+
+    The points are subtracted before they are scaled. After scaling, compiled code can find two equal points
+    to differ by rounding in one place and not in another, which gives the root at 0 a wrong derivative.
+    """
+
+    lengths: Any
+
+    def squared_distance(self, X1: Any, X2: Any) -> Any:
+        return jnp.sum(jnp.square((X1 - X2) / self.lengths))
+
+    def distance(self, X1: Any, X2: Any) -> Any:
+        apart = jnp.any(X1 != X2)
+        return jnp.where(apart, jnp.sqrt(jnp.where(apart, self.squared_distance(X1, X2), 1.0)), 0.0)
 
 
 class StandardModel:
@@ -59,10 +76,7 @@ class StandardModel:
 
     def build(self, u: Any) -> GaussianProcess:
         lengths, sigma, noise, shape = self._split(u)
-        # tinygp's Matérn and rational quadratic kernels default to the L1 distance. In several
-        # dimensions that is another model, and for these kernels not even positive definite.
-        kernel = KERNELS[self._kernel](distance=kernels.L2Distance(), **shape)
-        scaled = sigma**2 * transforms.Linear(1 / lengths, kernel)
+        scaled = sigma**2 * KERNELS[self._kernel](distance=_ScaledDistance(lengths), **shape)
         return GaussianProcess(scaled, jnp.asarray(self._x), diag=noise**2 + _JITTER * sigma**2)
 
     def spacing(self, u: np.ndarray) -> float:

@@ -101,7 +101,7 @@ class Posterior:
         self._plain_cost = jax.jit(cost)
         self.cost = smooth(
             jax.jit(jax.value_and_grad(cost)), FAILED_COST, search
-        )  # the negative log-likelihood
+        )  # This is the negative log-likelihood.
         self.residuals = smooth(
             jax.jit(lambda u: (residuals(u), jax.jacfwd(residuals)(u))), FAILED_COST, search
         )

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,3 +122,20 @@ def test_own_model_from_a_start_far_from_feasible():
 def test_bad_input_names_its_cause(given, cause):
     with pytest.raises(hisrd.InputError, match=cause):
         hisrd.fit_gp(**{"x": [0.0, 1.0, 2.0], "y": [1.0, 2.0, 4.0], "points": [0.5], "lower": 0} | given)
+
+
+def test_the_compiled_derivative_of_the_mean_holds_where_points_are_sites():
+    """It runs in a process of its own, since the other tests have XLA's optimisations off."""
+    script = """
+import jax, numpy as np
+from hisrd._optimize.regression.models import StandardModel
+
+jax.config.update("jax_enable_x64", True)
+x, y = np.arange(60.0)[:, None], np.sin(np.arange(60.0))
+model, u = StandardModel("matern52", x, y, None), np.array([-5.56118564, -1.4, -2.3])
+points = model.scaled(np.arange(0, 59.5, 0.5)[:, None])
+mean = jax.jit(lambda u: np.cos(np.arange(119)) @ model.build(u).condition(y, points, diag=0.0).gp.loc)
+differences = [(mean(u + step) - mean(u - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+np.testing.assert_allclose(jax.jit(jax.grad(mean))(u), differences, rtol=1e-5)
+"""
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"XLA_FLAGS": ""}, check=True)
