@@ -12,7 +12,12 @@ from benchmarks import cases
 from hisrd_cli.main import run
 
 # The tests compile many small JAX functions, and run each but briefly.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+_QUICK_COMPILATION = (
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
+os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK_COMPILATION))
 
 settings.register_profile(
     "seeded",

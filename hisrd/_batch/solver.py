@@ -108,15 +108,15 @@ class Solver:
     def _compiled(self, chunk: Chunk, goal: Goal) -> Solved:
         problems, found = standardised(chunk.problems, chunk.size), Answers.unsolved(chunk.size)
         gaussian, aims = not self.law.n_scales, (float(goal.tol or math.inf), float(goal.rtol or math.inf))
-        if len(few := np.flatnonzero(problems.count <= 2)):
+        if len(few := np.flatnonzero(problems.size <= 2)):
             closed_forms(problems, few, gaussian, *aims, found)
         if not found.converged.all():
             blocks = int(np.clip(goal.max_samples / _BLOCK, 1, _MAX_BLOCKS))
             digits = _digits(self.law.n_scales + chunk.problems.cov.shape[1], self.seed)[:blocks]
             design = Design(digits, None if gaussian else _log_inverse_scales(self.law), *aims)
             keys = np.random.SeedSequence((self.seed, chunk.first)).generate_state(chunk.size, np.uint64)
-            for d in np.unique(problems.count[~found.converged]).tolist():
-                which = np.flatnonzero(~found.converged & (problems.count == d))
+            for d in np.unique(problems.size[~found.converged]).tolist():
+                which = np.flatnonzero(~found.converged & (problems.size == d))
                 answers = sample_to_tolerance(ordered(problems, which, d), keys[which], design, goal)
                 for whole, part in zip(found, answers, strict=True):
                     whole[which] = part

@@ -51,10 +51,10 @@ def unclear(covs: np.ndarray) -> np.ndarray:
 
 
 class Standard(NamedTuple):
-    """The first `count` entries of a problem are its variables that are random and bounded. A count of −1
+    """The first `size` entries of a problem are its variables that are random and bounded. A size of −1
     marks an impossible event."""
 
-    count: np.ndarray
+    size: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     corr: np.ndarray
@@ -63,7 +63,7 @@ class Standard(NamedTuple):
 @kernel
 def _standardise(problems: Problems, kept: np.ndarray, out: Standard) -> None:
     mean, cov, low, high = problems
-    for at in range(len(out.count)):
+    for at in range(len(out.size)):
         of_mean = min(at, len(mean) - 1)
         of_cov = min(at, len(cov) - 1)
         of_low = min(at, len(low) - 1)
@@ -84,7 +84,7 @@ def _standardise(problems: Problems, kept: np.ndarray, out: Standard) -> None:
                     entry = cov[of_cov, k, kept[j]] / sd / math.sqrt(cov[of_cov, kept[j], kept[j]])
                     out.corr[at, count, j] = out.corr[at, j, count] = entry
                 count += 1
-        out.count[at] = count
+        out.size[at] = count
 
 
 def standardised(problems: Problems, n: int) -> Standard:

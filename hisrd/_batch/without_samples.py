@@ -37,7 +37,7 @@ def closed_forms(
     terms = np.empty(16)
     for at in which:
         count, lower, upper, corr = (
-            problems.count[at],
+            problems.size[at],
             problems.lower[at],
             problems.upper[at],
             problems.corr[at],

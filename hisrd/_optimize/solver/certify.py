@@ -185,6 +185,7 @@ class Certifier:
                 return Outcome(
                     x, fresh, "optimal", f"the chance constraint {message}", self._iterations, step.multiplier
                 )
+        assert fresh
         return self._failed(x, fresh, "unconverged", reason)
 
     def from_start(self, x: np.ndarray) -> Outcome:
