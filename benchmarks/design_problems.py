@@ -19,8 +19,7 @@ def _nodes(n: int) -> np.ndarray:
 
 
 def heated_rod(n: int = 60, steps: int = 50) -> dict[str, Any]:
-    """Three heaters keep a rod near 1 and below 1.05, against a random wall temperature, by implicit Euler.
-    """
+    """Three heaters keep a rod near 1 and below 1.05, against a random wall temperature (implicit Euler)."""
     x, t, in_time = np.arange(1, n + 1) / (n + 1), np.arange(1, steps + 1) / steps, sparse.eye_array(steps)
     derivative = steps * (in_time - sparse.eye_array(steps, k=-1))
     heaters = np.exp(-((np.subtract.outer(x, [0.25, 0.5, 0.75]) / 0.08) ** 2))

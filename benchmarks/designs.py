@@ -1,5 +1,4 @@
-"""Optimisation under a joint bound, beside two plain ways to do it; and the operator form beside Monte Carlo.
-"""
+"""Optimisation under a joint bound, beside two plain methods, and the operator form beside Monte Carlo."""
 
 import runpy
 import time
@@ -132,7 +131,7 @@ def operator() -> str:
         rows.append(
             (
                 f"{n} × {n}",
-                f"{found.probability:.4f} ± {found.stderr:.4f}",
+                f"{found.probability:.5f} ± {found.stderr:.5f}",
                 f"{np.mean(held):.3f}",
                 ratio(float(plain / cost)),
             )

@@ -84,8 +84,7 @@ class Batch:
         self.shared_root: Factorization | None = None
 
     def _through(self, A: np.ndarray, values: dict[str, Any]) -> dict[str, np.ndarray]:
-        """The mean and the covariance of A x. Those of x are checked first, since A could hide their faults.
-        """
+        """The mean and the covariance of A x. Those of x are checked first, since A could hide an error."""
         inner, A = Batch({name: values[name] for name in ("cov", "mean")}), np.atleast_2d(A)
         if A.shape[-1] != inner.d:
             raise InputError("A", f"has {A.shape[-1]} columns, but the random vector has {inner.d} entries")

@@ -65,8 +65,7 @@ def _digits(dimension: int, seed: int) -> np.ndarray:
 
 @lru_cache(maxsize=_KEPT_TABLES)
 def _log_inverse_scales(law: Law) -> np.ndarray:
-    """A spline fills the table, since each problem can have its own law and a quantile of the scale is slow.
-    """
+    """A spline fills the table, since each problem can have its own law and its quantiles are slow."""
     from scipy.interpolate import CubicSpline
 
     knots = np.linspace(-MAX_SCORE, MAX_SCORE, _KNOTS)

@@ -23,8 +23,7 @@ _MAX_NAMED = 8
 
 
 class Conditioned(NamedTuple):
-    """x = centre + basis · y, for the spherical y of `event`. Rows that became constants have no bounds left.
-    """
+    """x = centre + basis · y, for the spherical y of `event`. Rows that became constants have no bounds."""
 
     event: Field
     centre: np.ndarray

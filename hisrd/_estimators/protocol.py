@@ -41,8 +41,7 @@ Part = tuple[float, Sensitivity]
 
 
 class Derivative(NamedTuple):
-    """How an estimator samples a derivative. A replicate is the sum of its parts over that of their weights.
-    """
+    """How an estimator samples a derivative. A replicate is its parts' sum over the sum of their weights."""
 
     parts: Callable[[int], Iterator[Part]]  # of the replicate with this number
     finish: Callable[[Sensitivity], Sensitivity] = lambda mean: mean  # to the rows of the caller's faces

@@ -43,8 +43,7 @@ def _in_order(event: Field | LargeField, at: np.ndarray, distance: np.ndarray) -
 def _of_undecided(
     event: Field | LargeField, at: np.ndarray, distance: np.ndarray, tol: float, goal: Goal, seed: int
 ) -> Nested:
-    """The function is often zero long before the last point. So a large field's first points are tried alone.
-    """
+    """A large field's first points are tried alone, since the function is often zero long before the last."""
     if isinstance(event, LargeField):
         risks, field = np.cumsum(event.law.tail(distance)), event.correlation
         for count in (_DENSE_POINTS, MAX_COVARIANCE_DIMENSION):

@@ -163,8 +163,7 @@ class _Pass:
         self.chunk = min(2 ** round(math.log2(lines)), _CHUNK) if self._shares else _CHUNK
 
     def _coordinates(self, uniforms: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A row for each line: its leading coordinates, then its combination of the remainders. Also those.
-        """
+        """Each line's leading coordinates and weights of the remainders, as a row; and the remainders."""
         z = normal_in(self._real, uniforms).T
         if not self._shares:
             return z, np.empty((self._polytope.rank, 0), self._real)

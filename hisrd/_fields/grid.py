@@ -80,8 +80,7 @@ def _eigenvalues(embedded: np.ndarray) -> tuple[np.ndarray, float]:
 def embeddings(
     covariance: AtLags, shape: tuple[int, ...], most: int, growth: float = _GROWTH
 ) -> Iterator[Embedding]:
-    """Those on which the covariance is positive, from the smallest torus on. It ends by raising NoEmbedding.
-    """
+    """The tori on which the covariance is positive, smallest first. It ends by raising NoEmbedding."""
     least, scale, origin = math.inf, 2.0, np.zeros(len(shape))
     while True:
         torus = tuple(fft.next_fast_len(math.ceil(scale * n), real=True) if n > 1 else 1 for n in shape)

@@ -1,5 +1,4 @@
-"""A factor of a covariance that JAX is tracing. The symmetric root moves continuously with it, at any rank.
-"""
+"""A factor of a covariance that JAX is tracing. The symmetric root is continuous in it, at any rank."""
 
 from typing import Any
 

@@ -31,8 +31,7 @@ _MIN_DIVERGENCE = 1.5
 
 
 class Guide(NamedTuple):
-    """z = mean + (s − the likeliest s) · drift + root · w, for the inverse scale s and a standard normal w.
-    """
+    """z = mean + (s − the likeliest s) · drift + root · w, for an inverse scale s and standard normal w."""
 
     mean: np.ndarray
     drift: np.ndarray

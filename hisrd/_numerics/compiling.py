@@ -56,8 +56,7 @@ clock = _WorkingClock()
 
 
 class _Helper:
-    """Kernels see a compiled function. Python sees the plain one, since there is no wrapper for it to call.
-    """
+    """Kernels see a compiled function. Python sees the plain one, since it has no wrapper to call."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         self._function = function
@@ -72,8 +71,7 @@ class _Helper:
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function for kernels to call. A wrapper for Python would take as long to compile as it does itself.
-    """
+    """A function for kernels to call. A wrapper for Python would double the time to compile it."""
     return _Helper(function)
 
 
@@ -96,8 +94,7 @@ def _cached(function: Callable[..., Any]) -> Any:
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Compiling makes millions of objects, and looking for garbage among them would add a fifth to its time.
-    """
+    """Compiling makes millions of objects, and collecting garbage meanwhile would add a fifth to its time."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -1,5 +1,4 @@
-"""What the forms of a field share at the boundary: when one becomes a matrix, and how it becomes a `Problem`.
-"""
+"""What all forms of a field share: when one becomes a matrix, and how it becomes a `Problem`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

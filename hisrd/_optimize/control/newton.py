@@ -93,8 +93,7 @@ class ControlSolver:
         return point.cost + self.barrier.value(point.u) + priced
 
     def _direction(self, here: _Point) -> tuple[np.ndarray, np.ndarray]:
-        """Update the multiplier. Returns the step, and the gradient of the Lagrangian under that multiplier.
-        """
+        """Update the multiplier. Returns the step, and the Lagrangian's gradient under that multiplier."""
         tracking, quantile, multiplier = self._tracking, here.quantile, self._multiplier
         gradient = tracking.gradient(here.u, here.y) + self.barrier.gradient(here.u)
         diagonal = self.barrier.diagonal(here.u)

@@ -111,8 +111,7 @@ class Tracking:
     def _factor_preconditioner(
         self, diagonal: np.ndarray, curvature: Curvature | None
     ) -> Callable[..., np.ndarray]:
-        """The inverse of R + Sᵀ D S, for diagonal parts R and D of the system, by its optimality conditions.
-        """
+        """The inverse of R + Sᵀ D S, for diagonal parts R and D of the system, by the KKT conditions."""
         inverse, n = 1 / (self.control_mass.diagonal() + diagonal), len(self._source)
         stiffness = self.state_mass + sparse.diags_array(
             _DIAGONAL_SHARE * curvature.diagonal if curvature else np.zeros(n)

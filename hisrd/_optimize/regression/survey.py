@@ -47,8 +47,7 @@ def _in_space(degrees_or_plane: np.ndarray, geographic: bool) -> np.ndarray:
 def fit_survey(
     x: np.ndarray, y: np.ndarray, kernel: str, smoothness: float | None, geographic: bool, **given: Any
 ) -> Survey:
-    """`given` holds length_scale, sigma and noise, each None if it is to be fitted. A latitude comes first.
-    """
+    """`given` holds length_scale, sigma and noise, or None for each one to fit. A latitude comes first."""
     if not 3 <= len(y) <= MAX_OBSERVATIONS:
         raise InputError("y", f"has {len(y):,} rows; 3 to {MAX_OBSERVATIONS:,} are possible")
     if not np.ptp(y):
