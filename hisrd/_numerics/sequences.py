@@ -1,11 +1,11 @@
 """Points in the unit cube, by position: any part of a sequence can be drawn in any order."""
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 
-from .compiling import clock, helper, kernel
+from .compiling import helper, kernel
+from .direction_numbers import MAX_DIMENSION, reversed_direction_numbers
 from .halton import scrambled_halton
 
 SAMPLERS = ("sobol", "halton", "random")
@@ -14,8 +14,8 @@ Seed = int | tuple[int, ...]
 # draw(start, count) is (dimension, replicates · count): replicate after replicate.
 Draw = Callable[[int, int], np.ndarray]
 
-# SciPy has direction numbers for this many dimensions.
-_SOBOL_DIMENSIONS = 21201
+# Direction numbers are made for a power of two of dimensions, at least this one, so that few are cached.
+_MIN_SOBOL_DIMENSIONS = 64
 # All replicates together have at most this many Halton dimensions, since the permutations grow with its
 # square.
 _HALTON_DIMENSIONS = 2048
@@ -27,7 +27,7 @@ def sequence(sampler: str, dimension: int, seed: Seed, replicates: int = 1) -> D
     The first coordinates do not depend on `dimension`, so a change of rank leaves them alone.
     """
     key = seed if isinstance(seed, tuple) else (seed,)
-    limit = {"sobol": _SOBOL_DIMENSIONS, "halton": _HALTON_DIMENSIONS // replicates, "random": 0}[sampler]
+    limit = {"sobol": MAX_DIMENSION, "halton": _HALTON_DIMENSIONS // replicates, "random": 0}[sampler]
     structured = min(dimension, limit)
     head = (_halton if sampler == "halton" else _sobol)(structured, key, replicates) if structured else None
 
@@ -53,37 +53,21 @@ def _halton(dimension: int, key: tuple[int, ...], replicates: int) -> Draw:
 
 
 def _sobol(dimension: int, key: tuple[int, ...], replicates: int) -> Draw:
-    """Sobol points, with Joe and Kuo's (2008) direction numbers from SciPy, under Owen's nested scramble.
+    """Sobol points under Owen's nested scramble.
 
     SciPy's linear scramble has the same variance but heavy-tailed errors, which a standard error from a
     few replicates underrates; and setting it up takes longer than a whole small problem.
     """
     seeds = np.random.default_rng((*key, 3)).integers(0, 2**32, (dimension, replicates, 2), dtype=np.uint32)
+    rounded_up = min(max(_MIN_SOBOL_DIMENSIONS, 1 << (dimension - 1).bit_length()), MAX_DIMENSION)
 
     def draw(start: int, count: int) -> np.ndarray:
         out = np.empty((dimension, replicates * count))
-        steps = _direction_numbers(max(64, 1 << (dimension - 1).bit_length()), (start + count).bit_length())
+        steps = reversed_direction_numbers(rounded_up, max((start + count).bit_length(), 1))
         _fill_sobol(steps, seeds, start, count, out)
         return out
 
     return draw
-
-
-@lru_cache(maxsize=64)
-def _direction_numbers(dimension: int, bits: int) -> np.ndarray:
-    """(dimension, bits), bit-reversed. In Gray-code order, point 2^(k+1) − 1 is the k-th number."""
-    with clock.stopped():  # The import is as slow as compiling.
-        from scipy.stats import qmc
-
-    engine = qmc.Sobol(min(dimension, _SOBOL_DIMENSIONS), scramble=False, bits=32)
-    engine.random(1)
-    points = []
-    for k in range(max(bits, 1)):
-        if k:
-            engine.fast_forward(2**k - 1)
-        points.append(engine.random(1)[0])
-    numbers = (np.array(points).T * 2.0**32).astype(np.uint32)
-    return np.ascontiguousarray(sum(((numbers >> k) & 1) << (31 - k) for k in range(32)), np.uint32)
 
 
 @helper

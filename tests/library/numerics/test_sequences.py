@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from hisrd._numerics import direction_numbers
 from hisrd._numerics.normal import to_normal, truncated
 from hisrd._numerics.sequences import sequence
 
@@ -25,6 +26,15 @@ def test_truncated_normal_matches_scipy(low, high):
 def test_a_stretch_does_not_depend_on_how_it_is_cut(sampler):
     draw = sequence(sampler, 9, 3)
     np.testing.assert_array_equal(draw(0, 300), np.hstack([draw(0, 77), draw(77, 223)]))
+
+
+@pytest.mark.parametrize(("dimension", "count"), [(64, 20), (direction_numbers.MAX_DIMENSION, 8), (2000, 16)])
+def test_direction_numbers_are_those_of_scipys_points(dimension, count, monkeypatch, tmp_path):
+    make = direction_numbers.reversed_direction_numbers.__wrapped__
+    from_table = make(dimension, count)
+    direction_numbers._table.cache_clear()
+    monkeypatch.setattr(direction_numbers, "_TABLE", tmp_path / "moved.npz")
+    np.testing.assert_array_equal(make(dimension, count), from_table)
 
 
 def test_scrambled_sobol_is_a_net():
