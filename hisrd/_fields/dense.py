@@ -31,6 +31,9 @@ class DenseField:
     def values_at(self, z: np.ndarray) -> np.ndarray:
         return self._factor @ z
 
+    def columns(self, start: int, count: int) -> np.ndarray:
+        return self._factor.columns(start, count)
+
     def draws(self, rng: np.random.Generator, n: int, real: type) -> np.ndarray:
         return self.values_at(normal_in(np.dtype(np.float32), rng.random((self.rank, n))))
 

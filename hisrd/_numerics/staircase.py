@@ -32,3 +32,10 @@ class Staircase:
         for part, panel in self._panels:
             values[part] = panel @ z[: panel.shape[1]]
         return values
+
+    def columns(self, start: int, count: int) -> np.ndarray:
+        found = np.zeros((self._size, count), self._real)
+        for part, panel in self._panels:
+            some = panel[:, start : start + count]
+            found[part, : some.shape[1]] = some
+        return found

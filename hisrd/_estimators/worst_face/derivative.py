@@ -48,8 +48,9 @@ class _Tally:
 
     def add_draws(self, rng: np.random.Generator) -> None:
         weighted = self._sampler.weighted_set(rng)
-        for sampled, worst in self._sampler.sample(weighted, rng):
-            self._add(weighted, sampled, len(worst))
+        for x in self._sampler.blocks(rng):
+            for sampled, worst in self._sampler.sampled(x, weighted, rng):
+                self._add(weighted, sampled, len(worst))
 
     def add_points(self, field: DenseField, z: np.ndarray, rng: np.random.Generator) -> None:
         """At these standard normal points. A row's derivative is minus the integral of z over its faces."""

@@ -13,7 +13,6 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
@@ -25,7 +24,8 @@ from ..._standard_form.polytope import Faces, Polytope
 from ..protocol import SMALL, Estimator, Offer, Situation
 from ..result import OUTSIDE, exp, log, scale_for
 from .overtaking import add_tails
-from .working_set import MIN_SINGLE_VARIOGRAM, TermSampler
+from .roughness import Roughness, slopes
+from .working_set import MIN_SINGLE_VARIOGRAM, OWN_OVER_SHARED, TermSampler
 
 # This many terms of each draw are evaluated. They then cost about as much as the rest of the draw.
 _TERMS = 14
@@ -71,16 +71,19 @@ class WorstFace(Estimator):
     weight_bound = math.inf  # Every face is sampled in proportion to its risk, so none is missed.
     scaled_side = OUTSIDE
     needs_pilot = False
+    own_over_shared = OWN_OVER_SHARED
 
     def __init__(self, field: Correlation, faces: Faces, points: np.ndarray) -> None:
         n_terms = _SMOOTH_TERMS if field.min_variogram < _SMOOTH_VARIOGRAM else _TERMS
-        self._with_blocks = partial(TermSampler, field, faces, points, n_terms)
+        self._with_blocks = partial(
+            TermSampler, field, faces, points, n_terms, own_over_shared=self.own_over_shared
+        )
         self._use(self._with_blocks(1))
         self.log_scale = scale_for(faces.log_total_risk)
         self.rounding = _ROUNDING * max(1.0, self.sampler.mean_hazard / _USUAL_HAZARD) ** 2
 
         self._guess, self._rate = 0.0, self.sampler.mean_hazard
-        first = np.concatenate(list(islice(self._values(0), len(self.sampler.flips))))
+        _, first = next(self._values(0))
         self._spread, least = float(first.std()), _MIN_GUESS * exp(faces.log_total_risk - self.log_scale)
         self._guess = min(max(float(first.mean()), least), _MAX_GUESS)
         if not self.log_scale:
@@ -89,23 +92,20 @@ class WorstFace(Estimator):
     def _use(self, sampler: TermSampler) -> None:
         self.sampler, self.particles, self.cost = sampler, sampler.draws, sampler.cost
 
-    def _values(self, seed: int) -> Iterator[np.ndarray]:
+    def _values(self, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each block of a sample, and its values (signs, draws)."""
         rng = np.random.default_rng(seed)
-        weighted_set, guess = self.sampler.weighted_set(rng), exp(log(self._guess) + self.log_scale)
-        for n_terms, worst in self.sampler.sample(weighted_set, rng):
-            values = -self._guess * np.expm1(-self._rate * worst)
-            add_tails(
-                n_terms,
-                weighted_set.level,
-                weighted_set.log_weight - self.log_scale,
-                self._rate,
-                guess,
-                values,
-            )
-            yield values
+        chosen, guess = self.sampler.weighted_set(rng), exp(log(self._guess) + self.log_scale)
+        log_weight = chosen.log_weight - self.log_scale
+        for x in self.sampler.blocks(rng):
+            terms, worst = zip(*self.sampler.sampled(x, chosen, rng), strict=True)
+            values = -self._guess * np.expm1(-self._rate * np.array(worst))
+            for its_terms, its_values in zip(terms, values, strict=True):
+                add_tails(its_terms, chosen.level, log_weight, self._rate, guess, its_values)
+            yield x, values
 
     def _sample(self, seed: int) -> float:
-        return sum(float(values.sum()) for values in self._values(seed)) / self.particles
+        return sum(float(values.sum()) for _, values in self._values(seed)) / self.particles
 
     def suited_to(
         self, log_target: Callable[[float], float], max_particles: float, max_cost: float
@@ -130,6 +130,28 @@ class WorstFace(Estimator):
         return 1 - outside, outside
 
 
+class DenseWorstFace(WorstFace):
+    """Every correlation is known, so the roughness of a draw can serve as a second control variate."""
+
+    # With that control, it was 12 to 14 on fields of 900 and 6,400 points.
+    own_over_shared = 12.0
+
+    def __init__(self, field: DenseField, polytope: Polytope) -> None:
+        super().__init__(field, polytope, field.table_index)
+        self.ends_race_below = float(polytope.rank > _LARGE_RANK)
+        risks = np.exp(polytope.log_side_risks - polytope.log_total_risk).sum(axis=0)
+        self._roughness = Roughness(field, risks)
+        pilot = [(self._roughness(x), values.mean(axis=0)) for x, values in self._values(1)]
+        self._slopes = slopes(*(np.concatenate(part) for part in zip(*pilot, strict=True)))
+
+    def _sample(self, seed: int) -> float:
+        """The sample is one block and its rotations, which all have the block's mean roughness."""
+        blocks = self._values(seed)
+        x, first = next(blocks)
+        total = first.sum() + sum(values.sum() for _, values in blocks)
+        return float(total / self.particles - self._roughness(x).mean(axis=0) @ self._slopes)
+
+
 def _within_reach(faces: Faces) -> bool:
     return not faces.law.n_scales and faces.log_total_risk > -0.5 * _FARTHEST**2
 
@@ -141,11 +163,7 @@ def is_rough(polytope: Polytope) -> bool:
 
 def worst_face(polytope: Polytope) -> WorstFace | None:
     field = DenseField(polytope.rows)
-    if field.min_variogram < MIN_SINGLE_VARIOGRAM:
-        return None
-    found = WorstFace(field, polytope, field.table_index)
-    found.ends_race_below = float(polytope.rank > _LARGE_RANK)
-    return found
+    return None if field.min_variogram < MIN_SINGLE_VARIOGRAM else DenseWorstFace(field, polytope)
 
 
 def for_large_field(box: Box) -> WorstFace | None:

@@ -32,8 +32,8 @@ _MAX_DRAWS = 512
 _MAX_WORKING_FACES = 2**16
 # A block of draws is used in at most this many rotations. Each further one would add less that is new.
 _MAX_ROTATIONS = 16
-# The part of the variance that rotations do not share was 2 to 5 times the rest, on 900 and on 6,400 points.
-_OWN_OVER_SHARED = 3
+# The part of a draw's variance that its rotations do not share is about this multiple of the rest.
+OWN_OVER_SHARED = 3
 # A smaller share of the largest risk is raised to this, so that no weight is a denormal number.
 _NEGLIGIBLE_SHARE = 1e-12
 # A value of a block needs about four doubles while it is drawn, rotated and weighed.
@@ -79,7 +79,13 @@ class TermSampler:
     """
 
     def __init__(
-        self, field: Correlation, faces: Faces, points: np.ndarray, n_terms: int, blocks: int = 1
+        self,
+        field: Correlation,
+        faces: Faces,
+        points: np.ndarray,
+        n_terms: int,
+        blocks: int = 1,
+        own_over_shared: float = OWN_OVER_SHARED,
     ) -> None:
         self.field, self.n_terms, self._blocks = field, n_terms, blocks
         self.real = np.float32 if field.min_variogram >= MIN_SINGLE_VARIOGRAM else np.float64
@@ -103,9 +109,9 @@ class TermSampler:
         self._inclusion = _inclusions(self._risks, most)
         self._cumulative = np.cumsum(self._inclusion)
         self._all = self._weighted_set(np.arange(len(row))) if len(row) <= most else None
-        self._price(working=min(most, len(row)))
+        self._price(min(most, len(row)), own_over_shared)
 
-    def _price(self, working: int) -> None:
+    def _price(self, working: int, own_over_shared: float) -> None:
         """Set the rotations of a block, and the draws, nanoseconds and bytes of a sample."""
         field, n_faces = self.field, int(self._all_faces.runs[:, 2].sum())
         one_sign = cost_model.worst_face(n_faces, working, self.n_terms)
@@ -114,8 +120,8 @@ class TermSampler:
         max_rotations = _MAX_ROTATIONS if field.draws_are_independent else 1
         # A draw's variance is in part its own and in part shared with its rotations. This number of them
         # makes variance times cost least.
-        best = math.sqrt(_OWN_OVER_SHARED * field.draw_cost / rotation_cost)
-        self.rotations = int(np.clip(min(best, field.draw_cost / rotation_cost), 1, max_rotations))
+        best = math.sqrt(own_over_shared * field.draw_cost / rotation_cost)
+        self.rotations = int(np.clip(best, 1, max_rotations))
         block_cost = self.width * (field.draw_cost + self.pass_cost + (self.rotations - 1) * rotation_cost)
         self.draws = self._blocks * self.rotations * self.width * len(self.flips)
         self.cost = working * (field.variogram_cost + cost_model.WORKING_FACE) + self._blocks * block_cost
@@ -148,19 +154,15 @@ class TermSampler:
     ) -> list[tuple[Terms, np.ndarray]]:
         return sampled_terms(x, self.flips, self._all_faces, weighted_set.working, self.n_terms, rng)
 
-    def sample(
-        self, weighted_set: WeightedSet, rng: np.random.Generator
-    ) -> Iterator[tuple[Terms, np.ndarray]]:
-        """The sampled terms of `draws` draws, a block at a time.
+    def blocks(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """The draws of one sample, as blocks (points, width).
 
         Any unit combination of independent draws is a draw too. Where draws are costly, each block is rotated
         into several, which are nearly independent where it matters: in the tails.
         """
+        hadamard = (linalg.hadamard(self.width) / math.sqrt(self.width)).astype(self.real)
         for _ in range(self._blocks):
             base = self.field.draws(rng, self.width, self.real)
-            yield from self.sampled(base, weighted_set, rng)
+            yield base
             for _ in range(self.rotations - 1):
-                signs = rng.choice([-1, 1], (self.width, 1)) / math.sqrt(self.width)
-                yield from self.sampled(
-                    base @ (signs * linalg.hadamard(self.width)).astype(self.real), weighted_set, rng
-                )
+                yield base @ (rng.choice([-1, 1], (self.width, 1)).astype(self.real) * hadamard)

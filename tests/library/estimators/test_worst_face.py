@@ -7,7 +7,9 @@ from benchmarks import cases
 from benchmarks.random_cases import chain
 from hisrd._engine.estimate import run_to_goal
 from hisrd._engine.goal import checked_goal
-from hisrd._estimators.worst_face.estimator import worst_face
+from hisrd._estimators.worst_face.estimator import WorstFace, worst_face
+from hisrd._estimators.worst_face.roughness import Roughness
+from hisrd._fields.dense import DenseField
 from hisrd._numerics.laws import Gaussian
 from hisrd._problem.event import checked_problem
 
@@ -28,6 +30,25 @@ def test_two_standard_errors_cover_the_truth(rho, lower, upper):
     ]
     scores = np.array([(run.outside + np.expm1(known.log_inside)) / run.error for run in runs])
     assert np.sum(np.abs(scores) > 2) <= stats.binom.isf(1e-3, 20, 0.05) and abs(scores.mean()) < 4 / 20**0.5
+
+
+@pytest.mark.parametrize("rho", [0.95, -0.8, 0.0])
+def test_the_forms_of_roughness_have_mean_zero(rho):
+    root = np.linalg.cholesky(rho ** abs(np.subtract.outer(np.arange(300), np.arange(300))))
+    roughness = Roughness(DenseField(root), np.linspace(0.1, 1, 300))
+    # These draws have exactly the field's covariance.
+    forms = roughness((300**0.5 * root @ stats.ortho_group.rvs(300, random_state=0)).astype(np.float32))
+    np.testing.assert_allclose(forms.mean(axis=0), 0, atol=1e-6)
+
+
+def test_roughness_removes_most_of_what_rotations_share():
+    polytope = checked_problem(Gaussian(), cov=cases.spatial_field(20), upper=5).field.polytope()
+    estimator = worst_face(polytope)
+    without, with_it = (
+        np.var([kind._sample(estimator, seed) for seed in range(2, 102)])
+        for kind in (WorstFace, type(estimator))
+    )
+    assert without / with_it > stats.f.isf(1e-4, 99, 99)
 
 
 def test_it_is_chosen_for_a_rough_field():
