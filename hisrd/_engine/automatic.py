@@ -93,6 +93,9 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
     """The estimate, and the faces that mattered for it."""
     if not len(polytope.rows):
         return CERTAIN, polytope
+    # For one or two variables, a closed form is quicker than looking for a face to drop.
+    if max(polytope.rows.shape) <= 2 and (exact := _without_samples(polytope, goal)):
+        return exact, polytope
     bound = cheap_bound(polytope, goal)
     goal, settled = bound.narrowing(goal), bound.side == INSIDE and bound.meets(goal)
     # The riskiest row bounds the complement from below; nothing so cheap bounds the probability.

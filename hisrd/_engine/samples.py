@@ -15,6 +15,8 @@ from .workers import Workers
 
 # A task for a worker has this much work, a fifth of a second, which dwarfs the time of its journey.
 _REMOTE_WORK = 2e8
+# For less work than this, 5 ms, two threads were no quicker than one.
+_THREADED_WORK = 5e6
 
 Chunk = tuple[int, int]  # This is each replicate's first point, and their number.
 Piece = tuple[Chunk, slice]  # This is some of a chunk's samples.
@@ -46,9 +48,10 @@ class Samples:
 
     def sums(self, todo: list[Chunk], workers: Workers | None) -> Generator[Sums, None, None]:
         """Of each chunk in turn. They are the same wherever they are computed."""
+        work = sum(count for _, count in todo) * REPLICATES * self.estimator.cost
         if workers:
             yield from self._on_workers(todo, workers)
-        elif self.estimator.particles > 1:  # It brings its own threads.
+        elif self.estimator.particles > 1 or work < _THREADED_WORK:  # Particles bring their own threads.
             yield from (_summed(self._values(chunk)) for chunk in todo)
         else:
             yield from in_parallel(lambda chunk: _summed(self._values(chunk)), todo)

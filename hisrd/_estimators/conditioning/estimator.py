@@ -69,6 +69,7 @@ def _sample_panel(
     for k in range(first, stop):
         for i in range(n):
             low[i], high[i] = -np.inf, np.inf
+        has_low = has_high = False  # The tail of an unbounded side need not be computed.
         for j in range(starts[k], starts[k + 1]):
             centre = earlier[j - starts[first]]
             for m in range(first, k):
@@ -77,14 +78,16 @@ def _sample_panel(
                     centre[i] += entry * drawn[i]
             inverse = 1.0 / rows[j, k]
             near, far = (lower[j], upper[j]) if inverse > 0 else (upper[j], lower[j])
+            has_low, has_high = has_low or math.isfinite(near), has_high or math.isfinite(far)
             for i in range(n):
                 low[i] = max(low[i], (near * inverse_scale[i] - centre[i]) * inverse)
                 high[i] = min(high[i], (far * inverse_scale[i] - centre[i]) * inverse)
         shift, u, drawn = tilt[k], uniforms[k], y[k]
         for i in range(n):
-            below = simd.tail(shift - low[i])
-            missed[i] = below + simd.tail(high[i] - shift)
-            level[i] = below + u[i] * (1.0 - missed[i])
+            level[i] = simd.tail(shift - low[i]) if has_low else 0.0
+        for i in range(n):
+            missed[i] = level[i] + (simd.tail(high[i] - shift) if has_high else 0.0)
+            level[i] += u[i] * (1.0 - missed[i])
         fill_quantiles(level, drawn)
         for i in range(n):
             x, mass, power = drawn[i], 1.0 - missed[i], 0.0
