@@ -76,7 +76,7 @@ def test_a_fixed_sample_never_starts_a_run_to_a_tolerance(law, work, monkeypatch
 
         with jax.enable_x64(True):
             found, gradient = jax.value_and_grad(value)(given["mean"])
-        assert found <= 0 and np.isfinite(gradient).all()
+        assert float(found) <= 0 and np.isfinite(gradient).all()
     assert not work
 
 
