@@ -78,8 +78,13 @@ def summary(trials: Iterable[Trial]) -> str:
         groups["all"].append(one)
     rows = []
     for method, group in sorted(groups.items(), key=lambda item: -len(item[1])):
-        scores = np.abs([one.score for one in group if one.converged] or [np.nan])
-        figures = f"{np.mean(scores <= 2):.1%}", f"{np.sqrt(np.mean(scores**2)):.2f}", f"{scores.max():.1f}"
+        scores, figures = np.abs([one.score for one in group if one.converged]), ("", "", "")
+        if len(scores):
+            figures = (
+                f"{np.mean(scores <= 2):.1%}",
+                f"{np.sqrt(np.mean(scores**2)):.2f}",
+                f"{scores.max():.1f}",
+            )
         least = f"{min(one.log_smaller for one in group):.0f}"
         rows.append((method, len(group), sum(not one.converged for one in group), *figures, least))
     headers = "method", "chosen", "unconverged", "covered", "RMS miss / stderr", "worst", "least logarithm"
