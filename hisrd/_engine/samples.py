@@ -37,7 +37,10 @@ class Samples:
 
     @cached_property
     def _draw(self) -> Draw:
-        return sequence(self._sampler, self.estimator.dimension, self._seed, REPLICATES)
+        is_seed = self.estimator.particles > 1 and self.estimator.dimension == 1  # Any number will do then.
+        return sequence(
+            "random" if is_seed else self._sampler, self.estimator.dimension, self._seed, REPLICATES
+        )
 
     def _values(self, chunk: Chunk, some: slice = slice(None)) -> np.ndarray:
         return np.array(self.estimator(self._draw(*chunk)[:, some]))

@@ -171,12 +171,12 @@ class GridField:
     def _from_windows(
         self, rng: np.random.Generator, n: int, real: type, windows: list[tuple[slice, ...]]
     ) -> np.ndarray:
-        pairs = np.empty((math.ceil(n / 2), *self._shape), np.result_type(real, 1j))
+        pairs = np.empty((math.ceil(n / 2), 2, *self._shape), real)
         for first in range(0, len(pairs), len(windows)):
             tori = self._tori(rng, real)
             for pair, window in zip(pairs[first:], windows, strict=False):
-                pair[...] = tori[window]
-        return transposed(pairs.reshape(len(pairs), -1)).view(real)[:, :n]
+                pair[0], pair[1] = tori[window].real, tori[window].imag
+        return transposed(pairs.reshape(-1, self.size)[:n])
 
     def draws(self, rng: np.random.Generator, n: int, real: type) -> np.ndarray:
         return self._from_windows(rng, n, real, self._windows)

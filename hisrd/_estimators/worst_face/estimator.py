@@ -23,7 +23,7 @@ from ..._standard_form.box import Box
 from ..._standard_form.polytope import Faces, Polytope
 from ..protocol import SMALL, Estimator, Offer, Situation
 from ..result import OUTSIDE, exp, log, scale_for
-from .overtaking import add_tails
+from .overtaking import tails
 from .roughness import Roughness, slopes
 from .working_set import MIN_SINGLE_VARIOGRAM, OWN_OVER_SHARED, TermSampler
 
@@ -112,7 +112,8 @@ class WorstFace(Estimator):
             terms, worst = zip(*self.sampler.sampled(x, chosen, rng), strict=True)
             values = -self._guess * np.expm1(-self._rate * np.array(worst))
             for its_terms, its_values in zip(terms, values, strict=True):
-                add_tails(its_terms, chosen.level, log_weight, self._rate, guess, its_values)
+                found = tails(its_terms, chosen.level, log_weight, self._rate, guess)
+                its_values += np.bincount(its_terms.draw, found, len(its_values))
             yield x, values
 
     def _sample(self, seed: int) -> float:

@@ -10,9 +10,9 @@ not ahead.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..._fields.correlation import FAR
-from ..._numerics import simd
 from ..._numerics.compiling import inlined, kernel
 from ..._numerics.tiles import transposed
 
@@ -244,17 +244,10 @@ def sampled_terms(
     return found
 
 
-@kernel
-def add_tails(
-    sampled: Terms, level: np.ndarray, log_weight: np.ndarray, rate: float, kept: float, out: np.ndarray
-) -> None:
-    """Add to each term's draw ∫ (1 − kept + kept · exp(−rate · u)) · density(level + u) du, from its
-    excess."""
+def tails(sampled: Terms, level: np.ndarray, log_weight: np.ndarray, rate: float, kept: float) -> np.ndarray:
+    """Each term's ∫ (1 − kept + kept · exp(−rate · u)) · density(level + u) du from its excess, weighted."""
     at, weight = level[sampled.face], log_weight[sampled.face]
-    for i in range(len(at)):
-        start = at[i] + sampled.excess[i]
-        plain = simd.exp(max(weight[i] + simd.log_tail(start), -600.0))
-        damped = simd.exp(max(weight[i] + rate * (at[i] + 0.5 * rate) + simd.log_tail(start + rate), -600.0))
-        weight[i] = sampled.times[i] * ((1 - kept) * plain + kept * damped)
-    for i in range(len(at)):
-        out[sampled.draw[i]] += weight[i]
+    start = at + sampled.excess
+    plain = np.exp(weight + special.log_ndtr(-start))
+    damped = np.exp(weight + rate * (at + 0.5 * rate) + special.log_ndtr(-start - rate))
+    return sampled.times * ((1 - kept) * plain + kept * damped)
