@@ -171,7 +171,7 @@ class GridField:
     def _from_windows(
         self, rng: np.random.Generator, n: int, real: type, windows: list[tuple[slice, ...]]
     ) -> np.ndarray:
-        pairs = np.empty((math.ceil(n / 2), 2, *self._shape), real)
+        pairs: np.ndarray = np.empty((math.ceil(n / 2), 2, *self._shape), real)
         for first in range(0, len(pairs), len(windows)):
             tori = self._tori(rng, real)
             for pair, window in zip(pairs[first:], windows, strict=False):
