@@ -42,7 +42,6 @@ _LEADING = 24
 # The lines of a task then combine this many remainders.
 _REMAINDERS = 32
 # A remainder serves one line for each so many of the rank. Half and twice this were no faster.
-# lines.
 _RANK_PER_USE = 64
 # This many rows are taken at once. Later ones are not computed if no line is left.
 _PANEL = 384
