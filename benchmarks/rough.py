@@ -1,5 +1,6 @@
 """Rough fields at ordinary probabilities, beside plain Monte Carlo in single precision."""
 
+import math
 import time
 from typing import Any
 
@@ -16,6 +17,8 @@ from .cases import matern, spatial_field
 _PLAIN_SECONDS = 3.0
 # It takes this many draws at once, which keeps its product efficient.
 _PLAIN_BLOCK = 512
+# The variance that one run reports is uncertain by a third, so this many runs are pooled.
+_RUNS = 4
 
 
 def plain_cost(given: dict[str, Any]) -> float:
@@ -37,11 +40,14 @@ def table() -> str:
         ("field, 900 points, ≤ 3", {"cov": spatial_field(30), "upper": 3}, 10),
         ("field, 6400 points, ≤ 3", {"cov": spatial_field(80), "upper": 3}, 60),
     ):
-        began, found = time.perf_counter(), hisrd.probability(**given, tol=TOL, max_time=patience, seed=0)
-        seconds = time.perf_counter() - began
-        cost, value = found.stderr**2 * seconds, f"{found.probability:.5f} ± {found.stderr:.5f}"
-        rows.append(
-            (name, found.method, value, f"{seconds:.0f}", f"{cost:.1e}", ratio(plain_cost(given) / cost))
-        )
+        runs, plain, seconds = [], 0.0, 0.0
+        for seed in range(_RUNS):
+            began = time.perf_counter()
+            runs.append(hisrd.probability(**given, tol=TOL, max_time=patience, seed=seed))
+            seconds += time.perf_counter() - began
+            plain += plain_cost(given) / _RUNS
+        error = math.hypot(*(run.stderr for run in runs)) / _RUNS
+        cost, value = error**2 * seconds, f"{np.mean([run.probability for run in runs]):.5f} ± {error:.5f}"
+        rows.append((name, runs[0].method, value, f"{seconds:.0f}", f"{cost:.1e}", ratio(plain / cost)))
     headers = "case", "method", "φ", "s", "variance × time", "plain MC's / hisrd's"
     return tabulate(rows, headers, "github", disable_numparse=True)

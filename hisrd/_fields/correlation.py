@@ -19,7 +19,7 @@ class Variogram(NamedTuple):
 
     table: np.ndarray
     start: np.ndarray
-    neighbours: np.ndarray  # (some points, NEIGHBOURS), those that are most like each
+    neighbours: np.ndarray  # (some points, a multiple of 4), those that are most like each
     neighbour_variogram: np.ndarray
 
 
@@ -66,7 +66,7 @@ class Implicit(Protocol):
 
 @kernel
 def _find_closest(table: np.ndarray, points: np.ndarray, neighbours: np.ndarray) -> None:
-    best = np.empty(NEIGHBOURS)
+    best = np.empty(neighbours.shape[1])
     for k in range(len(table)):
         row, found = table[k], neighbours[k]
         best[:] = np.inf
@@ -77,7 +77,7 @@ def _find_closest(table: np.ndarray, points: np.ndarray, neighbours: np.ndarray)
             j = j - len(row) if j >= len(row) else j
             distance = min(row[j], 2 - row[j])
             if distance < worst:
-                at = NEIGHBOURS - 1
+                at = len(best) - 1
                 while at and best[at - 1] > distance:
                     best[at], found[at] = best[at - 1], found[at - 1]
                     at -= 1
@@ -85,10 +85,10 @@ def _find_closest(table: np.ndarray, points: np.ndarray, neighbours: np.ndarray)
                 worst = best[-1]
 
 
-def variogram_from_rows(table: np.ndarray, points: np.ndarray) -> Variogram:
+def variogram_from_rows(table: np.ndarray, points: np.ndarray, count: int = NEIGHBOURS) -> Variogram:
     """`table` has a row of the variogram for each of the points."""
     rows = np.arange(len(points))
     table[rows, points] = 0.0
-    neighbours = np.empty((len(points), NEIGHBOURS), np.int64)
+    neighbours = np.empty((len(points), count), np.int64)
     _find_closest(table, points, neighbours)
     return Variogram(table.ravel(), rows * table.shape[1], neighbours, table[rows[:, None], neighbours])

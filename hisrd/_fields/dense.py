@@ -8,6 +8,10 @@ from .._numerics.staircase import Staircase, in_precision
 from .._numerics.threads import blas_threads_for
 from .correlation import Variogram, variogram_from_rows
 
+# Draws are costly here, so a point has two rings of neighbours. On 6,400 points that was a third faster than
+# one ring, and a third ring gained no more.
+_NEIGHBOURS = 20
+
 
 class DenseField:
     """Single precision throughout. `min_variogram` says whether that can tell the rows apart."""
@@ -21,7 +25,7 @@ class DenseField:
         self.table_index, self.strata = np.arange(self.size), np.zeros(self.size, np.int8)
         with blas_threads_for(self.size):
             table = rows @ rows.T
-        self._variogram = variogram_from_rows(np.subtract(1, table, out=table), self.table_index)
+        self._variogram = variogram_from_rows(np.subtract(1, table, out=table), self.table_index, _NEIGHBOURS)
         nearest = self._variogram.neighbour_variogram[:, 0]
         self.min_variogram = float(np.minimum(nearest, 2 - nearest).min()) if self.size > 1 else 1.0
 

@@ -33,9 +33,6 @@ _TERMS = 14
 _SMOOTH_TERMS = 32
 # A field counts as smoother if two of its points have a smaller variogram than this.
 _SMOOTH_VARIOGRAM = 0.01
-# A dense field has at least this many terms for the root of its points. Fields of 900 and 6,400 points did
-# best with about 10 and 30.
-_TERMS_PER_ROOT = 0.4
 # The variance that rotations do not share was about this multiple of what `Roughness` left of the rest.
 _OWN_OVER_CONTROLLED = 10.0
 # A dense field needs the first number of rows for this to pay. The second is the limit on a matrix of
@@ -78,14 +75,9 @@ class WorstFace(Estimator):
     needs_pilot = False
 
     def __init__(
-        self,
-        field: Correlation,
-        faces: Faces,
-        points: np.ndarray,
-        min_terms: int = 0,
-        own_over_shared: float = OWN_OVER_SHARED,
+        self, field: Correlation, faces: Faces, points: np.ndarray, own_over_shared: float = OWN_OVER_SHARED
     ) -> None:
-        n_terms = max(min_terms, _SMOOTH_TERMS if field.min_variogram < _SMOOTH_VARIOGRAM else _TERMS)
+        n_terms = _SMOOTH_TERMS if field.min_variogram < _SMOOTH_VARIOGRAM else _TERMS
         self._with_blocks = partial(
             TermSampler, field, faces, points, n_terms, own_over_shared=own_over_shared
         )
@@ -146,8 +138,7 @@ class DenseWorstFace(WorstFace):
     """Every correlation is known, so the roughness of a draw can serve as a second control variate."""
 
     def __init__(self, field: DenseField, polytope: Polytope) -> None:
-        min_terms = round(_TERMS_PER_ROOT * math.sqrt(field.size))
-        super().__init__(field, polytope, field.table_index, min_terms, _OWN_OVER_CONTROLLED)
+        super().__init__(field, polytope, field.table_index, _OWN_OVER_CONTROLLED)
         self.ends_race_below = float(polytope.rank > _LARGE_RANK)
         risks = np.exp(polytope.log_side_risks - polytope.log_total_risk).sum(axis=0)
         self._roughness = Roughness(field, risks)

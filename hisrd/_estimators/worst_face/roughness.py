@@ -24,9 +24,10 @@ _DEGENERATE = 1e-4
 class Roughness:
     def __init__(self, field: DenseField, risks: np.ndarray) -> None:
         size, variogram = field.size, field.variogram(field.table_index, np.float32)
-        shares = np.sign(1 - variogram.neighbour_variogram) / NEIGHBOURS
+        closest, gamma = variogram.neighbours[:, :NEIGHBOURS], variogram.neighbour_variogram[:, :NEIGHBOURS]
+        shares = np.sign(1 - gamma) / NEIGHBOURS
         points = np.repeat(np.arange(size), NEIGHBOURS)
-        means = sparse.csr_array((shares.ravel(), (points, variogram.neighbours.ravel())), (size, size))
+        means = sparse.csr_array((shares.ravel(), (points, closest.ravel())), (size, size))
         self._differences = (sparse.eye_array(size) - means).astype(np.float32).tocsr()
         self._weights = (risks / risks.sum()).astype(np.float32)
         # For x = L z, the mean of a quadratic form is the sum of its values at the columns of L.
