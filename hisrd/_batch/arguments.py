@@ -89,21 +89,13 @@ class Batch:
         if A.shape[-1] != inner.d:
             raise InputError("A", f"has {A.shape[-1]} columns, but the random vector has {inner.d} entries")
         try:
-            check_size(
-                "A",
-                (
-                    *np.broadcast_shapes(A.shape[:-2], inner._arrays["cov"].shape[:-2]),
-                    A.shape[-2],
-                    A.shape[-2],
-                ),
-            )
             np.broadcast_shapes(A.shape[:-2], inner.shape)
-        except InputError:
-            raise
         except ValueError:
             raise InputError(
                 "A", f"its leading axes {A.shape[:-2]} do not broadcast with {inner.shape}"
             ) from None
+        leading = np.broadcast_shapes(A.shape[:-2], inner._arrays["cov"].shape[:-2])
+        check_size("A", (*leading, A.shape[-2], A.shape[-2]))
         inner.check()
         self.notes += inner.notes
         cov = A @ inner._arrays["cov"] @ A.swapaxes(-1, -2)

@@ -51,14 +51,12 @@ def given_equalities(event: Field) -> Conditioned:
     allowed = _DEPENDENT * (1 + np.linalg.norm(centre))
     if (misses := np.abs(rows @ centre - levels) > allowed).any():
         raise _refuse(equal[misses], "these equalities contradict each other")
-    law = event.law
+    mean, factor, law = event.mean + event.factor @ centre, event.factor @ basis, event.law
+    settled = (np.linalg.norm(factor, axis=1) <= _DEPENDENT * event.sd) & (event.sd > 0)
     if isinstance(law, StudentT):
-        basis, law = basis * math.sqrt((law.df + centre @ centre) / (law.df + rank)), StudentT(law.df + rank)
+        scale = math.sqrt((law.df + centre @ centre) / (law.df + rank))
+        basis, factor, law = scale * basis, scale * factor, StudentT(law.df + rank)
 
-    mean, factor = event.mean + event.factor @ centre, event.factor @ basis
-    settled = (np.linalg.norm(event.factor @ right[rank:].T, axis=1) <= _DEPENDENT * event.sd) & (
-        event.sd > 0
-    )
     excess = np.maximum(event.lower - mean, mean - event.upper)
     if (broken := settled & (excess > allowed * event.sd)).any():
         raise _refuse(np.flatnonzero(broken), "the equalities put these outside their bounds")

@@ -44,14 +44,20 @@ def _input_names(labels: Labels) -> tuple[Any, ...]:
     return tuple(axis.dimension for axis in labels.grid.axes) if labels.grid else labels.names("input") or ()
 
 
+def _prior_mean(labels: Labels) -> np.ndarray:
+    given = labels.values.get("mean")
+    if given is not None and np.size(given) != 1:
+        raise InputError(
+            "mean", "must be one number beside `observations`, since it also holds at their sites"
+        )
+    return vector("mean", 0.0 if given is None else given, 1)
+
+
 def _checked_observations(labels: Labels, units: Units) -> Observations:
     given = labels.values["observations"]
     if not (isinstance(given, tuple) and len(given) in (2, 3)):
         raise InputError("observations", "must be a tuple (sites, values) or (sites, values, noise)")
-    if np.size(prior := 0.0 if labels.values.get("mean") is None else labels.values["mean"]) != 1:
-        raise InputError(
-            "mean", "must be one number beside `observations`, since it also holds at their sites"
-        )
+    prior = _prior_mean(labels)
     names = _input_names(labels)
     parts = dict(zip(("sites", "values", "noise"), (*given, 0.0), strict=False))
     axes = {"points": ("input",), "sites": ("site", "input"), "values": ("site",), "noise": ("site",)}
@@ -75,7 +81,7 @@ def _checked_observations(labels: Labels, units: Units) -> Observations:
     except InputError as error:
         raise InputError("observations", str(error)) from None
     labels.notes += own.notes
-    return Observations(sites, values - vector("mean", prior, 1), noise)
+    return Observations(sites, values - prior, noise)
 
 
 def _checked_kernel(labels: Labels, points: np.ndarray, units: Units, grid: Grid | None) -> Kernel:
@@ -130,9 +136,7 @@ def _as_matrix(
     change, cov = _moments(kernel, points, seen)
     spread: dict[str, Any] = {"cov": cov}
     if seen:
-        spread["mean"] = change + np.ravel(
-            0.0 if labels.values.get("mean") is None else labels.values["mean"]
-        )
+        spread["mean"] = change + _prior_mean(labels)
         spread["entry_error"] = _CANCELLATION * float(kernel.variances(points).max())
     derivatives = cache(partial(_derivatives, kernel, points, seen, bool(labels.values.get("geographic"))))
     return replace(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hisrd import InputError
-from hisrd._for_commands import MAX_POINTS, latitude_at, latitude_first, notes_on_names, survey_fitting
+from hisrd._for_commands import MAX_POINTS, latitude_first, notes_on_names, survey_fitting
 
 from ..reading import read_vector
 from ..status import Located, refuse
@@ -72,8 +72,9 @@ def surveyed(job: Job, options: dict[str, Any]) -> Surveyed:
         if any(seen.dated):
             raise InputError("geographic", "needs a latitude and a longitude as --x, and no dates")
         sites, points = latitude_first("x", sites, seen.inputs), latitude_first("points", where, seen.inputs)
-    elif latitude_at(seen.inputs) is not None:
-        job.note(notes_on_names(seen.inputs)[0].removeprefix("points: "))
+    else:
+        for note in notes_on_names(seen.inputs):
+            job.note(note.removeprefix("points: "))
 
     job.progress("fitting a Gaussian process")
     kernel, fitting = options["kernel"] or "squared-exponential", survey_fitting()

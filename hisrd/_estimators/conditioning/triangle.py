@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..._numerics.normal import truncated
 from ..._standard_form.polytope import Polytope
 
 # If a unit row has less variance left, that is rounding.
@@ -47,14 +48,6 @@ def in_given_order(polytope: Polytope) -> Triangle:
     return Triangle(np.ascontiguousarray(upper.T * signs), np.arange(M), np.arange(M + 1), (basis * signs).T)
 
 
-def _median(low: float, high: float) -> float:
-    """Of the normal law on this interval, however far out."""
-    if high < -low:
-        return -_median(-high, -low)
-    log_tail = np.logaddexp(special.log_ndtr(-low), special.log_ndtr(-high)) - math.log(2)
-    return min(max(-float(special.ndtri_exp(log_tail)), low), high)
-
-
 def riskiest_first(polytope: Polytope) -> Triangle:
     """Gram–Schmidt, taking next the row most likely to fail given typical earlier coordinates
     (Gibson, Glasbey and Elston, 1994)."""
@@ -74,7 +67,8 @@ def riskiest_first(polytope: Polytope) -> Triangle:
             axis = axis - earlier @ axis @ earlier
         basis[size] = axis / math.sqrt(axis @ axis)
         columns[pending, size] = column = (rows @ basis[size])[pending]
-        left, bounds = left - column**2, bounds - column * _median(low[pivot], high[pivot])
+        median = truncated(float(low[pivot]), float(high[pivot]), 0.5)[0]
+        left, bounds = left - column**2, bounds - column * median
         keys[pending] = 2 * size + 1
         keys[pending[pivot]], left[pivot], size = 2 * size, 0.0, size + 1
         goes_on = left >= (_NEGLIGIBLE if size < len(basis) else np.inf)

@@ -86,7 +86,8 @@ def fit_survey(
 
     def per_observation(logs: np.ndarray) -> tuple[float, np.ndarray]:
         cost, precision = solved(logs)
-        precision -= np.outer(precision @ residuals, precision @ residuals)
+        pulls = precision @ residuals
+        precision -= np.outer(pulls, pulls)
         changes = (
             kernel_at(logs + step).matrix(sites) - kernel_at(logs - step).matrix(sites)
             for step in _STEP * np.eye(len(logs))
