@@ -21,6 +21,7 @@ from ._inputs.labels import Labels
 from ._numerics.compiling import clock
 from ._numerics.normal import fill_quantiles
 from ._numerics.threads import thread_count
+from ._probability import gradient_columns
 from ._problem.event import labels_of
 from ._problem.problem import KERNEL_PARAMETERS
 

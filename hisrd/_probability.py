@@ -1,7 +1,7 @@
 """`probability`: the value to a tolerance, with an error bar."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -115,15 +115,21 @@ class Result:
         """
         check_choice("of", of, ("rows", "variables"))
         wanted = ("lower", "upper") if of == "rows" else ("mean", "sd")
-        columns = {}
-        for prefix in ("", "log_", "log_complement_"):
-            for name, values in getattr(self, f"{prefix}gradient").items():
-                if name in (wanted if self._has_A else ("mean", "sd", "lower", "upper")):
-                    columns[f"{prefix}by_{name}"] = values
-                    columns[f"{prefix}by_{name}_stderr"] = getattr(self, f"{prefix}gradient_stderr")[name]
+        columns = gradient_columns(self, wanted if self._has_A else ("mean", "sd", "lower", "upper"))
         if not columns:
             raise InputError("of", f"the result has no gradient along its {of}; ask for one with `gradient`")
         return frame(columns, self.row_names if of == "rows" else self.names)
+
+
+def gradient_columns(result: Result, wanted: Container[str]) -> dict[str, np.ndarray]:
+    """The gradients by these arguments and their errors, under the names that they have in tables."""
+    columns = {}
+    for of in ("", "log_", "log_complement_"):
+        errors = getattr(result, f"{of}gradient_stderr")
+        for name, values in getattr(result, f"{of}gradient").items():
+            if name in wanted:
+                columns |= {f"{of}by_{name}": values, f"{of}by_{name}_stderr": errors[name]}
+    return columns
 
 
 def probability(

@@ -16,6 +16,8 @@ from ._inputs.frames import frame_of
 from ._inputs.labels import Names
 from ._numerics.laws import choose_law
 from ._problem.any_field import checked_field, field_arguments
+from ._problem.field_call import check_fits_matrix
+from ._standard_form.box import LargeField
 from ._standard_form.polytope import Field
 
 if TYPE_CHECKING:
@@ -93,14 +95,15 @@ def sample(
     check_count("n", 0 if n is None else n, 1)
     check_some_bound(lower, upper)
     problem = checked_field(choose_law(law, df), given, exact_sd=True)
-    has_equalities = ((problem.field.lower == problem.field.upper) & (problem.field.sd > 0)).any()
-    if has_equalities and not isinstance(problem.field, Field):
-        problem = checked_field(problem.field.law, given, dense_for="lower")
     event, A = problem.field, problem.A
     centre, root = problem.mean, problem.root.factor
-    if has_equalities:
+    if has_equalities := ((event.lower == event.upper) & (event.sd > 0)).any():
+        if isinstance(event, LargeField):
+            check_fits_matrix("lower", len(event.mean))
+            event = event.as_matrix()
+            root = event.factor
         with problem.labels.in_errors():
-            event, fixed, basis = given_equalities(problem.dense)
+            event, fixed, basis = given_equalities(event)
         centre, root = centre + root @ fixed, root @ basis
 
     def holds(draws: np.ndarray) -> np.ndarray:

@@ -66,9 +66,8 @@ def overview(
 def run(arguments: list[str]) -> int:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", hisrd.ConvergenceWarning
-            )  # the commands say it in their own words
+            # The commands say it in their own words.
+            warnings.simplefilter("ignore", hisrd.ConvergenceWarning)
             return application(*arguments[:1])(arguments, prog_name="hisrd", standalone_mode=False) or 0
     except typer.TyperException as error:
         status, message = BAD_INPUT, error.format_message()

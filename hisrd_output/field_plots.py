@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .maps import draw_map, mark_sites, outline, to_scale, veil
+from .maps import Map, mark_sites
 from .plots import NAMES_PER_INCH, name_ticks, titled
 from .style import BLACK, BLUE, GREY, RED
 
@@ -61,24 +61,24 @@ class Entries(NamedTuple):
 
     def maps(
         self, figure: Figure, panels: dict[str, Any], **look: Any
-    ) -> tuple[Sequence[Axes], np.ndarray, Any]:
+    ) -> tuple[Sequence[Axes], np.ndarray, Map]:
         """One map for each panel. Of a third coordinate, the slice where the first panel is largest.
 
-        Returns the axes, which entries are shown, and their two coordinates.
+        Returns the axes, which entries are shown, and their map.
         """
         assert self.places is not None
         shown, where = np.ones(self.size, bool), ""
         if self.places.shape[1] == 3 and 3 * (third := self.places.iloc[:, 2]).nunique() < self.size:
             level = pd.Series(next(iter(panels.values()))).groupby(third).sum().idxmax()
             shown, where = (third == level).to_numpy(), f"\nat {third.name} = {str(level)[:10]}"
-        x, y = (self.places.iloc[:, j].to_numpy()[shown] for j in (0, 1))
+        plane = Map(*(self.places.iloc[:, j].to_numpy()[shown] for j in (0, 1)))
         all_axes = figure.subplots(1, len(panels), sharex=True, sharey=True)
         for axes, (label, values) in zip(all_axes, panels.items(), strict=True):
-            draw_map(axes, x, y, np.asarray(values)[shown], **look)
+            plane.draw(axes, np.asarray(values)[shown], **look)
             axes.set(xlabel=self.places.columns[0][:60], title=label + where)
-            to_scale(axes, x, y, self.in_degrees)
+            plane.to_scale(axes, self.in_degrees)
         all_axes[0].set_ylabel(self.places.columns[1][:60])
-        return all_axes, shown, (x, y)
+        return all_axes, shown, plane
 
 
 def _figure(width: float, height: float, title: str, converged: bool) -> Figure:
@@ -169,13 +169,13 @@ def _excursion_maps(
     figure: Figure, entries: Entries, table: pd.DataFrame, p: float, sites: pd.DataFrame | None
 ) -> None:
     panels = {"excursion function": table["function"], "pointwise probability": table["marginal"]}
-    both, shown, (x, y) = entries.maps(figure, panels, vmin=0, vmax=1)
+    both, shown, plane = entries.maps(figure, panels, vmin=0, vmax=1)
     table, key = table[shown], list[Any]()
     for axes in both:
         if "extrapolated" in table:
-            veil(axes, x, y, table["extrapolated"].to_numpy(), _VEIL)
-        outline(axes, x, y, table["marginal"].to_numpy() >= p, GREY, 0.7)
-        outline(axes, x, y, table["region"].to_numpy(), RED, 1.1)
+            plane.veil(axes, table["extrapolated"].to_numpy(), _VEIL)
+        plane.outline(axes, table["marginal"].to_numpy() >= p, GREY, 0.7)
+        plane.outline(axes, table["region"].to_numpy(), RED, 1.1)
     key.append(Line2D([], [], color=RED, linewidth=1.1, label="the region, all at once"))
     key.append(Line2D([], [], color=GREY, linewidth=0.7, label=f"each point alone reaches {p:g}"))
     if sites is not None and sites.shape[1] == 2:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from .maps import draw_map, mark_sites, to_scale
+from .maps import Map, mark_sites
 from .style import BLACK, BLUE, GREY, RED
 
 # An axis has room for this many names to the inch.
@@ -71,23 +71,23 @@ def fit(
         figure.legend(loc="outside lower center", ncols=4, fontsize=8)
     else:
         shown, where = np.ones(len(inputs), bool), ""
-        if len(x) == 3 and 3 * len(np.unique(x[2])) < len(
-            inputs
-        ):  # on a grid, the slice through the riskiest point
+        # Of a grid in three dimensions, the slice through the riskiest point is shown.
+        if len(x) == 3 and 3 * len(np.unique(x[2])) < len(inputs):
             level = x[2][fields["risk"].argmax()]
             shown, where = (
                 x[2] == level,
                 f"\nat {names[2]} = {f'{level:.4g}' if x[2].dtype.kind == 'f' else str(level)[:10]}",
             )
+        plane = Map(x[0][shown], x[1][shown])
         panels = (
             ("mean", f"mean of {names[-1]}", "viridis"),
             ("sd", "deviation", "cividis"),
             ("risk", "pointwise risk" + " beforehand" * (kind == "conditioned"), "Reds"),
         )
         for axes, (column, label, colours) in zip(figure.subplots(1, 3, sharey=True), panels, strict=True):
-            draw_map(axes, x[0][shown], x[1][shown], fields[column][shown], colours=colours)
+            plane.draw(axes, fields[column][shown], colours=colours)
             axes.set(xlabel=names[0], ylabel=names[1] * (column == "mean"), title=label + where)
-            to_scale(axes, x[0], x[1])
+            plane.to_scale(axes)
             if column == "mean" and len(x) == 2:
                 mark_sites(axes, *sites)
     for axes in figure.axes[: 1 if len(x) == 1 else 3]:
@@ -99,9 +99,10 @@ def fit(
 
 def control(table: pd.DataFrame, title: str, converged: bool) -> Figure:
     figure = titled(10.5, 3.3, title, converged)
+    plane = Map(table["x1"], table["x2"])
     panels = {"control": "control", "mean_state": "mean state", "risk": "pointwise risk"}
     for axes, (column, label) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        draw_map(axes, table["x1"], table["x2"], table[column], signed=column != "risk", colours="Reds")
+        plane.draw(axes, table[column], signed=column != "risk", colours="Reds")
         axes.set(xlabel="x₁", ylabel="x₂", title=label, aspect="equal", xlim=(0, 1), ylim=(0, 1))
     return figure
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from hisrd_output.maps import draw_map
+from hisrd_output.maps import Map
 from hisrd_output.style import BLACK, BLUE, GREY, RED, rendered
 
 from ..batches import Tables
@@ -26,7 +26,7 @@ def _control(tables: Tables) -> Figure:
     left, right = figure.subplots(1, 2, width_ratios=(1.15, 1))
     charts.draw(left, charts.control_chart(tables), tables)
     field = tables["control_gradient"]
-    draw_map(right, field["x1"], field["x2"], field["gradient"], signed=True)
+    Map(field["x1"], field["x2"]).draw(right, field["gradient"], signed=True)
     right.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel="$x_1$", title="gradient by the control")
     right.set_ylabel(r"$x_2$, along the Neumann edge $\partial D_2$")
     right.spines["left"].set_linewidth(2.5)

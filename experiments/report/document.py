@@ -36,9 +36,8 @@ class Report(NamedTuple):
 def _verdict(claim: Claim, scale: str) -> str:
     if isinstance(claim.paper, float) or scale == "other settings":
         return NOT_COMPARED
-    if math.isnan(
-        claim.value + claim.error
-    ):  # a small run can lack the data for a claim; a full one must not
+    # A small run can lack the data for a claim; a full one must not.
+    if math.isnan(claim.value + claim.error):
         return DIFFERS if scale == "paper" else UNDECIDED
     return claim.paper.verdict(claim.value, claim.error)
 

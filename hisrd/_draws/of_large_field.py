@@ -7,11 +7,9 @@ import numpy as np
 from .._engine.goal import Goal
 from .._errors import InputError
 from .._estimators import smc
-from .._fields.kriged_field import KrigedField
 from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
 from .._numerics.threads import serial_blas
 from .._standard_form.box import Box, LargeField
-from .._standard_form.polytope import Field
 from .gibbs import GibbsMover
 from .given_event import Draws, check_possible, draw, from_exact, from_mixed
 from .particles import MIN_DRAWS, mixed_draws
@@ -49,13 +47,8 @@ def _rejection_draws(
 def _draws_from_matrix(
     event: LargeField, holds: Callable[[np.ndarray], np.ndarray], n: int, goal: Goal, seed: int
 ) -> Draws:
-    varies = np.flatnonzero(event.sd > 0)
-    free = np.full(len(varies), np.inf)
-    rows = Box(event.correlation, -free, free, varies).polytope().rows
-    root = np.zeros((len(event.sd), rows.shape[1]))
-    root[varies] = rows * event.sd[varies, None]
-    dense = Field(event.mean, root, event.lower, event.upper, event.law)
-    return draw(dense, lambda x: event.mean + x @ root.T, holds, n, goal, seed)
+    dense = event.as_matrix()
+    return draw(dense, lambda x: dense.mean + x @ dense.factor.T, holds, n, goal, seed)
 
 
 def _with_particles(event: LargeField, box: Box, n: int, goal: Goal, seed: int) -> Draws | None:
@@ -75,7 +68,7 @@ def draw_large(
 ) -> Draws:
     check_possible(event)
     box, may_be_dense = event.box(), len(event.mean) <= MAX_COVARIANCE_DIMENSION
-    if may_be_dense and isinstance(box.field, KrigedField) and box.field.prefers_matrix(box.field.size):
+    if box.field.prefers_matrix(box.field.size):
         return _draws_from_matrix(event, holds, n, goal, seed)
     has_alternative = may_be_dense or box.field.argument == "precision"
     with serial_blas():

@@ -7,7 +7,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from .._estimators.protocol import Estimator
+from .._estimators.protocol import Estimator, SeededEstimator
 from .._numerics.sequences import Draw, Seed, sequence
 from .._numerics.threads import in_parallel
 from .goal import REPLICATES
@@ -37,10 +37,8 @@ class Samples:
 
     @cached_property
     def _draw(self) -> Draw:
-        is_seed = self.estimator.particles > 1 and self.estimator.dimension == 1  # Any number will do then.
-        return sequence(
-            "random" if is_seed else self._sampler, self.estimator.dimension, self._seed, REPLICATES
-        )
+        sampler = "random" if isinstance(self.estimator, SeededEstimator) else self._sampler
+        return sequence(sampler, self.estimator.dimension, self._seed, REPLICATES)
 
     def _values(self, chunk: Chunk, some: slice = slice(None)) -> np.ndarray:
         return np.array(self.estimator(self._draw(*chunk)[:, some]))

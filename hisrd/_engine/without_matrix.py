@@ -10,9 +10,10 @@ from dataclasses import replace
 from .._estimators import FOR_LARGE_FIELDS
 from .._estimators.protocol import Estimator
 from .._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, from_logarithm, log
+from .._fields.correlation import FEW_POINTS
 from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
 from .._numerics.threads import serial_blas
-from .._standard_form.box import FEW_POINTS, Box, LargeField
+from .._standard_form.box import Box, LargeField
 from .._standard_form.polytope import Field, Polytope
 from .._standard_form.pruning import without_least_risks
 from .automatic import automatic, estimate, is_harmless, log_bias_budget, run_winner

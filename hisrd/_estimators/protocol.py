@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.threads import in_parallel
 from .._standard_form.box import Box
 from .._standard_form.polytope import Polytope, Sensitivity
 from .._standard_form.rotation import aligned
@@ -102,6 +103,22 @@ class Estimator:
     def resized(self, relative_variance: float, max_particles: float, max_cost: float) -> "Estimator":
         """With as many particles in a sample as suit one that showed this variance."""
         return self
+
+
+class SeededEstimator(Estimator):
+    """One that makes its own random numbers. Its only coordinate is their seed, so any number will do."""
+
+    dimension = 1
+    bytes: float  # that a sample needs while it is computed
+
+    def sample(self, seed: int) -> np.ndarray:
+        """The contributions to the probability and to its complement."""
+        raise NotImplementedError
+
+    def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        seeds = (uniforms[0] * 2**53).astype(np.int64).tolist()
+        inside, outside = np.transpose(list(in_parallel(self.sample, seeds, self.bytes)))
+        return inside, outside
 
 
 @dataclass

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.goal import Goal
-from .._fields.kriged_field import KrigedField
 from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
 from .._numerics.threads import serial_blas
 from .._standard_form.box import Box, LargeField
@@ -40,24 +39,32 @@ def _in_order(event: Field | LargeField, at: np.ndarray, distance: np.ndarray) -
     return box.polytope() if len(at) <= _DENSE_POINTS or box.prefers_matrix else box
 
 
+def _continued(first: Nested, size: int) -> Nested:
+    """For `size` points, of which the later ones are only known to lie between 0 and the last value."""
+    rest, middle = size - len(first.values), first.values[-1] / 2
+    values = np.append(first.values, np.full(rest, middle))
+    errors = np.append(first.errors, np.full(rest, middle + first.errors[-1]))
+    return Nested(values, errors, first.n)
+
+
 def _of_undecided(
     event: Field | LargeField, at: np.ndarray, distance: np.ndarray, tol: float, goal: Goal, seed: int
 ) -> Nested:
     """A large field's first points are tried alone, since the function is often zero long before the last."""
-    if isinstance(event, LargeField):
-        risks, field = np.cumsum(event.law.tail(distance)), event.correlation
-        for count in (_DENSE_POINTS, MAX_COVARIANCE_DIMENSION):
-            if count >= len(at) or (count == _DENSE_POINTS and risks[count] < _MANY_FAILURES):
-                continue
-            if count > _DENSE_POINTS and not (isinstance(field, KrigedField) and field.prefers_matrix(count)):
-                break
-            first = nested_probabilities(_in_order(event, at[:count], distance[:count]), tol, goal, seed)
-            # The rest lie between 0 and the last value.
-            rest, last = len(at) - count, first.values[-1] / 2 + first.errors[-1]
-            if last <= tol or count > _DENSE_POINTS:
-                values = np.append(first.values, np.full(rest, first.values[-1] / 2))
-                return Nested(values, np.append(first.errors, np.full(rest, last)), first.n)
-    return nested_probabilities(_in_order(event, at, distance), tol, goal, seed)
+
+    def from_first(count: int) -> Nested:
+        rows = _in_order(event, at[:count], distance[:count])
+        return _continued(nested_probabilities(rows, tol, goal, seed), len(at))
+
+    if isinstance(event, Field) or len(at) <= _DENSE_POINTS:
+        return from_first(len(at))
+    if event.law.tail(distance[:_DENSE_POINTS]).sum() >= _MANY_FAILURES:
+        found = from_first(_DENSE_POINTS)
+        if found.errors[-1] <= tol:
+            return found
+    # A field that cannot be drawn gives as many points as a matrix can hold.
+    count = min(len(at), MAX_COVARIANCE_DIMENSION)
+    return from_first(count if event.correlation.prefers_matrix(count) else len(at))
 
 
 def excursion_function(event: Field | LargeField, goal: Goal, seed: int) -> ExcursionFunction:

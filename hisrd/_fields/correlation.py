@@ -10,6 +10,8 @@ from .._numerics.compiling import kernel
 NEIGHBOURS = 8
 # In compiled passes over a field, a side without a bound has this level. Infinity would give NaN there.
 FAR = 1e6
+# Up to this many points a matrix costs little, and opens the way to every estimator.
+FEW_POINTS = 1500
 
 
 class Variogram(NamedTuple):
@@ -62,6 +64,10 @@ class Implicit(Protocol):
 
     def block(self, points: np.ndarray) -> np.ndarray:
         """The correlation matrix of these points."""
+
+    def prefers_matrix(self, count: int) -> bool:
+        """Whether their matrix is the better form, if this many points matter."""
+        return count <= FEW_POINTS
 
 
 @kernel

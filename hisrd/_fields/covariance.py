@@ -70,9 +70,8 @@ def factorize(cov: np.ndarray, entry_error: float = 0.0) -> Factorization:
     except _NotCovariance as first:
         failure = str(first)
     for noise in sorted([*_absolute_errors(cov), entry_error / 8, entry_error]):
-        if (
-            noise and noise / _SIX_DIGITS > _NOTABLE_NOISE * cov.diagonal().min()
-        ):  # Else it allows nothing new.
+        allows_more = noise / _SIX_DIGITS > _NOTABLE_NOISE * cov.diagonal().min()
+        if noise and allows_more:
             with suppress(_NotCovariance):
                 return _factorize(cov, noise)._replace(noise=noise, failure=failure)
     if (decimals := visible_decimals(cov)) and (repaired := _from_decimals(cov, decimals)):

@@ -16,7 +16,7 @@ from .._errors import InputError
 from .._numerics import cost_model
 from .._numerics.threads import thread_count
 from .._numerics.tiles import transposed
-from .correlation import NEIGHBOURS, Variogram
+from .correlation import NEIGHBOURS, Implicit, Variogram
 
 # A larger torus would need more than half a gigabyte for each complex array.
 MAX_TORUS = 2**25
@@ -112,7 +112,7 @@ def windows_on(shape: tuple[int, ...], torus: tuple[int, ...]) -> list[tuple[sli
     return list(itertools.product(*along_axes))
 
 
-class GridField:
+class GridField(Implicit):
     argument = "kernel"
     sd_error: np.ndarray | None = None
     variogram_cost = 0.0

@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
 from .._inputs.axes import Grid
 from .._numerics import cost_model
-from .correlation import Variogram, variogram_from_rows
+from .correlation import Implicit, Variogram, variogram_from_rows
 from .grid import NoEmbedding
 from .kriging import Kriging
 from .observed_torus import ObservedTorus
@@ -29,7 +29,7 @@ _SINGLE_FROM = 0.01
 _BUILDING = threading.Lock()
 
 
-class KrigedField:
+class KrigedField(Implicit):
     """`grid` is None unless the points are those of a grid, on which the kernel is stationary."""
 
     argument = "kernel"
@@ -74,7 +74,6 @@ class KrigedField:
             return error
 
     def prefers_matrix(self, count: int) -> bool:
-        """For this many points that matter."""
         if not _DENSE_POINTS < count <= MAX_COVARIANCE_DIMENSION:
             return count <= _DENSE_POINTS
         return not self.can_be_drawn

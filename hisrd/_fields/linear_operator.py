@@ -15,6 +15,7 @@ from .._errors import InputError
 from .._inputs.arrays import check_points
 from .._numerics import cost_model
 from .._numerics.sequences import chunks
+from .correlation import Implicit
 
 # This many modes are kept. Their products with a line's coordinates then cost about as much as its remainder.
 MODES = 48
@@ -114,7 +115,7 @@ def _sampled_deviations(operator: Operator) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(variances), shares / math.sqrt(2 * _VARIANCE_DRAWS)
 
 
-class OperatorField:
+class OperatorField(Implicit):
     """The field x / sd. Its variances are 1 only to within `sd_error`. A constant point has the sd 0."""
 
     argument = "factor"

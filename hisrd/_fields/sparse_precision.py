@@ -17,7 +17,7 @@ from .._numerics import cost_model
 from .._numerics.sequences import chunks
 from .._numerics.threads import in_parallel, serial_blas
 from . import supernodes
-from .correlation import Variogram, variogram_from_rows
+from .correlation import Implicit, Variogram, variogram_from_rows
 
 # At this many entries, SuperLU takes some 4 GB and a few minutes.
 MAX_FACTOR_ENTRIES = 80_000_000
@@ -143,7 +143,7 @@ def _from_roots(parent: np.ndarray) -> np.ndarray:
     return order
 
 
-class PrecisionField:
+class PrecisionField(Implicit):
     """`precision` is that of the field with unit variances, and `log_determinant` belongs to it."""
 
     argument = "precision"

@@ -188,9 +188,8 @@ Law = Gaussian | StudentT | Laplace
 def further_out(law: Law, level: np.ndarray, log_share: np.ndarray) -> np.ndarray:
     """Where the tail is this share of that at a positive level, even if neither is a float."""
     x, wanted = level, law.log_tail(level) + log_share
-    for _ in range(
-        _NEWTON_STEPS
-    ):  # Newton's method in log x, in which the log of every such tail is nearly straight
+    # This is Newton's method in log x, in which the log of every such tail is nearly straight.
+    for _ in range(_NEWTON_STEPS):
         here = law.log_tail(x)
         x = x * np.exp((here - wanted) * law.mills_ratio(x) / x)
     return x

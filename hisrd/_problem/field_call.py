@@ -8,13 +8,22 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._fields.correlation import Implicit
+from .._fields.correlation import FEW_POINTS, Implicit
 from .._inputs.arrays import MAX_COVARIANCE_DIMENSION, vector
 from .._inputs.labels import Labels
 from .._numerics.laws import Law
-from .._standard_form.box import FEW_POINTS, LargeField
+from .._standard_form.box import LargeField
 from .event import checked_bounds, checked_problem
 from .problem import Problem
+
+
+def check_fits_matrix(option: str, size: int) -> None:
+    if size > MAX_COVARIANCE_DIMENSION:
+        raise InputError(
+            option,
+            f"needs the covariance as a matrix, so it is limited to {MAX_COVARIANCE_DIMENSION:,} points, "
+            f"and this field has {size:,}",
+        )
 
 
 @dataclass(frozen=True)
@@ -24,12 +33,8 @@ class FieldCall:
     level_is: str
 
     def needs_matrix(self, size: int) -> bool:
-        if self.dense_for and size > MAX_COVARIANCE_DIMENSION:
-            raise InputError(
-                self.dense_for,
-                f"needs the covariance as a matrix, so it is limited to {MAX_COVARIANCE_DIMENSION:,} points, "
-                f"and this field has {size:,}",
-            )
+        if self.dense_for:
+            check_fits_matrix(self.dense_for, size)
         return size <= FEW_POINTS or bool(self.dense_for)
 
     def dense(self, labels: Labels, **spread: Any) -> Problem:

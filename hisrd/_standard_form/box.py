@@ -6,16 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import InputError
-from .._fields.correlation import FAR, Implicit
+from .._fields.correlation import FAR, FEW_POINTS, Implicit
 from .._fields.covariance import factorize
-from .._fields.kriged_field import KrigedField
 from .._fields.linear_operator import OperatorField
 from .._numerics.laws import Gaussian, Law
-from .polytope import Faces, Polytope, Sensitivity, is_impossible
+from .polytope import Faces, Field, Polytope, Sensitivity, is_impossible
 
-# Up to this many points a matrix costs little, and opens the way to every estimator.
-FEW_POINTS = 1500
-# An operator with no more rows or columns than that becomes a matrix, if it fits in 320 MB.
+# An operator with at most FEW_POINTS rows or columns becomes a matrix, if it fits in 320 MB.
 _MAX_THIN_ENTRIES = 4e7
 # This many plain draws, one block, tell whether the probability looks small.
 _TRIAL_DRAWS = 32
@@ -78,10 +75,7 @@ class Box(Faces):
     @property
     def prefers_matrix(self) -> bool:
         """Whether these points are so few that their matrix is the better form."""
-        count = len(self.index)
-        return (
-            self.field.prefers_matrix(count) if isinstance(self.field, KrigedField) else count <= FEW_POINTS
-        )
+        return self.field.prefers_matrix(len(self.index))
 
     @property
     def is_out_of_reach(self) -> bool:
@@ -131,6 +125,14 @@ class LargeField:
         index = np.flatnonzero((self.sd > 0) & ((self.lower > -np.inf) | (self.upper < np.inf)))
         lower, upper = ((bound - self.mean)[index] / self.sd[index] for bound in (self.lower, self.upper))
         return Box(self.correlation, lower, upper, index)
+
+    def as_matrix(self) -> Field:
+        varies = np.flatnonzero(self.sd > 0)
+        free = np.full(len(varies), np.inf)
+        rows = Box(self.correlation, -free, free, varies).polytope().rows
+        factor = np.zeros((len(self.sd), rows.shape[1]))
+        factor[varies] = rows * self.sd[varies, None]
+        return Field(self.mean, factor, self.lower, self.upper, self.law)
 
     def standardised(self, varies: np.ndarray) -> "LargeField":
         """With mean 0 and unit variances, except where it is constant."""

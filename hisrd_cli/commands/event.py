@@ -114,9 +114,8 @@ def read_event(job: Job, options: dict[str, Any], points_for_plots: bool = True)
             *(() if points_for_plots else ("points", "axis")),
         )
         refuse({name: options[name] or None for name in unused}, "needs --kernel")
-    checked_goal(
-        *(options.get(name) for name in ("tol", "rtol", "max_samples", "max_time"))
-    )  # before a long read
+    # A mistake in these is reported before a long read.
+    checked_goal(*(options.get(name) for name in ("tol", "rtol", "max_samples", "max_time")))
     points = _points(job, options)
     arrays, size = _spread(job, options, points)
     shape = tuple(map(len, points)) if isinstance(arrays["points"], tuple) else (size,)

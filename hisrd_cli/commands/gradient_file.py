@@ -9,7 +9,7 @@ import pandas as pd
 
 import hisrd
 from hisrd import InputError
-from hisrd._for_commands import KERNEL_PARAMETERS, check_choice
+from hisrd._for_commands import KERNEL_PARAMETERS, check_choice, gradient_columns
 from hisrd_output.files import check_writable
 
 from .job import inert
@@ -31,12 +31,10 @@ def check_gradient_file(path: Path, wrt: list[str], options: dict[str, Any]) -> 
 
 def _arrays(result: hisrd.Result) -> dict[str, Any]:
     """Each derivative of the probability is there twice: as NAME, which programs rely on, and as by_NAME."""
-    arrays: dict[str, Any] = {}
-    for of, prefix in (("", ""), ("log_", "log_by_"), ("log_complement_", "log_complement_by_"), ("", "by_")):
-        errors = getattr(result, f"{of}gradient_stderr")
-        for name, values in getattr(result, f"{of}gradient").items():
-            arrays |= {prefix + name: values, f"{prefix}{name}_stderr": errors[name]}
-    return arrays
+    columns = gradient_columns(result, result.gradient)
+    repeated = {name: columns[name] for name in columns if name.startswith("by_")}
+    # Programs also rely on the order of the columns, so the repeats come last.
+    return {name.removeprefix("by_"): values for name, values in columns.items()} | repeated
 
 
 def gradient_file(result: hisrd.Result, names: dict[str, list[str]], kind: str) -> bytes:

@@ -88,9 +88,8 @@ class Sheet:
             line for line in top if tidy(names[0]).casefold() in tidy(line.text).casefold().replace('""', '"')
         ):
             present = [separator for separator in (likely, *SEPARATORS) if separator in unquoted(line.text)]
-            for separator in (
-                [likely] if source.sheet else [*present, ";"]
-            ):  # a single column can have decimal commas
+            # The semicolon is always tried, since a single column can have decimal commas.
+            for separator in [likely] if source.sheet else [*present, ";"]:
                 header = [tidy(cell) for cell in cells(source, [line], separator)[0]]
                 if all(_matches(header, name) for name in names) and (
                     separator != SPACES or likely == SPACES

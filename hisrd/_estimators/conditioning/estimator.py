@@ -216,9 +216,8 @@ def offers(situation: Situation) -> list[Offer]:
     def tilted() -> Conditioning | None:
         affordable = _TILT_COST * min(rows, rank) ** 3 < situation.max_set_up
         found = plain.tilted() if plain and affordable and situation.inside < MAYBE_SMALL else None
-        if found and (
-            found.log_scale or found.weight_bound < SMALL
-        ):  # Untilted weights are then heavy-tailed.
+        # Where the probability is small, untilted weights are heavy-tailed.
+        if found and (found.log_scale or found.weight_bound < SMALL):
             found.supersedes = plain
         return found
 

@@ -12,9 +12,8 @@ import numpy as np
 from ..._fields.correlation import Implicit
 from ..._numerics import cost_model
 from ..._numerics.rays import Lines, intersect
-from ..._numerics.threads import in_parallel
 from ..._standard_form.box import Box
-from ..protocol import Estimator
+from ..protocol import SeededEstimator
 from .estimator import masses
 
 # One sample has this many draws, and as many opposites. It fills the vectorised loops of a field.
@@ -42,9 +41,8 @@ class Direction:
         return x
 
 
-class LargeLines(Estimator):
+class LargeLines(SeededEstimator):
     name = "hisrd(K=1)"
-    dimension = 1  # The one coordinate is a seed.
 
     def __init__(self, box: Box) -> None:
         below, above = np.exp(box.log_side_risks - box.log_side_risks.max())
@@ -59,19 +57,17 @@ class LargeLines(Estimator):
     def weight_bound(self) -> float:  # type: ignore[override]
         return min(_DEPENDENT / self.particles, 1.0)
 
-    def _sample(self, seed: int) -> np.ndarray:
+    @property
+    def bytes(self) -> float:  # type: ignore[override]
+        return 2 * np.dtype(float).itemsize * self.particles * self._box.field.size
+
+    def sample(self, seed: int) -> np.ndarray:
         n = self.particles // 2
         rest = self._direction.remainders(np.random.default_rng(seed), n, np.float64)
         both_signs = np.hstack([np.eye(n), -np.eye(n)])
         lines = Lines(self._direction.slopes[:, None], np.ones((1, 2 * n)), rest, both_signs, np.ones(2 * n))
         chords = intersect(lines, self._box.lower, self._box.upper)
         return np.mean(masses(chords.entry, chords.exit, 1, both=True), axis=1)
-
-    def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        seeds = (uniforms[0] * 2**53).astype(np.int64).tolist()
-        memory = 2 * np.dtype(float).itemsize * self.particles * self._box.field.size
-        inside, outside = np.transpose(list(in_parallel(self._sample, seeds, memory)))
-        return inside, outside
 
     def resized(self, relative_variance: float, max_particles: float, max_cost: float) -> "LargeLines":
         if self.particles <= max_particles:

@@ -18,11 +18,10 @@ from ..._numerics import cost_model
 from ..._numerics.normal import to_normal
 from ..._numerics.rays import Chords, Lines, intersect, unit_columns
 from ..._numerics.sequences import Seed, sequence
-from ..._numerics.threads import in_parallel
 from ..._standard_form.box import Box
 from ..._standard_form.polytope import Polytope
 from ..._standard_form.rotation import reaching_subspace
-from ..protocol import Derivative, Estimator, Part
+from ..protocol import Derivative, Estimator, Part, SeededEstimator
 from .estimator import differentiate, masses
 
 # The sphere has this many dimensions, the middle one of those that the automatic choice tries on a matrix.
@@ -39,8 +38,7 @@ _ROUNDING = 2e-5
 _RARE = 0.01
 
 
-class OperatorHybrid(Estimator):
-    dimension = 1  # The one coordinate is a seed.
+class OperatorHybrid(SeededEstimator):
     needs_pilot = False
     rounding = _ROUNDING
 
@@ -82,14 +80,8 @@ class OperatorHybrid(Estimator):
         return lines, intersect(lines, self._box.lower, self._box.upper)
 
     def sample(self, seed: int) -> np.ndarray:
-        """The mean masses inside and outside."""
         _, chords = self._trace(self._images, self._K, seed)
         return np.mean(masses(chords.entry, chords.exit, self._K, both=True), axis=1)
-
-    def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        seeds = (uniforms[0] * 2**53).astype(np.int64).tolist()
-        inside, outside = np.transpose(list(in_parallel(self.sample, seeds, self.bytes)))
-        return inside, outside
 
     def suited_to(
         self, log_target: Callable[[float], float], max_particles: float, max_cost: float

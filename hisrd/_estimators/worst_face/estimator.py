@@ -18,10 +18,9 @@ import numpy as np
 
 from ..._fields.correlation import Correlation
 from ..._fields.dense import DenseField
-from ..._numerics.threads import in_parallel
 from ..._standard_form.box import Box
 from ..._standard_form.polytope import Faces, Polytope
-from ..protocol import SMALL, Estimator, Offer, Situation
+from ..protocol import SMALL, Offer, SeededEstimator, Situation
 from ..result import OUTSIDE, exp, log, scale_for
 from .overtaking import tails
 from .roughness import Roughness, slopes
@@ -67,9 +66,8 @@ _BETWEEN_SAMPLES = 2.5
 _USUAL_HAZARD = 5
 
 
-class WorstFace(Estimator):
+class WorstFace(SeededEstimator):
     name = "worst-face"
-    dimension = 1  # The one coordinate is a seed.
     weight_bound = math.inf  # Every face is sampled in proportion to its risk, so none is missed.
     scaled_side = OUTSIDE
     needs_pilot = False
@@ -93,7 +91,8 @@ class WorstFace(Estimator):
             self._rate *= -math.log1p(-self._guess) / self._guess
 
     def _use(self, sampler: TermSampler) -> None:
-        self.sampler, self.particles, self.cost = sampler, sampler.draws, sampler.cost
+        self.sampler, self.particles = sampler, sampler.draws
+        self.cost, self.bytes = sampler.cost, sampler.bytes
 
     def _values(self, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each block of a sample, and its values (signs, draws)."""
@@ -108,8 +107,12 @@ class WorstFace(Estimator):
                 its_values += np.bincount(its_terms.draw, found, len(its_values))
             yield x, values
 
-    def _sample(self, seed: int) -> float:
+    def _complement(self, seed: int) -> float:
         return sum(float(values.sum()) for _, values in self._values(seed)) / self.particles
+
+    def sample(self, seed: int) -> np.ndarray:
+        outside = self._complement(seed)
+        return np.array([1 - outside, outside])
 
     def suited_to(
         self, log_target: Callable[[float], float], max_particles: float, max_cost: float
@@ -128,11 +131,6 @@ class WorstFace(Estimator):
         changed._use(self._with_blocks(blocks))
         return changed
 
-    def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        seeds = (uniforms[0] * 2**53).astype(np.int64).tolist()
-        outside = np.array(list(in_parallel(self._sample, seeds, self.sampler.bytes)))
-        return 1 - outside, outside
-
 
 class DenseWorstFace(WorstFace):
     """Every correlation is known, so the roughness of a draw can serve as a second control variate."""
@@ -145,7 +143,7 @@ class DenseWorstFace(WorstFace):
         pilot = [(self._roughness(x), values.mean(axis=0)) for x, values in self._values(1)]
         self._slopes = slopes(*(np.concatenate(part) for part in zip(*pilot, strict=True)))
 
-    def _sample(self, seed: int) -> float:
+    def _complement(self, seed: int) -> float:
         """The sample is one block and its rotations, which all have the block's mean roughness."""
         blocks = self._values(seed)
         x, first = next(blocks)

@@ -99,9 +99,8 @@ class Posterior:
         self.moments = jax.jit(moments)
         self.marginals = jax.jit(marginals)
         self._plain_cost = jax.jit(cost)
-        self.cost = smooth(
-            jax.jit(jax.value_and_grad(cost)), FAILED_COST, search
-        )  # This is the negative log-likelihood.
+        # The cost is the negative log-likelihood.
+        self.cost = smooth(jax.jit(jax.value_and_grad(cost)), FAILED_COST, search)
         self.residuals = smooth(
             jax.jit(lambda u: (residuals(u), jax.jacfwd(residuals)(u))), FAILED_COST, search
         )

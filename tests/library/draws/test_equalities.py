@@ -26,11 +26,14 @@ def test_equalities_may_repeat_each_other_and_may_leave_nothing_to_draw():
     assert np.allclose(found.draws, [1, 2])
 
 
-def test_a_kernels_field_passes_through_a_fixed_point():
-    lower = np.where(np.arange(30) == 0, 2.0, -np.inf)
-    given = {"kernel": "exponential", "points": (np.arange(30.0),), "length_scale": 5}
-    found = hisrd.sample(**given, lower=lower, upper=np.where(lower > 0, 2.0, np.inf), seed=0)
-    assert (np.abs(found.mean - 2 * np.exp(-np.arange(30) / 5)) <= 4 * found.mean_stderr + 1e-12).all()
+@pytest.mark.parametrize("size", [30, 1600])  # The larger field starts without a matrix.
+def test_a_kernels_field_passes_through_a_fixed_point(size):
+    x = np.arange(size)
+    lower = np.where(x == 0, 3.0, -np.inf)
+    given = {"kernel": "exponential", "points": (x,), "length_scale": 5, "mean": 1, "sigma": 2}
+    found = hisrd.sample(**given, lower=lower, upper=np.where(lower > 0, 3.0, np.inf), seed=0)
+    assert (np.abs(found.mean - 1 - 2 * np.exp(-x / 5)) <= 4 * found.mean_stderr + 1e-12)[:30].all()
+    assert np.allclose(found.sd[:30], 2 * np.sqrt(-np.expm1(-2 * x[:30] / 5)), 4 / np.sqrt(2 * 1000), 1e-12)
 
 
 @pytest.mark.parametrize(
