@@ -123,7 +123,7 @@ class Result:
 
 def gradient_columns(result: Result, wanted: Container[str]) -> dict[str, np.ndarray]:
     """The gradients by these arguments and their errors, under the names that they have in tables."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for of in ("", "log_", "log_complement_"):
         errors = getattr(result, f"{of}gradient_stderr")
         for name, values in getattr(result, f"{of}gradient").items():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.goal import REPLICATES
-from .._estimators.conditioning.compiled_sweep import Path, Tilted, sweep
+from .._estimators.conditioning.compiled_sweep import Tilted, empty_path, sweep
 from .._numerics import simd
 from .._numerics.compiling import helper, kernel
 
@@ -77,10 +77,11 @@ def _add(values: np.ndarray, at: int, todo: Round) -> None:
 
 
 @kernel
-def add_conditioning(boxes: Tilted, log_inverse_scales: np.ndarray | None, path: Path, todo: Round) -> None:
+def add_conditioning(boxes: Tilted, log_inverse_scales: np.ndarray | None, todo: Round) -> None:
     """The values are the probability. The table of scales is None for the Gaussian law."""
     uniforms, n = np.empty(todo.digits.shape[1:]), todo.digits.shape[2]
     inverse_scale, values = np.empty(n), np.empty(n)
+    path = empty_path(boxes.unit.shape[1], n)
     for i in range(n):
         inverse_scale[i] = 1.0
     for at in todo.which:

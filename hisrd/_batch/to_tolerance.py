@@ -12,7 +12,7 @@ from scipy import special
 
 from .._engine.goal import DIGITS, REPLICATES, Goal
 from .._engine.run import FEW_EFFECTIVE_SAMPLES, INFLATION
-from .._estimators.conditioning.compiled_sweep import Tilted, empty_path, untilted
+from .._estimators.conditioning.compiled_sweep import Tilted, untilted
 from .._estimators.conditioning.minimax_tilt import STIFF
 from .._estimators.conditioning.saddle import saddles
 from .._estimators.protocol import MAYBE_SMALL, MIN_HITS, MISSED_SAMPLES
@@ -77,7 +77,7 @@ def sample_to_tolerance(problems: Ordered, keys: np.ndarray, design: Design, goa
         _methods(problems, boxes) if gaussian else (np.full(count, CONDITIONING), np.zeros(count))
     )
     risks, hit_rates = _rows_at_risk(problems)
-    sums, squares, path = np.zeros((count, REPLICATES)), np.zeros(count), empty_path(d, width)
+    sums, squares = np.zeros((count, REPLICATES)), np.zeros(count)
     out = Answers.unsolved(count)._replace(
         is_complement=method == WORST_FACE, log_unit=log_unit, method=method
     )
@@ -88,7 +88,7 @@ def sample_to_tolerance(problems: Ordered, keys: np.ndarray, design: Design, goa
         if by_faces.any():
             add_worst_face(problems.root, problems.corr, problems.levels, todo._replace(which=left[by_faces]))
         if not by_faces.all():
-            add_conditioning(boxes, design.log_inverse_scales, path, todo._replace(which=left[~by_faces]))
+            add_conditioning(boxes, design.log_inverse_scales, todo._replace(which=left[~by_faces]))
         blocks += len(digits)
 
         n, unit = blocks * width, np.exp(log_unit[left])

@@ -4,6 +4,7 @@ A `custom_jvp` would not do: JAX drops such rules from the body of a loop once i
 a second derivative would then be silently zero. A primitive keeps its rules wherever it stands.
 """
 
+import math
 from typing import Any, NoReturn
 
 import jax
@@ -63,19 +64,32 @@ def _shapes(*arrays: Any, batch: SampledBatch, wrt: tuple[str, ...]) -> list[Any
     return [jax.core.ShapedArray(shape, arrays[0].dtype) for shape in batch.result_shapes(arrays, wrt)]
 
 
+def _split(flat: Any, shapes: list[tuple[int, ...]]) -> list[Any]:
+    """The arrays of these shapes that lie end to end in `flat`."""
+    found, start = [], 0
+    for shape in shapes:
+        stop = start + math.prod(shape)
+        found.append(flat[start:stop].reshape(shape))
+        start = stop
+    return found
+
+
 def _through_callback(*arrays: Any, batch: SampledBatch, wrt: tuple[str, ...]) -> list[jax.Array]:
-    """Floats cross as 32-bit words, since a callback can run on a thread where `jax.enable_x64` is off."""
+    """One array crosses each way, since JAX takes as long over each as a small problem takes.
+
+    Floats cross as 32-bit words, since a callback can run on a thread where `jax.enable_x64` is off.
+    """
     dtype, shapes = arrays[0].dtype, [array.shape for array in arrays]
-    words = (dtype.itemsize // 4,) if dtype.itemsize > 4 else ()
+    result_shapes = batch.result_shapes(arrays, wrt)
+    words = (sum(map(math.prod, result_shapes)), *((2,) if dtype == np.float64 else ()))
 
-    def callback(*raw: Any) -> list[np.ndarray]:
-        floats = [np.ravel(one).view(dtype).reshape(shape) for one, shape in zip(raw, shapes, strict=True)]
-        found = batch.evaluate(floats, wrt, dtype)
-        return [array.ravel().view(np.uint32).reshape(array.shape + words) for array in found]
+    def callback(raw: Any) -> np.ndarray:
+        found = batch.evaluate(_split(np.ravel(raw).view(dtype), shapes), wrt, dtype)
+        return np.concatenate(found, axis=None).view(np.uint32).reshape(words)
 
-    results = [jax.ShapeDtypeStruct(shape + words, np.uint32) for shape in batch.result_shapes(arrays, wrt)]
-    raw = [jax.lax.bitcast_convert_type(array, np.uint32) for array in arrays]
-    return [jax.lax.bitcast_convert_type(one, dtype) for one in jax.pure_callback(callback, results, *raw)]
+    raw = jax.lax.bitcast_convert_type(jnp.concatenate(arrays, axis=None), np.uint32)
+    answer = jax.pure_callback(callback, jax.ShapeDtypeStruct(words, np.uint32), raw)
+    return _split(jax.lax.bitcast_convert_type(answer, dtype), result_shapes)
 
 
 def _derivative(primals: Any, tangents: Any, *, batch: SampledBatch, wrt: tuple[str, ...]) -> Any:

@@ -4,22 +4,23 @@ The variables keep their given order and the tilt moves smoothly with the proble
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from .._estimators.conditioning.compiled_sweep import (
     Adjoint,
-    Path,
     Tilted,
     add_reverse_sweep,
+    adjoint_in,
     cholesky_adjoint,
     empty_path,
     sweep,
     untilted,
 )
 from .._estimators.conditioning.saddle import saddles, through_shifts
-from .._numerics.compiling import helper, kernel
+from .._numerics.compiling import kernel
 from .._numerics.laws import Law
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel
@@ -60,26 +61,22 @@ class Logs(NamedTuple):
         )
 
 
-@helper
-def _cholesky(cov: np.ndarray, root: np.ndarray) -> bool:
-    least = _MIN_DEVIATION_OF_FEW if len(cov) <= _FEW else _MIN_DEVIATION
-    for k in range(len(cov)):
-        for j in range(k + 1):
-            left = 0.5 * (cov[k, j] + cov[j, k])
-            for i in range(j):
-                left -= root[k, i] * root[j, i]
-            if not abs(cov[k, j] - cov[j, k]) <= ASYMMETRY * math.sqrt(cov[k, k]) * math.sqrt(cov[j, j]):
-                return False
-            if j == k and not left > least**2 * cov[k, k]:
-                return False
-            root[k, j] = left / root[j, j] if j < k else math.sqrt(left)
-    return True
+def _roots(cov: np.ndarray) -> np.ndarray:
+    """The Cholesky factors of a stack, with NaN for each matrix that has none."""
+    try:
+        return np.linalg.cholesky(cov)
+    except np.linalg.LinAlgError:
+        if len(cov) == 1:
+            return np.full(cov.shape, np.nan)
+        return np.concatenate([_roots(half) for half in np.array_split(cov, 2)])
 
 
-@kernel
-def _factor_all(cov: np.ndarray, roots: np.ndarray, suits: np.ndarray) -> None:
-    for at in range(len(cov)):
-        suits[at] = _cholesky(cov[at], roots[at])
+def _suitable_roots(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The factors, and which matrices are symmetric and well-conditioned."""
+    roots, sd = _roots((cov + cov.mT) / 2), np.sqrt(cov.diagonal(0, 1, 2))
+    is_symmetric = np.abs(cov - cov.mT) <= ASYMMETRY * sd[:, None] * sd[:, :, None]
+    least = _MIN_DEVIATION_OF_FEW if sd.shape[1] <= _FEW else _MIN_DEVIATION
+    return roots, is_symmetric.all(axis=(1, 2)) & (roots.diagonal(0, 1, 2) > least * sd).all(axis=1)
 
 
 @kernel
@@ -87,30 +84,30 @@ def _sweep_all(
     boxes: Tilted,
     uniforms: np.ndarray,
     inverse_scale: np.ndarray,
-    used: int,
-    path: Path,
+    N: int,
     sums: np.ndarray,
-    adjoints: Adjoint | None,
+    adjoints: np.ndarray | None,
 ) -> None:
-    """One sweep for each box, of whose samples the first `used` count.
-
-    A column of `sums` gets the largest log weight, and in its units the sum of the weights and of their
-    squares.
+    """For each sweep and box, `sums` gets the largest log weight, and in its units the sum of the weights and
+    of their squares. `adjoints` gets the derivative of the first sum.
     """
-    weights = np.empty(len(inverse_scale))
-    for at in range(len(boxes.unit)):
+    sweeps, d, width = uniforms.shape
+    path, weights = empty_path(d, width), np.empty(width)
+    for task in range(len(boxes.unit) * sweeps):
+        at, part = divmod(task, sweeps)
         box = Tilted(boxes.unit[at], boxes.lower[at], boxes.upper[at], boxes.shifts[at])
-        sweep(box, uniforms, inverse_scale, path)
+        levels, scales, used = uniforms[part], inverse_scale[part], N - part * width
+        sweep(box, levels, scales, path)
         log_unit, total, squares = -1e300, 0.0, 0.0
-        for i in range(used):
-            log_unit = max(log_unit, path.log_weight[i])
-        for i in range(len(weights)):
-            weights[i] = math.exp(path.log_weight[i] - log_unit) if i < used else 0.0
-            total, squares = total + weights[i], squares + weights[i] * weights[i]
-        sums[0, at], sums[1, at], sums[2, at] = log_unit, total, squares
+        for i in range(width):
+            if i < used and path.log_weight[i] > log_unit:
+                log_unit = path.log_weight[i]
+        for i in range(width):
+            weights[i] = weight = math.exp(path.log_weight[i] - log_unit) if i < used else 0.0
+            total, squares = total + weight, squares + weight * weight
+        sums[0, part, at], sums[1, part, at], sums[2, part, at] = log_unit, total, squares
         if adjoints is not None:
-            adjoint = Adjoint(adjoints.unit[at], adjoints.lower[at], adjoints.upper[at], adjoints.shifts[at])
-            add_reverse_sweep(box, uniforms, inverse_scale, path, weights, adjoint)
+            add_reverse_sweep(box, levels, scales, path, weights, adjoint_in(adjoints[part, at]))
 
 
 def _sampled(
@@ -120,54 +117,60 @@ def _sampled(
 
     `uniforms` is (sweeps, d, width), and `inverse_scale` (sweeps, width). Samples past the N-th do not count.
     """
-    sweeps, d, width = uniforms.shape
-    path, sums = empty_path(d, width), np.empty((sweeps, 3, len(boxes.unit)))
-    adjoints = Adjoint(*(np.zeros((sweeps, *of.shape)) for of in boxes))
-    for part in range(sweeps):
-        adjoint = Adjoint(*(of[part] for of in adjoints)) if differentiate else None
-        used = min(width, N - part * width)
-        _sweep_all(boxes, uniforms[part], inverse_scale[part], used, path, sums[part], adjoint)
-    log_unit = sums[:, 0].max(axis=0)
-    units = np.exp(sums[:, 0] - log_unit)
-    total, squares = (units * sums[:, 1]).sum(axis=0), (units**2 * sums[:, 2]).sum(axis=0)
-    adjoint = Adjoint(*(np.einsum("sn,sn...->n...", units / total, of) for of in adjoints))
+    (sweeps, d, _), count = uniforms.shape, len(boxes.unit)
+    sums, adjoints = np.empty((3, sweeps, count)), np.zeros((sweeps, count, d + 3, d))
+    _sweep_all(boxes, uniforms, inverse_scale, N, sums, adjoints if differentiate else None)
+    log_unit = sums[0].max(axis=0)
+    units = np.exp(sums[0] - log_unit)
+    total, squares = (units * sums[1]).sum(axis=0), (units**2 * sums[2]).sum(axis=0)
+    adjoint = adjoint_in(np.einsum("sn,snij->nij", units / total, adjoints))
     return np.minimum(log_unit + np.log(total / N), 0.0), total**2 / squares, adjoint
+
+
+def _fixed_sample(plan: Plan, law: Law, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """The uniforms and inverse scales for `_sampled`."""
+    width = min(plan.N, _SWEEP_SAMPLES)
+    sweeps = -(-plan.N // width)
+    points = sequence(plan.sampler, law.n_scales + d, plan.seed)(0, sweeps * width)
+    uniforms = np.ascontiguousarray(points[law.n_scales :].reshape(d, sweeps, width).swapaxes(0, 1))
+    return uniforms, law.inverse_scale(points[0]).reshape(sweeps, width)
+
+
+# A loop over problems asks for the same sample each time.
+_kept_sample = lru_cache(maxsize=1)(_fixed_sample)
 
 
 def tilted_logs(
     cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, plan: Plan, differentiate: bool
 ) -> Logs:
     """For (problems, d, d) covariances, and (problems, d) bounds that are measured from the mean."""
-    (count, d), width = lower.shape, min(plan.N, _SWEEP_SAMPLES)
-    sweeps = -(-plan.N // width)
-    points = sequence(plan.sampler, law.n_scales + d, plan.seed)(0, sweeps * width)
-    uniforms = np.ascontiguousarray(points[law.n_scales :].reshape(d, sweeps, width).swapaxes(0, 1))
-    inverse_scale = law.inverse_scale(points[0]).reshape(sweeps, width)
+    count, d = lower.shape
+    is_small = plan.N * d <= _TASK_WORK  # A large sample is not worth the memory that keeping it would take.
+    uniforms, inverse_scale = (_kept_sample if is_small else _fixed_sample)(plan, law, d)
     out = Logs.unsolved(count, d, differentiate)
 
     @np.errstate(all="ignore")  # A problem whose weights all vanish is left out at the end.
     def solve(chunk: tuple[int, int]) -> None:
         at = np.arange(chunk[0], sum(chunk))
-        roots, suits = np.zeros((len(at), d, d)), np.empty(len(at), bool)
-        _factor_all(np.ascontiguousarray(cov[at], float), roots, suits)
+        roots, suits = _suitable_roots(cov[at])
         suits &= (lower[at] < upper[at]).all(axis=1)
         at, roots = at[suits], roots[suits]
         boxes = untilted(roots, np.ascontiguousarray(lower[at]), np.ascontiguousarray(upper[at]))
-        heights, moments = (np.full(len(at), np.nan), None) if law.n_scales else saddles(boxes)
+        moments = None if law.n_scales else saddles(boxes)[1]
         value, effective, adjoint = _sampled(boxes, uniforms, inverse_scale, plan.N, differentiate)
         seen = effective > 0
-        out.value[at[seen]], out.effective[at[seen]] = value[seen], effective[seen]
+        at = at[seen]
+        out.value[at], out.effective[at] = value[seen], effective[seen]
         if not differentiate:
             return
         if moments is not None:
-            tilted = seen & ~np.isnan(heights)
-            indirect = through_shifts(boxes.unit[tilted], moments[tilted], adjoint.shifts[tilted])
+            indirect = through_shifts(boxes.unit, moments, adjoint.shifts)
             for direct, through in zip(adjoint[:3], indirect, strict=True):
-                direct[tilted] += through
+                direct += through
         inverses, diagonals = np.linalg.inv(roots), roots.diagonal(0, 1, 2)
-        out.grad_cov[at[seen]] = (inverses.mT @ cholesky_adjoint(roots, boxes, adjoint) @ inverses / 2)[seen]
-        out.grad_lower[at[seen]] = (adjoint.lower / diagonals)[seen]
-        out.grad_upper[at[seen]] = (adjoint.upper / diagonals)[seen]
+        out.grad_cov[at] = (inverses.mT @ cholesky_adjoint(roots, boxes, adjoint) @ inverses / 2)[seen]
+        out.grad_lower[at] = (adjoint.lower / diagonals)[seen]
+        out.grad_upper[at] = (adjoint.upper / diagonals)[seen]
 
     list(in_parallel(solve, chunks(0, count, max(_TASK_WORK // (plan.N * d), 1))))
     return out

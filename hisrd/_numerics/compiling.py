@@ -11,6 +11,7 @@ from typing import Any
 
 import numba
 
+from .linking import HelperCompiler
 from .source_stamp import source_stamp
 
 _OPTIONS = {
@@ -60,7 +61,8 @@ class _Helper:
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         self._function = function
-        self._compiled = numba.njit(no_cpython_wrapper=True, **options, **_OPTIONS)(function)
+        only_for_linking = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
+        self._compiled = numba.njit(**_OPTIONS | only_for_linking | options)(function)
 
     @property
     def _numba_type_(self) -> Any:
@@ -78,6 +80,11 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper that must not keep its callers' loops from running in SIMD lanes."""
     return _Helper(function, forceinline=True)
+
+
+def in_any_order(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper whose sums may be regrouped, so that they can run in SIMD lanes."""
+    return _Helper(function, fastmath={"contract", "reassoc"})
 
 
 def _cached(function: Callable[..., Any]) -> Any:

@@ -64,7 +64,9 @@ def _sobol(dimension: int, key: tuple[int, ...], replicates: int) -> Draw:
     def draw(start: int, count: int) -> np.ndarray:
         out = np.empty((dimension, replicates * count))
         steps = reversed_direction_numbers(rounded_up, max((start + count).bit_length(), 1))
-        _fill_sobol(steps, seeds, start, count, out)
+        positions = np.arange(start, start + count)
+        flipped = np.bitwise_count(positions ^ (positions + 1)) - 1
+        _fill_sobol(steps, seeds, start ^ (start >> 1), flipped, np.empty((2, count), np.uint32), out)
         return out
 
     return draw
@@ -90,16 +92,12 @@ def _scramble(x: np.uint32, add: np.uint32, times: np.uint32) -> np.uint32:
 
 
 @kernel
-def _fill_sobol(steps: np.ndarray, seeds: np.ndarray, start: int, count: int, out: np.ndarray) -> None:
-    flipped = np.empty(count, np.int64)  # This bit of the Gray code changes after each point.
-    for i in range(count):
-        bit = 0
-        while (start + i) >> bit & 1:
-            bit += 1
-        flipped[i] = bit
-    plain, signed = np.empty(count, np.uint32), np.empty(count, np.int32)
-    gray = start ^ (start >> 1)
-    for k in range(out.shape[0]):
+def _fill_sobol(
+    steps: np.ndarray, seeds: np.ndarray, gray: int, flipped: np.ndarray, scratch: np.ndarray, out: np.ndarray
+) -> None:
+    """`gray` is the Gray code of the first point, and `flipped` the bit of it that changes after each."""
+    count, plain, scrambled = len(flipped), scratch[0], scratch[1]
+    for k in range(len(out)):
         x = np.uint32(0)
         for bit in range(steps.shape[1]):
             if gray >> bit & 1:
@@ -112,6 +110,6 @@ def _fill_sobol(steps: np.ndarray, seeds: np.ndarray, start: int, count: int, ou
             row = out[k, r * count : (r + 1) * count]
             # Two loops, since a double would halve the lanes; and signed, which converts in one step.
             for i in range(count):
-                signed[i] = _scramble(plain[i], add, times) ^ np.uint32(2**31)
+                scrambled[i] = _scramble(plain[i], add, times) ^ np.uint32(2**31)
             for i in range(count):
-                row[i] = signed[i] * 2.0**-32 + (0.5 + 2.0**-33)
+                row[i] = np.int32(scrambled[i]) * 2.0**-32 + (0.5 + 2.0**-33)

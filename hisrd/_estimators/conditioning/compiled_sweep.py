@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import simd
-from ..._numerics.compiling import helper, kernel
+from ..._numerics.compiling import helper, in_any_order, kernel
 from ..._numerics.normal import LOG_ROOT_2PI
 from ..._numerics.truncated_draws import draw_within
 
@@ -43,12 +43,16 @@ class Adjoint(NamedTuple):
     shifts: np.ndarray
 
 
+@helper
 def empty_path(d: int, n: int) -> Path:
     return Path(np.empty((d, n)), np.empty((d, n)), np.empty((d, n)), np.empty((d, n)), np.empty(n))
 
 
-def empty_adjoint(boxes: Tilted) -> Adjoint:
-    return Adjoint(*map(np.zeros_like, boxes))
+@helper
+def adjoint_in(rows: np.ndarray) -> Adjoint:
+    """Views of one array (…, d + 3, d), in which all the derivatives can be scaled or added at once."""
+    d = rows.shape[-1]
+    return Adjoint(rows[..., :d, :], rows[..., d, :], rows[..., d + 1, :], rows[..., d + 2, :])
 
 
 def untilted(root: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Tilted:
@@ -57,7 +61,7 @@ def untilted(root: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Tilted:
     return Tilted(root / diagonal[..., None], lower / diagonal, upper / diagonal, np.zeros(lower.shape))
 
 
-@kernel
+@helper
 def sweep(box: Tilted, uniforms: np.ndarray, inverse_scale: np.ndarray, path: Path) -> None:
     n, log_weight = len(inverse_scale), path.log_weight
     centre, mass = np.empty(n), np.empty(n)
@@ -82,18 +86,12 @@ def sweep(box: Tilted, uniforms: np.ndarray, inverse_scale: np.ndarray, path: Pa
             log_weight[i] += log_mass[i] - shift * (drawn[i] + 0.5 * shift)
 
 
-@helper
+@in_any_order
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    """In four running sums, so that no addition waits for the last."""
-    p = q = r = s = 0.0
-    for i in range(0, len(a) - 3, 4):
-        p = p + a[i] * b[i]
-        q = q + a[i + 1] * b[i + 1]
-        r = r + a[i + 2] * b[i + 2]
-        s = s + a[i + 3] * b[i + 3]
-    for i in range(len(a) // 4 * 4, len(a)):
-        p += a[i] * b[i]
-    return (p + q) + (r + s)
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
 
 
 @helper
@@ -115,7 +113,7 @@ def _end_adjoint(
         out[i] = sign * weights[i] * per_mass + grad_drawn[i] * follows * (0.5 + sign * (levels[i] - 0.5))
 
 
-@kernel
+@helper
 def add_reverse_sweep(
     box: Tilted,
     uniforms: np.ndarray,
@@ -157,6 +155,19 @@ def add_reverse_sweep(
             entry, earlier = box.unit[k, j], grad_y[j]
             for i in range(n):
                 earlier[i] -= entry * grad_both[i]
+
+
+@kernel
+def add_derivative(
+    box: Tilted, uniforms: np.ndarray, inverse_scale: np.ndarray, log_weights: np.ndarray, adjoint: Adjoint
+) -> None:
+    """Of the sum of the samples' values, each with a weight of its own."""
+    path = empty_path(len(uniforms), len(log_weights))
+    sweep(box, uniforms, inverse_scale, path)
+    values = np.empty(len(log_weights))
+    for i in range(len(values)):
+        values[i] = math.exp(path.log_weight[i] + log_weights[i])
+    add_reverse_sweep(box, uniforms, inverse_scale, path, values, adjoint)
 
 
 def cholesky_adjoint(root: np.ndarray, box: Tilted, adjoint: Adjoint) -> np.ndarray:

@@ -16,7 +16,7 @@ from ..._standard_form.polytope import Polytope, Sensitivity
 from ..missed_mass import MissedMass
 from ..protocol import MAYBE_SMALL, SMALL, Estimator, Offer, Points, Situation
 from ..result import exp, log, scale_for
-from .compiled_sweep import add_reverse_sweep, cholesky_adjoint, empty_adjoint, empty_path, sweep, untilted
+from .compiled_sweep import add_derivative, adjoint_in, cholesky_adjoint, untilted
 from .minimax_tilt import Tilt, minimax_tilt
 from .triangle import Triangle, is_affordable, riskiest_first
 
@@ -184,9 +184,8 @@ class Conditioning(Estimator):
         t, (inverse_scale, log_weights) = self.triangle, self._scales(uniforms[0])
         diagonal, levels = t.rows.diagonal(), np.ascontiguousarray(uniforms[self.polytope.law.n_scales :])
         box = untilted(t.rows, self._lower, self._upper)._replace(shifts=self._shifts)
-        path, adjoint = empty_path(*levels.shape), empty_adjoint(box)
-        sweep(box, levels, inverse_scale, path)
-        add_reverse_sweep(box, levels, inverse_scale, path, np.exp(path.log_weight + log_weights), adjoint)
+        adjoint = adjoint_in(np.zeros((len(levels) + 3, len(levels))))
+        add_derivative(box, levels, inverse_scale, log_weights, adjoint)
 
         back = np.argsort(t.order)
         lower, upper = (adjoint.lower / diagonal)[back], (adjoint.upper / diagonal)[back]

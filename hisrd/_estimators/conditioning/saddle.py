@@ -17,8 +17,8 @@ from .compiled_sweep import Tilted
 _NARROW = 1e-4
 # Newton's method gets at most this many steps, which is merely safe.
 _MAX_STEPS = 100
-# A step is halved at most this many times, to a billionth.
-_MAX_HALVINGS = 30
+# A step is halved until it helps, or has only this share of its length left.
+_SHORTEST_STEP = 1e-9
 # It stops at this relative residual, ten times the error of the vectorised tails.
 _SOLVED = 1e-9
 # If it stalls sooner, this residual still counts as solved.
@@ -63,91 +63,77 @@ def _residual(
 
 
 @helper
-def _coupling(unit: np.ndarray) -> np.ndarray:
-    found = np.empty(unit.shape)
-    for k in range(len(unit)):
-        for j in range(k + 1):
-            entry = -1.0 if j == k else 0.0
-            for i in range(j + 1):
-                entry += unit[k, i] * unit[j, i]
-            found[k, j] = found[j, k] = entry
-    return found
-
-
-@helper
-def _solve_newton(coupling: np.ndarray, moments: np.ndarray, x: np.ndarray) -> None:
-    """x ← J⁻¹ x. The Jacobian J is a positive definite matrix with scaled rows: it needs no
-    pivots."""
-    d = len(x)
-    system = np.empty((d, d))
+def _newton_step(coupling: np.ndarray, m: np.ndarray, moments: np.ndarray, step: np.ndarray) -> None:
+    """The Jacobian is a positive definite matrix with scaled rows, so its elimination needs no pivots."""
+    d = len(m)
+    jacobian = np.empty((d, d))
     for k in range(d):
+        slope = moments[GRAD_LOW, k] + moments[GRAD_HIGH, k]
         for j in range(d):
-            system[k, j] = (moments[GRAD_LOW, k] + moments[GRAD_HIGH, k]) * coupling[k, j] + (k == j)
-    for k in range(d):
-        source = system[k, k:]
-        for j in range(k + 1, d):
-            ratio, target = system[j, k] / system[k, k], system[j, k:]
-            x[j] -= ratio * x[k]
-            for i in range(len(source)):
-                target[i] -= ratio * source[i]
+            jacobian[k, j] = slope * coupling[k, j]
+        jacobian[k, k] += 1.0
+        step[k] = m[k] - moments[MEAN, k]
+        for j in range(k):
+            ratio = jacobian[k, j] / jacobian[j, j]
+            step[k] -= ratio * step[j]
+            for i in range(np.uint64(j), np.uint64(d)):  # Unsigned indices let this run in SIMD lanes.
+                jacobian[k, i] -= ratio * jacobian[j, i]
     for k in range(d - 1, -1, -1):
         for j in range(k + 1, d):
-            x[k] -= system[k, j] * x[j]
-        x[k] /= system[k, k]
+            step[k] -= jacobian[k, j] * step[j]
+        step[k] /= jacobian[k, k]
 
 
 @helper
-def _saddle(
-    unit: np.ndarray, lower: np.ndarray, upper: np.ndarray, shifts: np.ndarray, moments: np.ndarray
-) -> float:
-    """Fill in the shifts and the `moments` (4, d). Returns the log of the largest weight; or NaN, with no
-    shifts, if there is no saddle point to be found."""
-    d, coupling = len(unit), _coupling(unit)
-    m, step, trial = np.empty(d), np.empty(d), np.empty(d)
-    for k in range(d):
-        m[k] = 0.0
+def _solve(
+    coupling: np.ndarray, lower: np.ndarray, upper: np.ndarray, m: np.ndarray, moments: np.ndarray
+) -> bool:
+    """Fill in m, which starts as zeros, and the `moments` (4, d). Returns whether they agree."""
+    d = len(m)
+    step, trial = np.empty(d), np.empty(d)
     size, scale = _residual(coupling, lower, upper, m, moments), 1.0
     for _ in range(_MAX_STEPS):
         if not size > _SOLVED * scale:
             break
-        for k in range(d):
-            step[k] = m[k] - moments[MEAN, k]
-        _solve_newton(coupling, moments, step)
-        smaller = size
-        for halving in range(_MAX_HALVINGS):
+        _newton_step(coupling, m, moments, step)
+        length, smaller = 1.0, np.inf
+        while length > _SHORTEST_STEP and not smaller < size:
             for k in range(d):
-                trial[k] = m[k] - step[k] * 0.5**halving
-            smaller = _residual(coupling, lower, upper, trial, moments)
-            if smaller < size:
-                break
+                trial[k] = m[k] - length * step[k]
+            length, smaller = length / 2, _residual(coupling, lower, upper, trial, moments)
         if not smaller < size:
             break
-        size, m, trial = smaller, trial, m
+        size = smaller
         for k in range(d):
-            scale = max(scale, abs(m[k]))
-    height, solved = 0.0, size <= _NEARLY * scale
-    for k in range(d):
-        shifts[k] = 0.0
-        for j in range(k + 1, d if solved else 0):
-            shifts[k] += unit[j, k] * m[j]
-        height += moments[LOG_MASS, k] - shifts[k] * (0.5 * shifts[k] + m[k])
-    return height if solved else np.nan
+            m[k], scale = trial[k], max(scale, abs(trial[k]))
+    return size <= _NEARLY * scale
 
 
 @kernel
-def _all_saddles(boxes: Tilted, moments: np.ndarray, heights: np.ndarray) -> None:
-    for at in range(len(heights)):
-        heights[at] = _saddle(boxes.unit[at], boxes.lower[at], boxes.upper[at], boxes.shifts[at], moments[at])
+def _solve_all(
+    coupling: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    m: np.ndarray,
+    moments: np.ndarray,
+    solved: np.ndarray,
+) -> None:
+    for at in range(len(solved)):
+        solved[at] = _solve(coupling[at], lower[at], upper[at], m[at], moments[at])
 
 
 def saddles(boxes: Tilted) -> tuple[np.ndarray, np.ndarray]:
-    """Fill in the shifts of a stack of boxes. Returns the log of each one's largest weight, which is NaN if
-    no saddle point was found, and the `moments`.
+    """Fill in the shifts of a stack of boxes. Returns the logs of their largest weights, and the `moments`.
+
+    Where no saddle point was found, the shifts and moments are zero, and the logarithm is NaN.
     """
-    count, d = boxes.lower.shape
-    heights, moments = np.empty(count), np.empty((count, 4, d))
-    _all_saddles(boxes, moments, heights)
-    return heights, moments
+    (count, d), identity = boxes.lower.shape, np.eye(boxes.lower.shape[1])
+    m, moments, solved = np.zeros((count, d)), np.empty((count, 4, d)), np.empty(count, bool)
+    _solve_all(boxes.unit @ boxes.unit.mT - identity, boxes.lower, boxes.upper, m, moments, solved)
+    m[~solved], moments[~solved] = 0.0, 0.0
+    boxes.shifts[:] = (m[:, None] @ (boxes.unit - identity))[:, 0]
+    heights = (moments[:, LOG_MASS] - boxes.shifts * (0.5 * boxes.shifts + m)).sum(axis=1)
+    return np.where(solved, heights, np.nan), moments
 
 
 def through_shifts(unit: np.ndarray, moments: np.ndarray, grad_shifts: np.ndarray) -> tuple[np.ndarray, ...]:
