@@ -33,7 +33,11 @@ def one_factor(
     loadings: np.ndarray, lower: Any, upper: Any, df: float | None = None, law: str | None = None
 ) -> Case:
     """X = loadings · z + noise, with unit variances: independent once z and the scale are given."""
-    own, z = np.sqrt(1 - loadings**2), np.linspace(-14, 14, 2801)[:, None]
+    own = np.sqrt(1 - loadings**2)
+    # The integrand is no narrower than a normal density of this width, so with half of it as the step the
+    # trapezoidal rule is exact to rounding.
+    width = (1 + np.sum((loadings / own) ** 2)) ** -0.5
+    z = np.linspace(-14, 14, min(math.ceil(28 / (width / 2)), 2800) + 1)[:, None]
     weights = stats.norm.pdf(z[:, 0]) * (z[1, 0] - z[0, 0])
     rows, counts = np.unique(
         np.column_stack(np.broadcast_arrays(loadings, own, lower, upper)), axis=0, return_counts=True
@@ -47,10 +51,11 @@ def one_factor(
             logs = np.where(risk < 0.5, np.log1p(-np.minimum(risk, 1)), np.log(chance)) @ counts
         return np.array([weights @ np.exp(logs), weights @ -np.expm1(logs)])
 
-    if df or law:  # the trapezoidal rule in log(shrink²), which converges exponentially
+    if df or law:  # The same rule converges exponentially in the logarithm of the squared inverse scale.
         logs, step = np.linspace(-40, 6 if df else 25, 260, retstep=True)
-        n_scales = stats.gamma(df / 2, scale=2 / df) if df else stats.invgamma(1)
-        found = sum(given(math.exp(t / 2)) * n_scales.pdf(math.exp(t)) * math.exp(t) * step for t in logs)
+        squares = np.exp(logs)
+        density = stats.gamma.pdf(squares, df / 2, scale=2 / df) if df else stats.invgamma.pdf(squares, 1)
+        found = (density * squares * step) @ np.array([given(one) for one in np.sqrt(squares)])
     else:
         found = given(1.0)
     cov = np.outer(loadings, loadings) + np.diag(own**2)

@@ -53,7 +53,9 @@ def chain_log_probability(rho: float, lower: np.ndarray, upper: np.ndarray) -> f
         if count not in rules:
             rules[count] = special.roots_legendre(count)
         x, weights = (low + high + (high - low) * rules[count][0]) / 2, (high - low) / 2 * rules[count][1]
-        masses = weights * (np.exp(-0.5 * ((x[:, None] - rho * before) / spread) ** 2) @ masses)
+        steps = np.subtract.outer(x / spread, rho * before / spread)
+        # An exponential that underflows is many times slower, so the exponent stops short of that.
+        masses = weights * (np.exp(np.maximum(-0.5 * steps**2, -600.0)) @ masses)
         total += math.log(masses.sum() / (spread * math.sqrt(2 * math.pi)))
         before, masses, spread = x, masses / masses.sum(), sd
     return total
@@ -83,8 +85,8 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
         return _log_integral(log_integrand, -reach, reach, 2001 if outside or not law else 301)
 
     def over_scales(logs: np.ndarray) -> np.ndarray:
-        n_scales = stats.gamma(law["df"] / 2, scale=2 / law["df"]) if "df" in law else stats.invgamma(1)
-        return n_scales.logpdf(np.exp(logs)) + logs + [given(math.exp(at / 2), False) for at in logs]
+        squares = stats.gamma(law["df"] / 2, scale=2 / law["df"]) if "df" in law else stats.invgamma(1)
+        return squares.logpdf(np.exp(logs)) + logs + [given(math.exp(at / 2), False) for at in logs]
 
     log_inside = _log_integral(over_scales, -30, 22, 161) if law else given(1.0, False)
     log_outside = given(1.0, True) if log_inside > -1e-3 and not law else math.nan

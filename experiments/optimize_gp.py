@@ -14,15 +14,14 @@ import pandas as pd
 from scipy import optimize, special
 
 from hisrd import ConvergenceWarning
-from hisrd._for_paper import (
+from hisrd._for_paper import Plan, serial_blas
+from hisrd._for_paper.optimisation import (
     Certifier,
     Outcome,
-    Plan,
     Posterior,
     Search,
     double_precision,
     pointwise_start,
-    serial_blas,
 )
 
 from .batches import Arrays, Compute, Position, Tables, directly

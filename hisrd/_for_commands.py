@@ -17,11 +17,11 @@ from ._inputs.arrays import (
     vector,
 )
 from ._inputs.coordinates import latitude_at, latitude_first, notes_on_names
+from ._inputs.frames import gradient_columns
 from ._inputs.labels import Labels
 from ._numerics.compiling import clock
 from ._numerics.normal import fill_quantiles
 from ._numerics.threads import thread_count
-from ._probability import gradient_columns
 from ._problem.event import labels_of
 from ._problem.problem import KERNEL_PARAMETERS
 

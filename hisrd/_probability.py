@@ -1,7 +1,7 @@
 """`probability`: the value to a tolerance, with an error bar."""
 
 import math
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -24,7 +24,7 @@ from ._fields.linear_operator import is_operator
 from ._gradients.error_bars import gradients
 from ._gradients.sums import MAX_KEPT, Spread
 from ._inputs.arrays import check_some_bound, numbers, vector
-from ._inputs.frames import frame
+from ._inputs.frames import frame, gradient_columns
 from ._inputs.labels import Labels, Names
 from ._numerics.laws import Gaussian, Law, choose_law
 from ._numerics.sequences import SAMPLERS
@@ -119,17 +119,6 @@ class Result:
         if not columns:
             raise InputError("of", f"the result has no gradient along its {of}; ask for one with `gradient`")
         return frame(columns, self.row_names if of == "rows" else self.names)
-
-
-def gradient_columns(result: Result, wanted: Container[str]) -> dict[str, np.ndarray]:
-    """The gradients by these arguments and their errors, under the names that they have in tables."""
-    columns: dict[str, np.ndarray] = {}
-    for of in ("", "log_", "log_complement_"):
-        errors = getattr(result, f"{of}gradient_stderr")
-        for name, values in getattr(result, f"{of}gradient").items():
-            if name in wanted:
-                columns |= {f"{of}by_{name}": values, f"{of}by_{name}_stderr": errors[name]}
-    return columns
 
 
 def probability(

@@ -38,15 +38,16 @@ def _of_the_paper() -> Commands:
 
 
 def application(first_word: str = "") -> typer.Typer:
-    """A command on the user's own covariance loads nothing of the paper."""
+    """With the command that is asked for alone, so that one on the user's own field loads nothing more."""
     app = typer.Typer(
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback(invoke_without_command=True)(overview)
-    for name, command in (_OWN if first_word in _OWN else _OWN | _of_the_paper()).items():
-        app.command(name)(command)
+    commands = _OWN if first_word in _OWN else _OWN | _of_the_paper()
+    for name in [first_word] if first_word in commands else commands:
+        app.command(name)(commands[name])
     return app
 
 

@@ -27,23 +27,20 @@ _STYLE: Any = {
     "figure.constrained_layout.use": True,
     "pdf.fonttype": 42,
 }
+_WITHOUT_MATH = {"text.parse_math": False, "font.serif": ["DejaVu Serif"], "font.size": 9}
 
 
 def rendered(name: str, draw: Callable[[], Figure], math: bool = True) -> dict[str, bytes]:
     """The PDF and the PNG by file name. Without `math`, a $ in a label is only a $."""
-    files, style = (
-        {},
-        _STYLE
-        if math
-        else _STYLE | {"text.parse_math": False, "font.serif": ["DejaVu Serif"], "font.size": 9},
-    )
+    files = {}
     with mpl.rc_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
         mpl.rcdefaults()  # the user's own settings could send labels through LaTeX
-        mpl.rcParams.update(style)
+        mpl.rcParams.update(_STYLE if math else _STYLE | _WITHOUT_MATH)
         figure = draw()
         for kind, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
             content = io.BytesIO()
             figure.savefig(content, format=kind, dpi=200, metadata=metadata)
             files[f"{name}.{kind}"] = content.getvalue()
+            figure.set_layout_engine("none")  # The second format keeps the layout of the first.
     return files

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import subprocess
@@ -18,6 +19,10 @@ _QUICK_COMPILATION = (
     "--xla_cpu_parallel_codegen_split_count=1",
 )
 os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK_COMPILATION))
+# JAX would otherwise copy pytest's deep stack into every operation that it compiles.
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
+# The compilers keep millions of objects, so frequent collections of garbage would be slow.
+gc.set_threshold(50_000)
 
 settings.register_profile(
     "seeded",

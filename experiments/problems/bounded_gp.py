@@ -9,21 +9,17 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from hisrd._for_paper import (
+from hisrd._for_paper import Estimate, Plan, automatic, checked_goal, sampled_value
+from hisrd._for_paper.optimisation import (
     FAILED_COST,
     RADIUS,
     Aim,
     Constraints,
-    Estimate,
-    Plan,
     Posterior,
     Smooth,
     Step,
-    automatic,
-    checked_goal,
     descend,
     remembered,
-    sampled_value,
     score_of,
     shifted,
 )

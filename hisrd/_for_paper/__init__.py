@@ -10,12 +10,6 @@ from .._numerics.normal import to_normal
 from .._numerics.rays import Chords, Lines, intersect, unit_columns
 from .._numerics.sequences import Seed, chunks, sequence
 from .._numerics.threads import in_parallel, serial_blas
-from .._numerics.tracing import double_precision
-from .._optimize.regression.bounded_fit import pointwise_start
-from .._optimize.regression.posterior import FAILED_COST, RADIUS, Posterior
-from .._optimize.solver.certify import Aim, Certifier, Outcome, Step, score_of
-from .._optimize.solver.search import Search
-from .._optimize.solver.sqp import Constraints, Smooth, descend, remembered, shifted
 from .._standard_form.polytope import Field, Polytope, Sensitivity
 from .._standard_form.pruning import prune
 from .nested_rays import nested_chords

@@ -1,6 +1,6 @@
 """Results as pandas tables."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,3 +26,14 @@ def frame(columns: Mapping[str, Any], names: Names | None) -> "DataFrame":
 
 def frame_of(result: Any, fields: str, names: Names | None) -> "DataFrame":
     return frame({name: getattr(result, name) for name in fields.split()}, names)
+
+
+def gradient_columns(result: Any, wanted: Container[str]) -> dict[str, np.ndarray]:
+    """The gradients by these arguments and their errors, under the names that they have in tables."""
+    columns: dict[str, np.ndarray] = {}
+    for of in ("", "log_", "log_complement_"):
+        errors = getattr(result, f"{of}gradient_stderr")
+        for name, values in getattr(result, f"{of}gradient").items():
+            if name in wanted:
+                columns |= {f"{of}by_{name}": values, f"{of}by_{name}_stderr": errors[name]}
+    return columns

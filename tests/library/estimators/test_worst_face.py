@@ -45,7 +45,7 @@ def test_roughness_removes_most_of_what_rotations_share():
     polytope = checked_problem(Gaussian(), cov=cases.spatial_field(20), upper=5).field.polytope()
     estimator = worst_face(polytope)
     without, with_it = (
-        np.var([kind._sample(estimator, seed) for seed in range(2, 102)])
+        np.var([kind._complement(estimator, seed) for seed in range(2, 102)])
         for kind in (WorstFace, type(estimator))
     )
     assert without / with_it > stats.f.isf(1e-4, 99, 99)

@@ -1,4 +1,5 @@
 import re
+from functools import cache
 
 import numpy as np
 import pytest
@@ -88,18 +89,28 @@ def singular_correlations(d, rank):
     return factor @ factor.T
 
 
+SINGULAR = {
+    "small": singular_correlations(6, 3),
+    "genetics": singular_correlations(200, 30),
+    "contrasts": (28 * np.eye(28) - 1) / 27,
+}
+
+
+def below_a_bound(cov, df):
+    return hisrd.probability(cov=cov, upper=2.5, df=df, tol=2e-4, seed=0)
+
+
+@cache
+def unrounded(name, df):
+    return below_a_bound(SINGULAR[name], df)
+
+
 @pytest.mark.parametrize("decimals", [2, 3, 4])
-@pytest.mark.parametrize(
-    "exact",
-    [singular_correlations(6, 3), singular_correlations(200, 30), (28 * np.eye(28) - 1) / 27],
-    ids=["small", "genetics", "contrasts"],
-)
-@pytest.mark.parametrize("law", [{}, {"df": 4}])
-def test_few_decimals_move_the_answer_no_further_than_the_note_says(exact, decimals, law):
-    truth, result = (
-        hisrd.probability(cov=cov, upper=2.5, **law, tol=2e-4, seed=0)
-        for cov in (exact, exact.round(decimals))
-    )
+@pytest.mark.parametrize("name", SINGULAR)
+@pytest.mark.parametrize("df", [None, 4])
+def test_few_decimals_move_the_answer_no_further_than_the_note_says(name, decimals, df):
+    exact = SINGULAR[name]
+    truth, result = unrounded(name, df), below_a_bound(exact.round(decimals), df)
     if np.linalg.eigvalsh(exact.round(decimals))[0] > 0:
         assert not result.notes
         return
