@@ -18,7 +18,12 @@ import hisrd
 from .accuracy import ratio
 from .cases import lattice, spatial_field
 
-_SECONDS = 5.0  # for each peer, about
+# Each peer runs for about this many seconds.
+_SECONDS = 5.0
+# Plain Monte Carlo is timed on this many draws of a field.
+_PLAIN_DRAWS = 5000
+# The two sides of `excursions` take turns this many times, since a machine's speed drifts.
+_ROUNDS = 9
 
 _R = """
 if (!requireNamespace("tmvtnorm", quietly = TRUE)) quit(status = 9)
@@ -130,25 +135,31 @@ def table() -> str:
     )
 
 
+def _plain_excursions(mean: np.ndarray, cov: np.ndarray) -> float:
+    """The seconds that plain Monte Carlo would take for a largest standard error of 1e-3."""
+    began, order = time.perf_counter(), np.argsort(-mean)
+    root = np.linalg.cholesky(cov[np.ix_(order, order)]).astype(np.float32)
+    set_up, began = time.perf_counter() - began, time.perf_counter()
+    values = np.random.default_rng(0).standard_normal((_PLAIN_DRAWS, len(cov)), np.float32) @ root.T
+    function = np.logical_and.accumulate(values > -mean[order], axis=1).mean(axis=0)
+    needed = np.max(function * (1 - function)) / 1e-3**2
+    return float(set_up + (time.perf_counter() - began) * needed / _PLAIN_DRAWS)
+
+
 def excursions() -> str:
     points = lattice(55) / 55
     r = cdist(points, points) / 0.1
     cov, wave = (1 + r) * np.exp(-r) + 0.01 * np.eye(len(r)), np.sin(7 * points).prod(axis=1)
     hisrd.excursions(level=0, mean=1, cov=cov[:200, :200], tol=0.01)
+    means = {"a wavy mean, 4 deviations high": 4 * wave, "a mean of 3 everywhere": 3 + 0.1 * wave}
     rows = []
-    for name, mean in {
-        "a wavy mean, 4 deviations high": 4 * wave,
-        "a mean of 3 everywhere": 3 + 0.1 * wave,
-    }.items():
-        began, found = time.perf_counter(), hisrd.excursions(level=0, mean=mean, cov=cov, seed=0)
-        seconds, began, order = time.perf_counter() - began, time.perf_counter(), np.argsort(-mean)
-        root = np.linalg.cholesky(cov[np.ix_(order, order)]).astype(np.float32)
-        set_up, began = time.perf_counter() - began, time.perf_counter()
-        values = np.random.default_rng(0).standard_normal((5000, len(cov)), np.float32) @ root.T
-        function = np.logical_and.accumulate(values > -mean[order], axis=1).mean(axis=0)
-        plain = set_up + (time.perf_counter() - began) * np.max(function * (1 - function)) / 1e-6 / 5000
-        rows.append(
-            (name, int(found.region.sum()), f"{found.stderr.max():.1e}", f"{seconds:.1f}", f"({plain:.0f})")
-        )
-    headers = "field", "points in the region", "largest stderr", "hisrd, s", "plain MC, s (extrapolated)"
+    for name, mean in means.items():
+        times = []
+        for seed in range(_ROUNDS):
+            began, found = time.perf_counter(), hisrd.excursions(level=0, mean=mean, cov=cov, seed=seed)
+            times.append((time.perf_counter() - began, _plain_excursions(mean, cov)))
+        ours, plain = np.transpose(times)
+        seconds = f"{np.median(ours):.1f}", f"({np.median(plain):.0f})"
+        rows.append((name, int(found.region.sum()), *seconds, f"{np.median(plain / ours):.0f}"))
+    headers = "field", "points in the region", "hisrd, s", "plain MC, s (extrapolated)", "ratio"
     return tabulate(rows, headers, "github", disable_numparse=True)

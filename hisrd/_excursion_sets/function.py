@@ -9,6 +9,7 @@ from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
 from .._numerics.threads import serial_blas
 from .._standard_form.box import Box, LargeField
 from .._standard_form.polytope import Field, Polytope
+from .._standard_form.rotation import narrowed
 from .running_probability import Nested, nested_probabilities
 
 # Points that are all but sure to hold, or to fail, are left out at this share of the tolerance. It costs 4 %
@@ -18,6 +19,12 @@ _BIAS_SHARE = 0.02
 _DENSE_POINTS = 3000
 # Unless this many failures are expected among those, the function cannot be near zero after them.
 _MANY_FAILURES = 20
+# This many plain draws of a dense field show where the function has fallen to about 2 %.
+_TRIAL_DRAWS = 64
+# Where this many times as many failures are expected it is all but zero: 2 % cubed, if they come in clusters.
+_FURTHER = 3
+# With this many coordinates for each row, a triangular factor saved more time than it took.
+_WIDE = 1.5
 
 
 class ExcursionFunction(NamedTuple):
@@ -34,9 +41,22 @@ def _in_order(event: Field | LargeField, at: np.ndarray, distance: np.ndarray) -
     if isinstance(event, Field):
         rows = event.factor[at]
         rows /= event.sd[at, None]
-        return Polytope(rows, open_below, distance, event.law, at)
+        polytope = Polytope(rows, open_below, distance, event.law, at)
+        return narrowed(polytope) if polytope.rank > _WIDE * len(at) else polytope
     box = Box(event.correlation, open_below, distance, at)
     return box.polytope() if len(at) <= _DENSE_POINTS or box.prefers_matrix else box
+
+
+def _enough_points(event: Field | LargeField, at: np.ndarray, distance: np.ndarray) -> int:
+    """A guess at how many of the first points take the function to zero."""
+    failures = np.cumsum(event.law.tail(distance))
+    if isinstance(event, LargeField):
+        return _DENSE_POINTS if failures[:_DENSE_POINTS][-1] >= _MANY_FAILURES else len(at)
+    rng = np.random.default_rng(0)
+    values = (event.factor @ rng.standard_normal((event.factor.shape[1], _TRIAL_DRAWS)))[at]
+    bounds = np.outer(event.sd[at] * distance, event.law.inverse_scale(rng.random(_TRIAL_DRAWS)))
+    longest = np.logical_and.accumulate(values <= bounds).sum(axis=0).max()
+    return int(np.searchsorted(failures, _FURTHER * failures[: longest + 1][-1])) + 1
 
 
 def _continued(first: Nested, size: int) -> Nested:
@@ -50,18 +70,18 @@ def _continued(first: Nested, size: int) -> Nested:
 def _of_undecided(
     event: Field | LargeField, at: np.ndarray, distance: np.ndarray, tol: float, goal: Goal, seed: int
 ) -> Nested:
-    """A large field's first points are tried alone, since the function is often zero long before the last."""
+    """The first points are tried alone, since the function is often zero long before the last."""
 
     def from_first(count: int) -> Nested:
         rows = _in_order(event, at[:count], distance[:count])
         return _continued(nested_probabilities(rows, tol, goal, seed), len(at))
 
-    if isinstance(event, Field) or len(at) <= _DENSE_POINTS:
-        return from_first(len(at))
-    if event.law.tail(distance[:_DENSE_POINTS]).sum() >= _MANY_FAILURES:
-        found = from_first(_DENSE_POINTS)
+    if (count := _enough_points(event, at, distance)) < len(at):
+        found = from_first(count)
         if found.errors[-1] <= tol:
             return found
+    if isinstance(event, Field):
+        return from_first(len(at))
     # A field that cannot be drawn gives as many points as a matrix can hold.
     count = min(len(at), MAX_COVARIANCE_DIMENSION)
     return from_first(count if event.correlation.prefers_matrix(count) else len(at))
@@ -87,7 +107,7 @@ def excursion_function(event: Field | LargeField, goal: Goal, seed: int) -> Excu
             values, errors, n = _of_undecided(event, at, distance[at], goal.tol - dropped, goal, seed)
         function[unsure], stderr[unsure] = values, errors + dropped
     function[lost], stderr[lost] = 0.0, marginal[order][lost]
-    function = np.minimum.accumulate(function)
+    function = np.minimum.accumulate(np.minimum(function, marginal[order]))
 
     failure = ""
     if stderr.max() > goal.tol:

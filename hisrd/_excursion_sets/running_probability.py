@@ -41,8 +41,9 @@ _MAX_UNSHARED_RANK = 384
 _LEADING = 24
 # The lines of a task then combine this many remainders.
 _REMAINDERS = 32
-# A remainder serves one line for each so many of the rank. Half and twice this were no faster.
-_RANK_PER_USE = 64
+# A remainder serves one line for each so many of the rank.
+# Twice this was a tenth slower, and half no faster.
+_RANK_PER_USE = 32
 # This many rows are taken at once. Later ones are not computed if no line is left.
 _PANEL = 384
 # This many are tried on a line at once.
@@ -55,7 +56,7 @@ _REACH = 8.0
 # Single precision cannot disturb a tolerance of this size or more.
 _SINGLE_FROM = 1e-5
 # A task takes at most this many lines through a matrix.
-_CHUNK = 1024
+_CHUNK = 2048
 # On a large field it takes this many, which bounds the memory of their draws.
 _LARGE_CHUNK = 64
 # Such a task holds about three arrays of single-precision values.

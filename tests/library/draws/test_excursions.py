@@ -27,6 +27,19 @@ def test_the_function_is_the_joint_probability_of_each_point_and_all_before_it(s
     assert 0.7 <= found.probability < 0.75
 
 
+@pytest.mark.parametrize("df", [None, 5])
+@pytest.mark.parametrize("further", [3, 0.1], ids=["as it is", "far too soon"])
+def test_a_guess_at_where_the_function_is_zero_does_not_bias_it(further, df, monkeypatch):
+    monkeypatch.setattr("hisrd._excursion_sets.function._FURTHER", further)
+    loadings, margins = np.full(600, 0.5), np.repeat(np.linspace(3, -1, 12), 50)
+    cov = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
+    found = hisrd.excursions(level=0, mean=2 * margins, cov=4 * cov, df=df, tol=2e-3, seed=0)
+    for k in range(49, 600, 50):
+        exact = cases.one_factor(loadings[: k + 1], -np.inf, margins[: k + 1], df).inside
+        assert abs(found.function[k] - exact) <= 4 * found.stderr[k]
+    assert found.converged and (found.function <= found.marginal).all()
+
+
 def test_the_error_bar_covers_the_truth():
     margins, scores = np.linspace(3, 1, 40), []
     case = cases.one_factor(np.full(40, 0.5), -np.inf, margins)
