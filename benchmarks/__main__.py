@@ -113,7 +113,7 @@ def main() -> None:
     )
     parser.add_argument("--update-docs", action="store_true")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", hisrd.ConvergenceWarning)  # the tables show what did not converge
+    warnings.simplefilter("ignore", hisrd.ConvergenceWarning)  # The tables show what did not converge.
     for name, text in sections((options.study,) if options.study else SPEED, options.update_docs):
         print(text, end="\n\n", flush=True)
         for page in DOCS.glob("*.md") if options.update_docs else ():

@@ -15,7 +15,8 @@ from .cases import Case
 from .peers import Timing
 
 TOL = 1e-5
-_PATIENCE = 10.0  # seconds, after which hisrd too is judged by the run that it made
+# After this many seconds, hisrd too is judged by the run that it made.
+_PATIENCE = 10.0
 
 
 class Ours(NamedTuple):
@@ -94,7 +95,8 @@ def race(chosen: dict[str, Case]) -> tuple[str, dict[str, dict[str, Timing]]]:
             spread = f"{error:.1e} ({found.actual:.1e})" if own else f"{error:.1e}"
             needed = f"{seconds:.2g}" if reached else f"({ratio(error**2 * seconds / TOL**2)})"
             behind = "" if own else ratio(timings[name][method].cost / found.timing.cost)
-            if method == "plain recipe":  # whose error is such a spread, too
+            if method == "plain recipe":
+                # Its error is such a spread, too.
                 behind += (
                     f" ({ratio(error**2 * seconds / (found.spread**2 * found.timing.seconds))} by spread)"
                 )

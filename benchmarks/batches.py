@@ -13,9 +13,11 @@ import hisrd
 
 from .accuracy import ratio
 
-_LOOPED = 200  # problems on which a loop is timed, to be scaled up
+# A loop is timed on this many problems, and scaled up.
+_LOOPED = 200
 _RTOL = 0.01
-_SCIPY_POINTS = (1, 1000, 4000, 16_000)  # its budgets to try; it takes a least number in any case
+# SciPy is tried with these budgets. It takes a least number of points in any case.
+_SCIPY_POINTS = (1, 1000, 4000, 16_000)
 
 
 def _seconds(call: Callable[[], Any], repeats: int = 3) -> float:

@@ -9,7 +9,8 @@ from scipy.spatial.distance import cdist
 
 from hisrd_experiments.problems import poisson, regression
 
-SPDE_SD = 1.42669082  # of `spde_precision(256)`, from its eigenvalues
+# This is the deviation of `spde_precision(256)`, from its eigenvalues.
+SPDE_SD = 1.42669082
 
 
 class Case(NamedTuple):
@@ -93,7 +94,8 @@ def random_walk(d: int, lower: float) -> Case:
 def sinusoid(points: int, level: float) -> Case:
     """A wave of random amplitude and phase, in three independent copies: rank 6, and far more rows."""
     angles = 2 * np.pi * np.arange(points) / points
-    outside = 2 * points * float(special.owens_t(level, math.tan(np.pi / points)))  # a regular polygon
+    # The set is a regular polygon.
+    outside = 2 * points * float(special.owens_t(level, math.tan(np.pi / points)))
     factor = np.kron(np.eye(3), np.column_stack([np.cos(angles), np.sin(angles)]))
     return Case({"factor": factor, "upper": level}, (1 - outside) ** 3, -math.expm1(3 * math.log1p(-outside)))
 

@@ -27,7 +27,8 @@ from . import cases, peers
 from .accuracy import TOL, ours, ratio
 from .random_cases import chain as chain_of
 
-Row = tuple[str, str, float, float]  # what, relative to what, and the two measurements
+# A row says what is measured and relative to what, and has the two measurements.
+Row = tuple[str, str, float, float]
 _EXAMPLES = Path(__file__).parents[1] / "examples"
 
 

@@ -57,7 +57,7 @@ def _bonferroni(prices: np.ndarray, cov: np.ndarray, p: float) -> str:
 
 def reservoirs() -> str:
     example, rows = runpy.run_path(str(RESERVOIR)), []
-    example["plan"](0.8, 6)  # compiles
+    example["plan"](0.8, 6)  # This compiles.
     for hours, p, start in (
         (24, 0.9, 0.0),
         (24, 0.9, 2.5),
@@ -92,7 +92,7 @@ def controls() -> str:
     } | {
         f"white noise, {n} × {n}, `tol=1e-3`": problems.white_noise(n) | {"tol": 1e-3} for n in (64, 128, 256)
     }
-    hisrd.solve_control(**problems.plume(0.99, 12), seed=0)  # compiles
+    hisrd.solve_control(**problems.plume(0.99, 12), seed=0)  # This compiles.
     rows = []
     for name, given in cases.items():
         began, found = time.perf_counter(), hisrd.solve_control(**given, seed=0)

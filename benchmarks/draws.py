@@ -100,7 +100,7 @@ def tmg_hmc(given: dict[str, Any], start: np.ndarray) -> str:
     from tmg_hmc import TMGSampler
 
     began, d = time.perf_counter(), len(start)
-    np.random.seed(0)  # it has no seed of its own
+    np.random.seed(0)  # It has no seed of its own.
     sampler = TMGSampler(np.zeros((d, 1)), given["cov"], T=np.pi / 2)
     for row in given.get("A", np.eye(d)):
         sampler.add_constraint(f=row[:, None], c=-given["lower"])
@@ -109,14 +109,15 @@ def tmg_hmc(given: dict[str, Any], start: np.ndarray) -> str:
     parts, sampling = [sampler.sample(start[:, None], 1, burn_in=0)], time.perf_counter()
     while time.perf_counter() - sampling < _SECONDS:
         parts.append(sampler.sample(n_samples=1, burn_in=0, cont=True))
-    size = chain_size(np.vstack(parts)) if len(parts) > 50 else len(parts)  # too few to judge: count them all
+    # If the draws are too few to judge, they all count.
+    size = chain_size(np.vstack(parts)) if len(parts) > 50 else len(parts)
     return ratio(size / (time.perf_counter() - began))
 
 
 def table() -> str:
     rows = []
     for name, (given, n) in _cases().items():
-        start = hisrd.sample(n=1, **given, seed=1).draws[0]  # which compiles, too
+        start = hisrd.sample(n=1, **given, seed=1).draws[0]  # This compiles, too.
         began, found = time.perf_counter(), hisrd.sample(n=n, **given, seed=0)
         ours = ratio(found.effective_size / (time.perf_counter() - began)) + " (unconverged)" * (
             not found.converged

@@ -17,7 +17,8 @@ from hisrd._standard_form.box import Box, LargeField
 from .accuracy import ratio
 from .cases import SPDE_SD, chain_precision, matern_grid, spde_precision
 
-_SECONDS = 30.0  # for each side of a comparison, set-up included
+# Each side of a comparison gets this many seconds, set-up included.
+_SECONDS = 30.0
 _PLAIN_BLOCK = 32
 
 

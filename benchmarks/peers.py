@@ -15,7 +15,8 @@ from scipy import special, stats
 
 from .cases import Case
 
-_JITTER = 1e-10  # without it, SciPy is wrong and mvtnorm refuses on a singular covariance
+# Without this jitter, SciPy is wrong on a singular covariance, and mvtnorm refuses it.
+_JITTER = 1e-10
 _BLOCK = 1000
 
 

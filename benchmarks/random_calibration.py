@@ -19,8 +19,10 @@ _FIRST_ROUGH = 1000
 VOLUMES = 100
 FIELDS = 200
 IN_BATCHES = 1000
-_MANY = 500  # variables, from which 5 % is asked for and not 2 %
-_PATIENCE = 60.0  # seconds
+# From this many variables, 5 % is asked for and not 2 %.
+_MANY = 500
+# A problem gets this many seconds.
+_PATIENCE = 60.0
 
 
 class Trial(NamedTuple):

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import linalg, special, stats
 
 MOST_VARIABLES, LEAST_LOG = 2000, -2100.0
-_MOST_WITH_A_SCALE = 300  # variables under the t and Laplace laws, whose set-up takes ten times as long
+# The t and Laplace laws get at most this many variables, since their set-up takes ten times as long.
+_MOST_WITH_A_SCALE = 300
 
 
 class Known(NamedTuple):
@@ -187,7 +188,8 @@ def _random_one_factor(rng: np.random.Generator, d: int, gaussian: bool = False)
     law = laws[rng.integers(4)]
     if gaussian or d > _MOST_WITH_A_SCALE:
         law = {}
-    if not (law or gaussian) and rng.random() < 0.3:  # a complement down to exp(−1800)
+    if not (law or gaussian) and rng.random() < 0.3:
+        # The complement then goes down to exp(−1800).
         lower, upper = np.full(count, -np.inf), 10 ** rng.uniform(0.6, 1.78) + 0.1 * rng.random(count)
     return one_factor(
         np.column_stack([loadings, lower, upper]), 1 + rng.multinomial(d - count, [1 / count] * count), **law
@@ -223,7 +225,7 @@ def _random_cone(rng: np.random.Generator, d: int) -> Known:
             steps = np.arange(1, d + 1)
             cov = np.minimum.outer(steps, steps) - np.outer(steps, steps) / (d + 1)
             return Known({"cov": cov, "lower": 0.0} | law, -math.log(d + 1))
-    n = min(d + 1, 410)  # exchangeable variables are in order
+    n = min(d + 1, 410)  # The event is that exchangeable variables are in order.
     given = {"cov": np.eye(n) + rng.uniform(0, 2), "A": np.diff(np.eye(n), axis=0), "lower": 0.0}
     return Known(given | law, -math.lgamma(n + 1))
 

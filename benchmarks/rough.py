@@ -33,7 +33,7 @@ def plain_cost(given: dict[str, Any]) -> float:
 
 
 def table() -> str:
-    hisrd.probability(cov=spatial_field(24), upper=3, tol=1e-4, seed=0)  # compiles
+    hisrd.probability(cov=spatial_field(24), upper=3, tol=1e-4, seed=0)  # This compiles.
     rows = []
     for name, given, patience in (
         ("Matérn 3/2, range 0.2, 32 × 32, ≤ 3.1", matern(32, 3.1).arguments, 10),

@@ -24,7 +24,7 @@ def stray_problem(number: int, most_rows: int = 400) -> dict[str, Any]:
 
 
 def table() -> str:
-    for number in range(50):  # so that nothing is compiled below
+    for number in range(50):  # This first round leaves nothing to be compiled below.
         hisrd.probability(**stray_problem(number), max_time=_PATIENCE, seed=number)
     seconds, results = [], []
     for number in range(PROBLEMS):

@@ -23,9 +23,12 @@ from hisrd._problem.event import checked_problem
 from .accuracy import ratio
 from .cases import lattice, spatial_field
 
-_TILTING_ROWS = 1225  # past this its set-up takes minutes
-_MEASURED_MEMORY = 5000  # rows; tracing would slow the smaller cases
-_TILTING_POINTS = 1024  # in each of 16 replicates
+# Past this many rows, its set-up takes minutes.
+_TILTING_ROWS = 1225
+# Memory is measured from this many rows, since tracing would slow the smaller cases.
+_MEASURED_MEMORY = 5000
+# Each of its 16 replicates has this many points.
+_TILTING_POINTS = 1024
 
 
 def _chain(d: int, rho: float, **bounds: float) -> dict[str, Any]:
@@ -75,7 +78,7 @@ def minimax_tilting(given: dict[str, Any]) -> tuple[float, float, float] | None:
 def table() -> str:
     warm_up = _chain(200, 0.9, upper=0)
     minimax_tilting(warm_up)
-    for cov in (warm_up["cov"], np.tile(warm_up["cov"], (2, 2))):  # in both precisions
+    for cov in (warm_up["cov"], np.tile(warm_up["cov"], (2, 2))):  # This compiles both precisions.
         hisrd.probability(cov=cov, upper=0, seed=0)
     rows = []
     for name, (make, rtol) in CASES.items():

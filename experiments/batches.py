@@ -15,7 +15,8 @@ Position = tuple[int, ...]
 Batch = Callable[[Any, Position], Arrays]
 Compute = Callable[[Batch, Any, Sequence[Position]], list[Arrays]]
 
-CHUNK = 2048  # samples held at once
+# This many samples are held at once.
+CHUNK = 2048
 # A batch has about this many samples, so that little is lost when a run is stopped.
 _BATCH_SAMPLES = 100_000
 # There are at least this many batches, to share among workers.
@@ -23,7 +24,7 @@ _FEWEST_BATCHES = 5
 
 
 def evaluate(batch: Batch, settings: Any, position: Position) -> Arrays:
-    with serial_blas():  # threaded BLAS sums in an order that depends on the number of cores
+    with serial_blas():  # Threaded BLAS sums in an order that depends on the number of cores.
         return batch(settings, position)
 
 

@@ -13,11 +13,13 @@ from .statistics import jackknife, log_spaced, mean, rmse_ratio, root_mean, summ
 from .sweep import Example, example, samples, true_probability
 
 TRUNCATIONS = (10, 15, 20)
-OTHER_K = (5, 15, 20)  # the paper says, without showing it, that these do as well as 10
+# The paper says, without showing it, that these values of K do as well as 10.
+OTHER_K = (5, 15, 20)
 _SIDE_STUDY_N = 10_000
 
 
-_pde = lru_cache(maxsize=1)(Poisson)  # so that the state and the adjoint share one factorisation
+# This cache lets the state and the adjoint share one factorisation.
+_pde = lru_cache(maxsize=1)(Poisson)
 
 
 @lru_cache(maxsize=1)

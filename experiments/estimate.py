@@ -30,7 +30,7 @@ def _chain_rule(grid: int, lower: float, sites_seed: int | None) -> Callable[[Se
     turns = turns[:, polytope.index] / sd[:, None]
 
     def gradient(by: Sensitivity) -> np.ndarray:
-        assert by.rows is not None  # truncated SRD has only the leading columns
+        assert by.rows is not None  # Truncated SRD has only the leading columns.
         return np.einsum("pjk,jk->p", turns[:, :, : by.rows.shape[1]], by.rows) - shifts @ by.lower
 
     return gradient
@@ -59,7 +59,8 @@ def repeats(settings: Estimate, position: Position) -> Arrays:
         return [rays.inside.sum(), *chain_rule(derivative)]
 
     def repeat(number: int) -> Arrays:
-        totals, hits = np.zeros((2, 2, len(Ks), 4)), np.zeros(2)  # method, sampler, K, value and gradient
+        # The axes are the method, the sampler, K, and the value with its gradient.
+        totals, hits = np.zeros((2, 2, len(Ks), 4)), np.zeros(2)
         for column, sampler in enumerate(("random", "halton")):
             for sample in samples(example, Ks, sampler, (settings.seed, 20, number), settings.N):
                 totals[:, column] += sample.of_both_methods(Ks, sums)

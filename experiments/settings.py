@@ -10,8 +10,10 @@ from typing import Any, ClassVar
 
 from hisrd import InputError
 
-DATA, FIGURES = "data", "paper_figures"  # folders
-EXPERIMENTS: dict[str, type["Settings"]] = {}  # in the order of their classes
+# These are the folders of the tables and of the figures.
+DATA, FIGURES = "data", "paper_figures"
+# The experiments are in the order of their classes.
+EXPERIMENTS: dict[str, type["Settings"]] = {}
 
 _RANGES = {
     "N": (10, 10**8),

@@ -8,7 +8,8 @@ import pandas as pd
 
 from .batches import Tables
 
-Measured = tuple[Any, Any]  # a value and its standard error
+# This is a value and its standard error.
+Measured = tuple[Any, Any]
 _GROUPS = 100
 
 

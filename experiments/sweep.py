@@ -111,7 +111,8 @@ class Sample:
         return hybrid, [measure(self.rays(K, False)) for K in below] + hybrid[len(below) :]
 
     def _trace(self, K: int, remainder: bool) -> Rays:
-        if self._rank < K:  # the extra coordinates only slow the ray down, so one pass serves every such K
+        if self._rank < K:
+            # The extra coordinates only slow the ray down, so one pass serves every such K.
             _, lines, chords = self.rays(self._rank, False)
             speed = self._length / np.sqrt(self._squares[K])
             stretch = 1 / speed

@@ -43,7 +43,8 @@ def repeats(settings: VarianceSplit, position: Position) -> Arrays:
             return np.concatenate(parts).reshape(settings.N_rem, settings.N_srd)
 
         split = np.array([components(values(K)) for K in dimensions(settings.K_max)]).T
-        split[1, np.array(dimensions(settings.K_max)) >= polytope.rank] = 0.0  # no remainder, only rounding
+        # These have no remainder, only rounding.
+        split[1, np.array(dimensions(settings.K_max)) >= polytope.rank] = 0.0
         return {"split": split}
 
     return stacked(repeat, position)
@@ -54,7 +55,8 @@ def run(settings: VarianceSplit, compute: Compute = directly) -> Tables:
     k, split = np.array(dimensions(settings.K_max)), found["split"] / settings.N_rem
     variances = np.concatenate([split.sum(axis=1, keepdims=True), split], axis=1)
     values, errors = jackknife(mean, variances)
-    values[2, values[2] <= 0] = np.nan  # lost in the noise: its size is then known only from the error
+    # Such a value is lost in the noise, and its size is known only from the error.
+    values[2, values[2] <= 0] = np.nan
 
     def remainder_share(K: int) -> tuple[float, float]:
         if K not in k or not variances[:, 0, k == K].all():

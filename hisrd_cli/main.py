@@ -92,6 +92,6 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # a console without φ or ± must not end a run
+            stream.reconfigure(errors="backslashreplace")  # A console without φ or ± must not end a run.
     os.environ.setdefault("JAX_PLATFORMS", "cpu")
     sys.exit(run(sys.argv[1:]))

@@ -5,7 +5,8 @@ import math
 
 def with_error(value: float, error: float) -> str:
     """The value to the digits that its error leaves meaningful."""
-    if error < 2e-15 * abs(value):  # no more than rounding
+    if error < 2e-15 * abs(value):
+        # Such an error is no more than rounding.
         error = 0.0
     if not (math.isfinite(value) and math.isfinite(error) and error > 0 and value):
         return f"{value:.5g}" + f" ± {error:.2g}" * bool(error > 0)

@@ -35,7 +35,7 @@ def rendered(name: str, draw: Callable[[], Figure], math: bool = True) -> dict[s
     files = {}
     with mpl.rc_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
-        mpl.rcdefaults()  # the user's own settings could send labels through LaTeX
+        mpl.rcdefaults()  # The user's own settings could send labels through LaTeX.
         mpl.rcParams.update(_STYLE if math else _STYLE | _WITHOUT_MATH)
         figure = draw()
         for kind, metadata in (("pdf", {"CreationDate": None}), ("png", {})):

@@ -95,7 +95,7 @@ def draw(axes: Axes, chart: Chart, tables: Tables) -> None:
         )
         if errors is not None and errors[chart.x].equals(tables[chart.table][chart.x]):
             spread = 2 * errors[column][rows].to_numpy(float)
-            low = np.maximum(y - spread, y / 30)  # a log axis cannot reach zero
+            low = np.maximum(y - spread, y / 30)  # A log axis cannot reach zero.
             axes.fill_between(x, low**power, (y + spread) ** power, color=colour, alpha=0.18, linewidth=0)
     if line := guide(chart, tables):
         axes.plot(*line, "--", color=BLACK, linewidth=1, label="slope $-1/2$")

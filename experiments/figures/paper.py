@@ -95,7 +95,8 @@ def figure_files(tables: Tables, touching: tuple[str, ...] | None = None) -> dic
         if wanted(*needed):
             files |= rendered(name, partial(draw, tables=tables))
     halves = [chart for chart in (charts.PROBABILITY, charts.SPLIT) if chart.table in tables]
-    if len(halves) == 1 and wanted(halves[0].table):  # two commands feed this figure
+    if len(halves) == 1 and wanted(halves[0].table):
+        # Two commands feed this figure.
         files |= rendered("fig6_probability", partial(_charts, *halves, tables=tables))
     texts = {name: latex.picture(chart, tables) for name, chart in _SOURCES.items() if wanted(chart.table)}
     if wanted("biyupylow03kXX_rmse"):

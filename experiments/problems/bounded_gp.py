@@ -58,7 +58,8 @@ def _trust_region(posterior: Posterior, chance: Smooth, x: np.ndarray) -> tuple[
     barrier = {"initial_barrier_parameter": 1e-5, "initial_barrier_tolerance": 1e-3, "barrier_tol": 1e-5}
     options = {"maxiter": 300, "xtol": 1e-4, "gtol": 1e-5, "initial_tr_radius": 0.1, **barrier}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "delta_grad == 0.0")  # a constraint that is flat here
+        # SciPy warns of a constraint that is flat at the current point.
+        warnings.filterwarnings("ignore", "delta_grad == 0.0")
         found = optimize.minimize(
             posterior.objective, x, jac=True, hess=optimize.SR1(), method="trust-constr",
             constraints=listed, bounds=posterior.bounds, options=options,

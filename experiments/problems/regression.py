@@ -7,7 +7,8 @@ import numpy as np
 
 # The paper does not publish its random offsets. These were fitted to seven of its numbers.
 FITTED_OFFSETS = (-0.0023, 0.0383, 0.0276, 0.0418)
-REFERENCE_PARAMETERS = np.array([-3.0, -3.0, -10.0])  # log l, log σ, log σₙ
+# The parameters are log l, log σ and log σₙ.
+REFERENCE_PARAMETERS = np.array([-3.0, -3.0, -10.0])
 _RANK_TOLERANCE = 1e-13
 
 
@@ -30,7 +31,7 @@ def _moments(grid: int, sites_seed: int | None) -> Callable[[Any], tuple[Any, An
     x, y = observations(sites_seed)
 
     def at(u: Any) -> tuple[Any, Any]:
-        process = prior(u, x).condition(y, np.linspace(0, 1, grid), diag=0.0).gp  # no jitter
+        process = prior(u, x).condition(y, np.linspace(0, 1, grid), diag=0.0).gp  # No jitter is added.
         return process.loc, process.covariance
 
     return at

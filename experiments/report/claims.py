@@ -65,7 +65,8 @@ _TABLE_1 = {
     -0.01: {"l": 0.0671, "sigma": 0.00710, "sigma_n": 1.23e-5, "J": 1.24e4},
 }
 _SYMBOLS = {"l": "l", "sigma": "σ", "sigma_n": "σₙ", "J": "J"}
-UNKNOWN_SITES = 0.02  # relative allowance for a constrained optimum
+# A constrained optimum may differ by this share, since the paper does not give its sites.
+UNKNOWN_SITES = 0.02
 
 
 def _table_1(tables: Tables) -> Iterator[Claim]:

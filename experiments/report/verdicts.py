@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 AGREES, DIFFERS, UNDECIDED, NOT_COMPARED = "agrees", "differs", "undecided", "not compared"
-SIGNIFICANT = 4  # standard errors: with some forty statements, chance alone should not fail one
+# A difference counts from this many standard errors, so that chance alone fails none of forty statements.
+SIGNIFICANT = 4
 _CLEAR = 2
 
 

@@ -58,7 +58,7 @@ def _read_by_others(points: Source, options: dict[str, Any]) -> list[str]:
         if options.get(name) is not None and same_file(options[name], points.name):
             with suppress(FileFault):
                 read_vector(other := Source(options[name]), name, None)
-                is_binary(points, "points")  # this chooses the sheet of a workbook
+                is_binary(points, "points")  # This chooses the sheet of a workbook.
                 columns += other.columns if other.sheet == points.sheet else []
     return columns
 

@@ -39,7 +39,7 @@ class Job:
     def __init__(self, command: str, options: Mapping[str, Any], out: Path | None = None) -> None:
         self._command, self._options, self._began = command, dict(options), time.perf_counter()
         self._sources: list[Source] = []
-        self._reported = 0  # of the sources
+        self._reported = 0  # This many of the sources have been reported.
         self._notes: list[str] = []
         self._warnings: list[str] = []
         self.out, self.interrupted = out, False

@@ -56,13 +56,13 @@ def _expecting_our_columns(out: Path) -> Iterator[None]:
 def _draw(out: Path, touching: tuple[str, ...] | None = None) -> Tables:
     from hisrd_experiments.figures.paper import figure_files
 
-    partners = ("RMSE_prob_GPR", "RMSE_split")  # they share a figure
+    partners = ("RMSE_prob_GPR", "RMSE_split")  # They share a figure.
     names = [
         name
         for name in _ALL_TABLES
         if not touching or name in touching or (touching[0] in partners and name.startswith(partners))
     ]
-    with locked(out):  # held while drawing, so that the figures show the tables that are there
+    with locked(out):  # The lock is held while drawing, so that the figures show the tables that are there.
         tables = _tables(out, names)
         with _expecting_our_columns(out):
             files = figure_files(tables, touching)

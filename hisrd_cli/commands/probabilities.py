@@ -33,7 +33,8 @@ def _shared(job: Job, file: str | None) -> tuple[dict[str, Any], list[str] | int
     given = read_covariance(job.open(file))
     labels = Labels(given, {"cov": ("variable", "variable"), "sd": ("variable",), "mean": ("variable",)})
     if "sd" in given:
-        hisrd.probability(cov=given["cov"], sd=given["sd"], upper=np.inf)  # checks that it holds correlations
+        # This checks that the matrix holds correlations.
+        hisrd.probability(cov=given["cov"], sd=given["sd"], upper=np.inf)
     arrays, names = dict(labels.values), labels.names("variable")
     if (sd := arrays.pop("sd", None)) is not None:
         arrays["cov"] = arrays["cov"] * np.outer(sd, sd)
@@ -64,7 +65,8 @@ def probabilities(out: Path, as_json: bool, jobs: int | None, scheduler: str | N
         arrays |= table.arrays
         if "lower" not in arrays and "upper" not in arrays:
             raise InputError("table", "has no column for lower or upper, and neither is given as an option")
-        arrays["mean"] = arrays.get("mean", 0.0) + np.zeros((count, 1))  # an answer for each row in any case
+        # Each row gets an answer in any case.
+        arrays["mean"] = arrays.get("mean", 0.0) + np.zeros((count, 1))
         try:
             with executor(jobs, scheduler) as workers:
                 result = computed(job, hisrd.probabilities, **arrays, **settings, executor=workers)

@@ -117,7 +117,8 @@ def band(out: Path, as_json: bool, **options: Any) -> None:
         table["name"] = list(map(inert, names))
     table["p_value"], table["p_value_stderr"] = np.ravel(result.p_values), np.ravel(result.p_values_stderr)
     title = f"joint probability {result.probability:g}: c = {result.critical_value:.4f}"
-    if not job.interrupted:  # the files of an earlier, finished run are worth more
+    # After an interruption, the files of an earlier, finished run are worth more.
+    if not job.interrupted:
         entries = field_plots.Entries(len(table), names, *as_on_a_map(places, options["geographic"]))
         draw = partial(field_plots.band, entries, flat_table(columns), title, result.converged)
         job.write({"band": table}, style.rendered("band", draw, math=False))

@@ -79,7 +79,7 @@ def _npz(source: Source, handle: IO[bytes], role: str) -> Any:
     handle.seek(0)
     matrix = sparse.load_npz(handle)
     if hasattr(matrix, "check_format"):
-        matrix.check_format()  # an index out of range would crash what follows
+        matrix.check_format()  # An index out of range would crash what follows.
     return source.as_wanted(matrix)
 
 

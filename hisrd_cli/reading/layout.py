@@ -107,9 +107,11 @@ def _numbered_header(rows: np.ndarray, first: int, end: int) -> bool:
         cell.strip() for cell in (top[first : end - 1] if is_number(top[first]) else top[first + 1 : end])
     ]
     numbered = all(map(str.isdecimal, names)) and len(set(names)) == len(names) >= len(index) > 1
-    if marked and numbered and {cell.strip() for cell in index} <= set(names):  # rows named like the columns
+    if marked and numbered and {cell.strip() for cell in index} <= set(names):
+        # The rows are named like the columns.
         return True
-    if _is_word(top[first]) and end - first > 1:  # the name of pandas' index
+    if _is_word(top[first]) and end - first > 1:
+        # This is the name of pandas' index.
         return counts(top[first + 1 : end]) and counts(index)
     if top[first].strip() and _used(rows[0]) != end - 1:
         return False
@@ -154,7 +156,7 @@ def find_layout(source: Source, sample: Sequence[Line], separator: str, sure_of_
             f"no row of numbers was found; line {sample[-1].number} is {sample[-1].text[:40]!r}"
         )
     if named and skipped > 1 and _used(rows[skipped - 1]) == first + 1 and _used(rows[skipped - 2]) == end:
-        skipped -= 1  # a name with no values, below the header, is a row
+        skipped -= 1  # A name with no values, below the header, is a row.
     for line, row in zip(sample[:skipped], rows, strict=False):
         _check_heading(source, line, row)
     if skipped + 1 < len(rows) and _numbered_header(rows[skipped:], first, end):
@@ -171,7 +173,8 @@ def find_layout(source: Source, sample: Sequence[Line], separator: str, sure_of_
     if skipped and end - first > 1 and _used(header) >= end - 1 and not named:
         corner, index = header[first].strip().lower(), list(rows[skipped:, first])
         quoted = all(line.text.lstrip().startswith('"') for line in sample[skipped:])
-        if short:  # as a title can be too, so look closer
+        if short:
+            # A title can be short too, so it takes a closer look.
             indented = separator == SPACES and sample[header_line].text.startswith(" ")
             named = quoted and not sample[-1].text.endswith('"')
             if counts(index) and not (named or indented or sure_of_shape):

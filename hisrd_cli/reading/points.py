@@ -50,7 +50,8 @@ def _all_columns(source: Source, taken: Collection[str]) -> pd.DataFrame:
 def _unchosen(source: Source, taken: Collection[str]) -> Any:
     try:
         table = any_table(source, "points")
-    except FileFault as first:  # it can have dates, words or blanks in columns that are no coordinates
+    except FileFault as first:
+        # It can have dates, words or blanks in columns that are no coordinates.
         try:
             first_heading(source)
         except FileFault:

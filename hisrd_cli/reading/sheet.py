@@ -67,7 +67,8 @@ class Sheet:
         self._source = source
         start, self._separator, self.header = self._find_header(names)
         body = list(islice((line for line in lines(source) if line.number > start.number), _MOST_ROWS + 1))
-        body = [line for line in body if line.text != start.text]  # repeated where files were joined
+        # The header is repeated where files were joined.
+        body = [line for line in body if line.text != start.text]
         if not 0 < len(body) <= _MOST_ROWS:
             raise source.fault(f"is past the limit of {_MOST_ROWS:,} rows" if body else "has no rows")
         self._cells = cells(source, [*body, start], self._separator)[:-1]
@@ -117,7 +118,8 @@ class Sheet:
             len(set(self._cells[:, 0])) == len(body) and (widths == named + 1).all() and used.max() > named
         )
         counted = [cell.strip() for cell in self._cells[:2, 0]] == ["0", "1"] and self._separator == SPACES
-        if indexed and (counted or body[0].text.lstrip().startswith('"')):  # row names, as R writes them
+        if indexed and (counted or body[0].text.lstrip().startswith('"')):
+            # These are row names, as R writes them.
             self.header, named = ["", *self.header], named + 1
         # Between blanks an empty cell leaves no trace, so a short row is as unreadable as a long one.
         if (wrong := (used > named) | ((self._separator == SPACES) & (widths < named))).any():

@@ -19,7 +19,8 @@ from ..status import Located
 
 # This is the size of the largest matrix, as text with every digit.
 _MOST_BYTES = 32 * MAX_ENTRIES
-MOST_IN_MEMORY = 2**30  # of a pipe, or of a file once unpacked
+# A pipe or an unpacked file may have this many bytes, since it is held in memory.
+MOST_IN_MEMORY = 2**30
 # How each kind of packed file starts. The digit of bzip2 is its level.
 _COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2, rb"\xfd7zXZ": lzma}
 # The line that says what was read lists at most this many names.
@@ -59,10 +60,10 @@ class Source:
         path, self.key = _split(given)
         self.name, self.path = given, Path(path)
         self.notes: list[str] = []
-        self.sheet = ""  # of a workbook, once one is chosen
-        self.columns: list[str] = []  # that were taken
-        self.summary = ""  # of what was read, for the user to check
-        self.keeps_sparse = False  # a matrix that the file stores so
+        self.sheet = ""  # This names the sheet of a workbook, once one is chosen.
+        self.columns: list[str] = []  # These are the columns that were taken.
+        self.summary = ""  # This says what was read, for the user to check.
+        self.keeps_sparse = False  # If so, a matrix that the file stores as sparse stays so.
         self._content: bytes | None = None
         try:
             with self.path.open("rb") as handle:

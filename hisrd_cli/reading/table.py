@@ -140,10 +140,11 @@ def read_table(source: Source, vector: bool, square: bool) -> Table:
         sample = _sample(source)
     layout = find_layout(source, sample, separator, sure_of_shape=vector or square)
     columns, rows = layout.end - layout.first, -layout.skipped
-    for _ in lines(source):  # counted first, so that a file past the limit is refused before it is parsed
+    # The lines are counted first, so that a file past the limit is refused before it is parsed.
+    for _ in lines(source):
         if (rows := rows + 1) % 1024 == 1:
             source.check_size((rows - 1, columns))
-    source.check_size((rows - 1, columns))  # less a header that only the shape can reveal
+    source.check_size((rows - 1, columns))  # One row may be a header that only the shape can reveal.
     values, body, done = np.empty((rows, columns)), islice(lines(source), layout.skipped, None), 0
     row_names: list[str] = []
     while some := list(islice(body, max(1, min(_CELLS_AT_ONCE // columns, 2**16)))):

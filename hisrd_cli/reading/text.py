@@ -14,8 +14,10 @@ import pandas as pd
 
 from .source import Source
 
-SPACES = " "  # stands for any run of blanks
-SEPARATORS = ("\t", ";", "|", ",", SPACES)  # in the order in which they are tried
+# This separator stands for any run of blanks.
+SPACES = " "
+# The separators are tried in this order.
+SEPARATORS = ("\t", ";", "|", ",", SPACES)
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -109,7 +111,8 @@ def cells(source: Source, some: Sequence[Line], separator: str) -> np.ndarray:
     text = "\n".join(line.text for line in some)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)  # it would drop cells
+            # Where pandas warns, it would drop cells.
+            warnings.simplefilter("error", pd.errors.ParserWarning)
             frame = pd.read_csv(
                 io.StringIO(text.replace("\xa0", " ") if separator == SPACES else text),
                 sep=r"\s+" if separator == SPACES else separator,

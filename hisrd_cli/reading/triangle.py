@@ -48,7 +48,7 @@ def _is_triangle(above: list[_Row], body: list[_Row], lower: bool) -> bool:
     header = above[-1] if above else None
     if d < (2 if lower else 3) or (extra and not header):
         return False
-    numbered = header and header.numbers == len(header.filled)  # then it must name the rows too
+    numbered = header and header.numbers == len(header.filled)  # Then it must name the rows too.
     if header and numbered and (header.filled != [row.filled[0] for row in body] or extra != 1):
         return False
     ends = np.diff([row.end for row in body])

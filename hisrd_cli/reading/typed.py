@@ -15,7 +15,7 @@ def typed_numbers(text: str) -> float | np.ndarray | None:
     except ValueError:
         body = re.sub(r"^c?[(\[](.*)[)\]]$", r"\1", text).strip()
     if ";" in body or (not re.search(r",\s|\s,", body) and " " in body):
-        parts = re.split(r"\s*;\s*|\s+", body.rstrip(";"))  # commas are then decimal
+        parts = re.split(r"\s*;\s*|\s+", body.rstrip(";"))  # Commas are then decimal.
     else:
         parts = re.split(r"\s*,\s*", body.rstrip(","))
         if body == text and re.fullmatch(r"[-+−]?\d+,\d+([eE][-+]?\d+)?|[-+−]?\d+(,\d+)*,0\d.*", text):

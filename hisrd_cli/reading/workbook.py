@@ -13,7 +13,7 @@ from .source import MOST_IN_MEMORY, FileFault, Source
 
 def _has_numbers(sheet: Any) -> bool:
     """Or dates, or formulas that could give them."""
-    sheet.reset_dimensions()  # some programs declare a wrong size, and rows past it would be dropped
+    sheet.reset_dimensions()  # Some programs declare a wrong size, and rows past it would be dropped.
     cells = (cell for row in sheet.iter_rows() for cell in row)
     return any(cell.data_type in ("f", "d") or is_number(str(cell.value)) for cell in cells)
 
@@ -62,13 +62,14 @@ def replace_by_sheet(source: Source, role: str) -> None:
 
     try:
         with source.open() as first, source.open() as second, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions, which hold no values
+            warnings.simplefilter("ignore")  # It warns of styles and extensions, which hold no values.
             values = openpyxl.load_workbook(first, read_only=True, data_only=True)
             formulas = openpyxl.load_workbook(second, read_only=True)
             source.sheet = _chosen_sheet(source, formulas, role)
             text = _as_text(source, values[source.sheet], formulas[source.sheet])
     except FileFault:
         raise
-    except Exception as error:  # damage can surface as almost any error of zipfile or the XML parser
+    except Exception as error:
+        # Damage can surface as almost any error of zipfile or the XML parser.
         raise source.fault(f"is damaged ({error})") from None
     source.replace(text)

@@ -40,7 +40,8 @@ class Cache:
             with path.open("rb") as handle, np.load(handle) as stored:
                 own_label, *names = stored["_contents"].tolist()
                 found = Finished({name: stored[name] for name in names}, float(stored["_seconds"]))
-        except Exception:  # damage can surface as almost any error of zipfile or NumPy
+        except Exception:
+            # Damage can surface as almost any error of zipfile or NumPy.
             return None
         return found if own_label == label else None
 

@@ -26,9 +26,10 @@ _REPORTED_BY_US = ("distributed", "tornado", "asyncio")
 
 def _start_worker(threads: int) -> None:
     os.environ["OMP_NUM_THREADS"] = str(threads)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
 
-    def follow_parent() -> None:  # a killed parent must not leave its workers waiting for ever
+    def follow_parent() -> None:
+        """A killed parent must not leave its workers waiting for ever."""
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
@@ -74,7 +75,7 @@ def _cluster(address: str) -> Iterator[Executor]:
         with _ClusterExecutor(client) as found:
             yield found
     finally:
-        with suppress(Exception):  # a lost scheduler cannot be taken leave of
+        with suppress(Exception):  # A lost scheduler cannot be taken leave of.
             client.close(timeout=_CONNECT_SECONDS)
 
 
@@ -90,7 +91,8 @@ def _check_installed(client: Any, address: str) -> None:
     try:
         lacking = [address] * client.run_on_scheduler(lacks_package)
         lacking += [worker for worker, lacks in client.run(lacks_package).items() if lacks]
-    except Exception as error:  # as when its Python cannot read our function
+    except Exception as error:
+        # Its Python may be unable to read our function.
         raise WorkersFailed(f"the cluster at {address} cannot run our code ({error})") from None
     if lacking:
         raise WorkersFailed(f"hisrd is not installed at {', '.join(lacking)}; scheduler and workers need it")

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-Smooth = Callable[[np.ndarray], tuple[Any, np.ndarray]]  # x → value and derivative
+# Such a function gives its value and its derivative.
+Smooth = Callable[[np.ndarray], tuple[Any, np.ndarray]]
 
 # A constraint counts as met if it is missed by less than this. All are scaled to slopes of about 1.
 _VIOLATION = 1e-4
