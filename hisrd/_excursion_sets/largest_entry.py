@@ -57,9 +57,9 @@ def _maxima(
         rank, cost = rows.shape[1], cost_model.product(*rows.shape) + cost_model.SORTING
     else:
         cost = unit.correlation.draw_cost
-    assert goal.tol
     # With 1 / tol² samples, even plain counting would be within half the tolerance.
-    samples = min(work / cost, goal.max_samples, goal.tol**-2)
+    tol = max(goal.tol or 0.0, np.finfo(float).eps)
+    samples = min(work / cost, goal.max_samples, 1 / tol**2)
     n = 2 ** int(math.log2(max(samples / REPLICATES, 2)))
 
     def replicate(number: int) -> np.ndarray:

@@ -103,7 +103,10 @@ def test_own_model_from_a_start_far_from_feasible():
         return regression.prior([theta["length"], theta["sigma"], -10.0], x)
 
     start = {"length": -2.0, "sigma": 0.0}
-    found = hisrd.fit_gp(model=model, start=start, y=y, points=np.linspace(0, 1, 256), lower=-0.01, seed=0)
+    with pytest.warns(UserWarning, match="spoilt the fit"):
+        found = hisrd.fit_gp(
+            model=model, start=start, y=y, points=np.linspace(0, 1, 256), lower=-0.01, seed=0
+        )
     assert found.converged and found.unconstrained.probability < 0.01
     assert np.exp([found.parameters["length"], found.parameters["sigma"]]) == pytest.approx(
         [0.0671, 0.00709], rel=0.02
