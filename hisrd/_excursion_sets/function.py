@@ -23,7 +23,7 @@ _MANY_FAILURES = 20
 _TRIAL_DRAWS = 64
 # Where this many times as many failures are expected it is all but zero: 2 % cubed, if they come in clusters.
 _FURTHER = 3
-# From this many coordinates for each row, the factor is made triangular. At 2 that saved a fifth.
+# From this many coordinates for each row, the factor is made triangular. The figure is a round one.
 _WIDE = 1.5
 
 

@@ -1,4 +1,4 @@
-"""All that the paper's experiments use of the library's inside. They import no other private module."""
+"""With `optimisation`, all that the paper's experiments use of the library's inside."""
 
 from .._engine.automatic import automatic
 from .._engine.goal import checked_goal

@@ -59,7 +59,7 @@ def risk_axes(polytope: Polytope) -> np.ndarray:
 
 def leading_axes(matrix: np.ndarray, count: int) -> np.ndarray:
     """Right singular vectors, by randomised subspace iteration (Halko, Martinsson and Tropp, 2011)."""
-    basis = np.random.default_rng(0).standard_normal((matrix.shape[1], count)).astype(matrix.dtype)
+    basis = np.random.default_rng(0).standard_normal((matrix.shape[1], count))
     for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(matrix.T @ (matrix @ basis))[0]
     image = matrix @ basis
