@@ -112,6 +112,24 @@ def windows_on(shape: tuple[int, ...], torus: tuple[int, ...]) -> list[tuple[sli
     return list(itertools.product(*along_axes))
 
 
+def _single_complex_normals(rng: np.random.Generator, sd: np.ndarray) -> np.ndarray:
+    """Their real and imaginary parts are independent, and each has the deviation `sd`.
+
+    This is Box and Muller's (1958) method, which in single precision is two to three times as fast as NumPy's
+    own. With 32 random bits the radius ends at 6.8 deviations, which leaves out a share of 1e-10.
+    """
+    bits = rng.integers(0, 2**64, sd.size, np.uint64).view(np.uint32)
+    uniforms = bits.reshape(2, *sd.shape).astype(np.float32)
+    uniforms += 0.5
+    uniforms *= 2.0**-32
+    radius = sd * np.sqrt(-2 * np.log(uniforms[0]))
+    angle = 2 * np.pi * uniforms[1]
+    normals = np.empty(sd.shape, np.complex64)
+    normals.real = radius * np.cos(angle)
+    normals.imag = radius * np.sin(angle)
+    return normals
+
+
 class GridField(Implicit):
     argument = "kernel"
     sd_error: np.ndarray | None = None
@@ -163,9 +181,11 @@ class GridField(Implicit):
 
     def _tori(self, rng: np.random.Generator, real: type) -> np.ndarray:
         """Two independent fields on the torus, as the real and the imaginary part."""
-        normals = rng.standard_normal((*self._torus, 2), real)
-        noise = normals.view(np.result_type(real, 1j))[..., 0]
-        noise *= self._single_root if real is np.float32 else self._root
+        if real is np.float32:
+            noise = _single_complex_normals(rng, self._single_root)
+        else:
+            noise = rng.standard_normal((*self._torus, 2)).view(complex)[..., 0]
+            noise *= self._root
         return np.asarray(fft.fftn(noise, overwrite_x=True))
 
     def _from_windows(

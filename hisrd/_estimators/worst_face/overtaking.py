@@ -22,8 +22,6 @@ GROUP = 16
 RUN = 64
 # A weight decays by at most this exponent, which keeps it clear of the denormal numbers.
 _MAX_EXPONENT = 40.0
-# A face must be ahead by this many roundings, or rounding alone would set off searches.
-_ROUNDINGS = 8
 # A smaller variogram is rounding, and is not divided by.
 _MIN_VARIOGRAM = 1e-14
 
@@ -34,6 +32,7 @@ class AllFaces(NamedTuple):
 
     levels: np.ndarray  # (2, points)
     runs: np.ndarray  # (runs, 4)
+    rounding: float  # A face only counts as ahead by more than this share of the excess.
 
 
 class WorkingSet(NamedTuple):
@@ -90,7 +89,7 @@ def _neighbour(
         gamma, side = real(2) - gamma, 1 - side
     if j == working.point[k]:
         return j, real(0), real(0), real(0)
-    stiffness = real(1) / max(gamma, real(_MIN_VARIOGRAM))
+    stiffness = real(1) / _larger(gamma, real(_MIN_VARIOGRAM))
     return j, real((2 * side - 1) * flip) * stiffness, real(1) - stiffness, -levels[side, j] * stiffness
 
 
@@ -146,14 +145,15 @@ def _excess_to_lead(
     x: np.ndarray, flip: float, tops: np.ndarray, all_faces: AllFaces, working: WorkingSet, k: int
 ) -> float:
     """The least excess, not below zero, with which face k is ahead of all others in the draw x."""
-    (levels, runs), real, side = all_faces, x.dtype.type, working.side[k]
+    levels, runs = all_faces.levels, all_faces.runs
+    real, side = x.dtype.type, working.side[k]
     sign = real((2 * side - 1) * flip)
     present = sign * x[working.point[k]] - levels[side, working.point[k]]
-    move, slack = -present, real(_ROUNDINGS * np.finfo(x.dtype).eps) * abs(present)
+    move, slack = -present, real(all_faces.rounding) * abs(present)
     for at in range(working.neighbours.shape[1]):  # Most likely they settle it, and the search only confirms.
         j, gamma = working.neighbours[k, at], working.neighbour_variogram[k, at]
         if j != working.point[k] and gamma > 0:
-            move = max(move, (sign * x[j] - levels[side, j] - present) / gamma)
+            move = _larger(move, (sign * x[j] - levels[side, j] - present) / gamma)
     start = working.start[k]
     for run in range(np.uint64(len(runs))):
         their_side, in_table = np.uint64(runs[run, 0]), np.uint64(start + runs[run, 3])
@@ -202,7 +202,8 @@ def _sample_terms(
             if after >= 0:
                 left = after
                 continue
-            for k in range(group * GROUP, min((group + 1) * GROUP, len(weights))):
+            end = (group + 1) * GROUP if group + 1 < len(sums) else len(weights)
+            for k in range(group * GROUP, end):
                 weight, times = np.float64(weights[k, draw]), 0
                 left -= weight
                 while left < 0:

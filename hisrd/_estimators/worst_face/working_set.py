@@ -19,6 +19,8 @@ from .overtaking import RUN, AllFaces, Terms, WorkingSet, floors_of, sampled_ter
 
 # Points with a smaller variogram would be ranked by the rounding of single precision, a thousandth of this.
 MIN_SINGLE_VARIOGRAM = 1e-4
+# A face must be ahead by this many roundings, or rounding alone would set off searches.
+_ROUNDINGS = 8
 # A block of draws has about this many values, which is 32 MB in single precision.
 _NUMBERS_AT_ONCE = 2**23
 # It has at least the first and at most the second number of draws, so that vectorised loops over them are
@@ -91,7 +93,9 @@ class TermSampler:
         self.real = np.float32 if field.min_variogram >= MIN_SINGLE_VARIOGRAM else np.float64
         self._levels = np.full((2, field.size), FAR)
         self._levels[:, points] = np.minimum([-faces.lower, faces.upper], FAR)
-        self._all_faces = AllFaces(self._levels.astype(self.real), _runs(self._levels, field.table_index))
+        rounding = _ROUNDINGS * float(np.finfo(self.real).eps)
+        runs = _runs(self._levels, field.table_index)
+        self._all_faces = AllFaces(self._levels.astype(self.real), runs, rounding)
         # Between symmetric bounds the opposite of a draw would tell nothing new.
         self.flips = (1.0,) if (self._levels[0] == self._levels[1]).all() else (1.0, -1.0)
 

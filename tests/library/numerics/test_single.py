@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
+from hisrd._fields.grid import _single_complex_normals
 from hisrd._numerics import tiles
 from hisrd._numerics.float32_normal import normal_in
 from hisrd._numerics.rays import chi_tail
@@ -37,3 +38,21 @@ def test_the_series_for_the_chi_tail_is_the_incomplete_gamma_function(K):
     np.testing.assert_allclose(
         chi_tail(radius, K), special.gammaincc(K / 2, radius**2 / 2), rtol=1e-9, atol=1e-297
     )
+
+
+def test_the_noise_of_a_torus_is_normal_in_both_parts():
+    sd = np.linspace(0.5, 2, 2**20, dtype=np.float32).reshape(1024, 1024)
+    noise = (_single_complex_normals(np.random.default_rng(0), sd) / sd).ravel()
+    edges = [-np.inf, -3, -2, -1, 0, 1, 2, 3, np.inf]
+    shares = np.diff(special.ndtr(edges))
+    expected = noise.size * np.outer(shares, shares)
+    counts = np.histogram2d(noise.real, noise.imag, [edges, edges])[0]
+    assert stats.chisquare(counts.ravel(), expected.ravel()).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1000, 64), (3, 9000), (5000, 3)])
+def test_a_transpose_in_blocks_is_the_transpose(shape):
+    matrix = np.random.default_rng(0).random(shape)
+    found = tiles.transposed(matrix)
+    assert found.flags.c_contiguous
+    np.testing.assert_array_equal(found, matrix.T)
