@@ -41,6 +41,11 @@ def _is_plain(value: Any) -> bool:
         return False
 
 
+def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Most arrays have their shape already, and NumPy's own function would add a tenth to a small call."""
+    return array if array.shape == shape else np.broadcast_to(array, shape)
+
+
 def _uncrossed(given: dict[str, Any]) -> dict[str, Any]:
     """Bounds that cross leave no room, as equal ones do."""
     lower, upper = (np.ravel(given[side]) for side in ("lower", "upper"))
@@ -80,7 +85,7 @@ class SampledBatch:
         shapes = self.result_shapes(arrays, names)
         count = math.prod(shapes[0])
         flat = {
-            name: np.broadcast_to(array, shapes[0] + inner).reshape(count, *inner)
+            name: _broadcast(array, shapes[0] + inner).reshape(count, *inner)
             for array, (name, inner) in zip(arrays, self.shapes.items(), strict=True)
         }
         found = [np.full((count, *shape), np.nan) for shape in [(), *(self.shapes[name] for name in names)]]
@@ -144,10 +149,9 @@ class SampledBatch:
         if any(rows[vector].shape[1:] not in ((), (d,)) for vector in _VECTORS):
             return None
         found = {
-            vector: np.broadcast_to(rows[vector].reshape(len(rows[vector]), -1), (count, d))
-            for vector in _VECTORS
+            vector: _broadcast(rows[vector].reshape(len(rows[vector]), -1), (count, d)) for vector in _VECTORS
         }
-        return found | {name: np.broadcast_to(matrix, (count, *matrix.shape[1:]))}
+        return found | {name: _broadcast(matrix, (count, *matrix.shape[1:]))}
 
     def _fill_plain_boxes(
         self,

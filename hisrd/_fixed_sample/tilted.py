@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators.conditioning.compiled_sweep import (
-    Adjoint,
     Tilted,
     add_reverse_sweep,
     adjoint_in,
@@ -19,7 +18,7 @@ from .._estimators.conditioning.compiled_sweep import (
     sweep,
     untilted,
 )
-from .._estimators.conditioning.saddle import saddles, through_shifts
+from .._estimators.conditioning.saddle import add_through_shifts, saddles
 from .._numerics.compiling import kernel
 from .._numerics.laws import Law
 from .._numerics.sequences import chunks, sequence
@@ -61,6 +60,12 @@ class Logs(NamedTuple):
         )
 
 
+class _Sample(NamedTuple):
+    uniforms: np.ndarray  # (sweeps, d, width)
+    inverse_scale: np.ndarray  # (sweeps, width)
+    N: int  # The samples past this many only fill the last sweep, and do not count.
+
+
 def _roots(cov: np.ndarray) -> np.ndarray:
     """The Cholesky factors of a stack, with NaN for each matrix that has none."""
     try:
@@ -71,6 +76,7 @@ def _roots(cov: np.ndarray) -> np.ndarray:
         return np.concatenate([_roots(half) for half in np.array_split(cov, 2)])
 
 
+@np.errstate(all="ignore")  # Entries that are not finite fail the comparisons.
 def _suitable_roots(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The factors, and which matrices are symmetric and well-conditioned."""
     roots, sd = _roots((cov + cov.mT) / 2), np.sqrt(cov.diagonal(0, 1, 2))
@@ -110,34 +116,48 @@ def _sweep_all(
             add_reverse_sweep(box, levels, scales, path, weights, adjoint_in(adjoints[part, at]))
 
 
-def _sampled(
-    boxes: Tilted, uniforms: np.ndarray, inverse_scale: np.ndarray, N: int, differentiate: bool
-) -> tuple[np.ndarray, np.ndarray, Adjoint]:
-    """The logarithms, their effective samples, and their derivatives.
-
-    `uniforms` is (sweeps, d, width), and `inverse_scale` (sweeps, width). Samples past the N-th do not count.
-    """
-    (sweeps, d, _), count = uniforms.shape, len(boxes.unit)
-    sums, adjoints = np.empty((3, sweeps, count)), np.zeros((sweeps, count, d + 3, d))
-    _sweep_all(boxes, uniforms, inverse_scale, N, sums, adjoints if differentiate else None)
+def _sampled(boxes: Tilted, sample: _Sample, adjoints: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithms and their effective samples. `adjoints` (sweeps, boxes, d + 3, d) starts as zeros, and
+    gets each sweep's part of the logarithms' derivatives."""
+    sums = np.empty((3, len(sample.uniforms), len(boxes.unit)))
+    _sweep_all(boxes, *sample, sums, adjoints)
     log_unit = sums[0].max(axis=0)
     units = np.exp(sums[0] - log_unit)
     total, squares = (units * sums[1]).sum(axis=0), (units**2 * sums[2]).sum(axis=0)
-    adjoint = adjoint_in(np.einsum("sn,snij->nij", units / total, adjoints))
-    return np.minimum(log_unit + np.log(total / N), 0.0), total**2 / squares, adjoint
+    if adjoints is not None:
+        adjoints *= (units / total)[..., None, None]
+    return np.minimum(log_unit + np.log(total / sample.N), 0.0), total**2 / squares
 
 
-def _fixed_sample(plan: Plan, law: Law, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """The uniforms and inverse scales for `_sampled`."""
+def _fixed_sample(plan: Plan, law: Law, d: int) -> _Sample:
     width = min(plan.N, _SWEEP_SAMPLES)
     sweeps = -(-plan.N // width)
     points = sequence(plan.sampler, law.n_scales + d, plan.seed)(0, sweeps * width)
     uniforms = np.ascontiguousarray(points[law.n_scales :].reshape(d, sweeps, width).swapaxes(0, 1))
-    return uniforms, law.inverse_scale(points[0]).reshape(sweeps, width)
+    return _Sample(uniforms, law.inverse_scale(points[0]).reshape(sweeps, width), plan.N)
 
 
 # A loop over problems asks for the same sample each time.
 _kept_sample = lru_cache(maxsize=1)(_fixed_sample)
+
+
+@np.errstate(all="ignore")  # A problem whose weights all vanish gets NaN, and is left out by the caller.
+def _from_roots(
+    roots: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, sample: _Sample, differentiate: bool
+) -> tuple[np.ndarray, ...]:
+    """The fields of `Logs`, or only the first two if no derivative is wanted."""
+    boxes, (count, d) = untilted(roots, lower, upper), lower.shape
+    moments = None if law.n_scales else saddles(boxes)[1]
+    if not differentiate:
+        return _sampled(boxes, sample, None)
+    adjoints = np.zeros((len(sample.uniforms), count, d + 3, d))
+    value, effective = _sampled(boxes, sample, adjoints)
+    adjoint = adjoint_in(adjoints.sum(axis=0))
+    if moments is not None:
+        add_through_shifts(boxes.unit, moments, adjoint)
+    inverses, diagonals = np.linalg.inv(roots), roots.diagonal(0, 1, 2)
+    grad_cov = inverses.mT @ cholesky_adjoint(roots, boxes, adjoint) @ inverses / 2
+    return value, effective, adjoint.lower / diagonals, adjoint.upper / diagonals, grad_cov
 
 
 def tilted_logs(
@@ -146,31 +166,21 @@ def tilted_logs(
     """For (problems, d, d) covariances, and (problems, d) bounds that are measured from the mean."""
     count, d = lower.shape
     is_small = plan.N * d <= _TASK_WORK  # A large sample is not worth the memory that keeping it would take.
-    uniforms, inverse_scale = (_kept_sample if is_small else _fixed_sample)(plan, law, d)
+    sample = (_kept_sample if is_small else _fixed_sample)(plan, law, d)
+    lower, upper = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
     out = Logs.unsolved(count, d, differentiate)
 
-    @np.errstate(all="ignore")  # A problem whose weights all vanish is left out at the end.
     def solve(chunk: tuple[int, int]) -> None:
-        at = np.arange(chunk[0], sum(chunk))
-        roots, suits = _suitable_roots(cov[at])
-        suits &= (lower[at] < upper[at]).all(axis=1)
-        at, roots = at[suits], roots[suits]
-        boxes = untilted(roots, np.ascontiguousarray(lower[at]), np.ascontiguousarray(upper[at]))
-        moments = None if law.n_scales else saddles(boxes)[1]
-        value, effective, adjoint = _sampled(boxes, uniforms, inverse_scale, plan.N, differentiate)
-        seen = effective > 0
-        at = at[seen]
-        out.value[at], out.effective[at] = value[seen], effective[seen]
-        if not differentiate:
-            return
-        if moments is not None:
-            indirect = through_shifts(boxes.unit, moments, adjoint.shifts)
-            for direct, through in zip(adjoint[:3], indirect, strict=True):
-                direct += through
-        inverses, diagonals = np.linalg.inv(roots), roots.diagonal(0, 1, 2)
-        out.grad_cov[at] = (inverses.mT @ cholesky_adjoint(roots, boxes, adjoint) @ inverses / 2)[seen]
-        out.grad_lower[at] = (adjoint.lower / diagonals)[seen]
-        out.grad_upper[at] = (adjoint.upper / diagonals)[seen]
+        some = slice(chunk[0], sum(chunk))
+        roots, suits = _suitable_roots(cov[some])
+        suits &= (lower[some] < upper[some]).all(axis=1)
+        at = slice(None) if suits.all() else suits  # A slice makes no copies.
+        found = _from_roots(roots[at], lower[some][at], upper[some][at], law, sample, differentiate)
+        for whole, part in zip(out, found, strict=False):
+            whole[some][at] = part
 
     list(in_parallel(solve, chunks(0, count, max(_TASK_WORK // (plan.N * d), 1))))
+    if (unseen := np.isnan(out.effective)).any():
+        for whole, blank in zip(out, Logs.unsolved(1, d, differentiate), strict=True):
+            whole[unseen] = blank
     return out

@@ -35,7 +35,7 @@ class Path(NamedTuple):
 
 
 class Adjoint(NamedTuple):
-    """Derivatives by the fields of `Tilted`. That by `unit` is zero on and above the diagonal."""
+    """Derivatives by the fields of `Tilted`. That by `unit` only counts below the diagonal."""
 
     unit: np.ndarray
     lower: np.ndarray
@@ -175,10 +175,10 @@ def cholesky_adjoint(root: np.ndarray, box: Tilted, adjoint: Adjoint) -> np.ndar
 
     `box` is what `untilted` made of the triangle `root`. All may be stacks.
     """
-    grad_root = adjoint.unit.copy()
+    grad_root, index = adjoint.unit.copy(), np.arange(root.shape[-1])
     scaled = (grad_root * box.unit).sum(axis=-1)
     for bound, grad_bound in ((box.lower, adjoint.lower), (box.upper, adjoint.upper)):
         scaled += grad_bound * np.where(np.isfinite(bound), bound, 0.0)
-    np.einsum("...ii->...i", grad_root)[:] = -scaled
+    grad_root[..., index, index] -= scaled
     inner = root.mT @ (grad_root / root.diagonal(0, -2, -1)[..., None])
-    return np.where(np.tri(root.shape[-1], dtype=bool), inner, inner.mT)
+    return np.where(index[:, None] >= index, inner, inner.mT)

@@ -11,7 +11,7 @@ import numpy as np
 from ..._numerics import simd
 from ..._numerics.compiling import helper, kernel
 from ..._numerics.normal import LOG_ROOT_2PI
-from .compiled_sweep import Tilted
+from .compiled_sweep import Adjoint, Tilted
 
 # In a narrower interval, the density is all but straight.
 _NARROW = 1e-4
@@ -136,15 +136,17 @@ def saddles(boxes: Tilted) -> tuple[np.ndarray, np.ndarray]:
     return np.where(solved, heights, np.nan), moments
 
 
-def through_shifts(unit: np.ndarray, moments: np.ndarray, grad_shifts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Carry derivatives by the shifts back to `unit`, `lower` and `upper`, by the implicit function theorem.
+def add_through_shifts(unit: np.ndarray, moments: np.ndarray, adjoint: Adjoint) -> None:
+    """Carry the derivative by the shifts back to the rest of the box, by the implicit function theorem.
 
     All arrays are stacks, and vectors are treated as rows.
     """
-    m, grad_shifts, identity = moments[:, None, MEAN], grad_shifts[:, None], np.eye(unit.shape[1])
+    grad_unit, grad_lower, grad_upper, _ = adjoint
+    m, grad_shifts, identity = moments[:, None, MEAN], adjoint.shifts[:, None], np.eye(unit.shape[1])
     slopes = moments[:, None, GRAD_LOW] + moments[:, None, GRAD_HIGH]
     transposed_jacobian = identity + (unit @ unit.mT - identity) * slopes
-    adjoint = np.linalg.solve(transposed_jacobian, (unit - identity) @ grad_shifts.mT).mT
-    pulls = -adjoint * slopes
-    grad_unit = np.tril(m.mT * (grad_shifts + pulls @ unit) + pulls.mT * (m @ unit), -1)
-    return grad_unit, adjoint[:, 0] * moments[:, GRAD_LOW], adjoint[:, 0] * moments[:, GRAD_HIGH]
+    multipliers = np.linalg.solve(transposed_jacobian, (unit - identity) @ grad_shifts.mT).mT
+    pulls = -multipliers * slopes
+    grad_unit += m.mT * (grad_shifts + pulls @ unit) + pulls.mT * (m @ unit)
+    grad_lower += multipliers[:, 0] * moments[:, GRAD_LOW]
+    grad_upper += multipliers[:, 0] * moments[:, GRAD_HIGH]
