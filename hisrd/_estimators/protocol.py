@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.laws import plain_draws
 from .._numerics.threads import in_parallel
 from .._standard_form.box import Box
 from .._standard_form.polytope import Polytope, Sensitivity
@@ -139,14 +140,12 @@ class Situation:
     @cached_property
     def looks_small(self) -> bool:
         """Whether the probability is small, by a few plain draws and with no pilot run."""
-        polytope, rng = self.polytope, np.random.default_rng(0)
+        polytope = self.polytope
         if polytope.total_risk < 1 - SMALL:
             return False
-        values = polytope.rows @ rng.standard_normal((polytope.rank, _TRIAL_DRAWS))
-        values /= polytope.law.inverse_scale(rng.random(_TRIAL_DRAWS))
-        return (
-            not ((polytope.lower[:, None] <= values) & (values <= polytope.upper[:, None])).all(axis=0).any()
-        )
+        values = plain_draws(polytope.law, polytope.rows, np.random.default_rng(0), _TRIAL_DRAWS)
+        holds = (polytope.lower[:, None] <= values) & (values <= polytope.upper[:, None])
+        return not holds.all(axis=0).any()
 
     @property
     def small_and_square(self) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._engine.goal import Goal
 from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
+from .._numerics.laws import plain_draws
 from .._numerics.threads import serial_blas
 from .._standard_form.box import Box, LargeField
 from .._standard_form.polytope import Field, Polytope
@@ -52,10 +53,9 @@ def _enough_points(event: Field | LargeField, at: np.ndarray, distance: np.ndarr
     failures = np.cumsum(event.law.tail(distance))
     if isinstance(event, LargeField):
         return _DENSE_POINTS if failures[:_DENSE_POINTS][-1] >= _MANY_FAILURES else len(at)
-    rng = np.random.default_rng(0)
-    values = (event.factor @ rng.standard_normal((event.factor.shape[1], _TRIAL_DRAWS)))[at]
-    bounds = np.outer(event.sd[at] * distance, event.law.inverse_scale(rng.random(_TRIAL_DRAWS)))
-    longest = np.logical_and.accumulate(values <= bounds).sum(axis=0).max()
+    values = plain_draws(event.law, event.factor, np.random.default_rng(0), _TRIAL_DRAWS)[at]
+    holds = values <= (event.sd[at] * distance)[:, None]
+    longest = np.logical_and.accumulate(holds).sum(axis=0).max()
     return int(np.searchsorted(failures, _FURTHER * failures[: longest + 1][-1])) + 1
 
 

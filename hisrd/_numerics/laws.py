@@ -237,3 +237,8 @@ def choose_law(law: str | None, df: float | None) -> Law:
         return Gaussian()
     check_positive("df", df)
     return StudentT(float(df))
+
+
+def plain_draws(law: Law, factor: np.ndarray, rng: np.random.Generator, n: int) -> np.ndarray:
+    """Of the centred field with this factor, as (points, n)."""
+    return factor @ rng.standard_normal((factor.shape[1], n)) / law.inverse_scale(rng.random(n))
