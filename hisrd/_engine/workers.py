@@ -1,4 +1,4 @@
-"""Work on the caller's executor. What all tasks share reaches each worker once, and is kept there."""
+"""Work on the caller's executor. A worker keeps what all tasks share, so that it seldom has to travel."""
 
 import hashlib
 import pickle
@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._errors import InputError
 from .._numerics.threads import serial_blas
@@ -21,6 +21,11 @@ _IN_FLIGHT = 128
 _KEPT = 2
 _kept: dict[str, Any] = {}
 _lock = threading.Lock()
+
+
+class _Task(NamedTuple):
+    item: Any
+    future: Any
 
 
 class _Missing:
@@ -44,7 +49,7 @@ def _shared(key: str, source: bytes | str) -> Any:
         return _kept.get(key)
 
 
-def _task(key: str, source: bytes | str, item: Any) -> Any:
+def _on_worker(key: str, source: bytes | str, item: Any) -> Any:
     if (function := _shared(key, source)) is None:
         return _Missing()
     with serial_blas():
@@ -64,6 +69,7 @@ class Workers:
         self._function = function
         self._stack = ExitStack()
         self._in_process = isinstance(executor, ThreadPoolExecutor)
+        self._copies = 1  # So many tasks carry the shared part, the next time that a worker lacks it.
 
     def __enter__(self) -> "Workers":
         if self._in_process:
@@ -88,29 +94,42 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def _submit(self, item: Any) -> Any:
+    def _submit(self, item: Any, with_content: bool = False) -> _Task:
         if self._in_process:
-            return self._executor.submit(self._function, item)
-        return self._executor.submit(_task, self._key, self._source, item)
+            return _Task(item, self._executor.submit(self._function, item))
+        source = self._content if with_content else self._source
+        return _Task(item, self._executor.submit(_on_worker, self._key, source, item))
 
-    def _result(self, item: Any, future: Any) -> Any:
-        """A worker on another machine cannot read our file. It is sent the content, one task at a time."""
-        if isinstance(found := future.result(), _Missing) and isinstance(
-            found := self._submit(item).result(), _Missing
-        ):
-            return self._executor.submit(_task, self._key, self._content, item).result()
-        return found
+    def _submit_again(self, pending: deque[_Task]) -> None:
+        """A worker on another machine cannot read our file, so some of the failed tasks carry its content.
+
+        An executor does not tell how many workers it has, nor let us choose one. So the number of copies
+        doubles until none is left without.
+        """
+        failed = [
+            at
+            for at, task in enumerate(pending)
+            if task.future.done() and isinstance(task.future.result(), _Missing)
+        ]
+        for count, at in enumerate(failed):
+            pending[at] = self._submit(pending[at].item, with_content=count < self._copies)
+        self._copies *= 2
+
+    def _first_result(self, pending: deque[_Task]) -> Any:
+        if isinstance(pending[0].future.result(), _Missing):
+            self._submit_again(pending)
+        return pending.popleft().future.result()
 
     def map(self, items: Iterable[Any]) -> Generator[Any, None, None]:
         """The results in order, so that nothing depends on the number of workers."""
-        pending: deque[tuple[Any, Any]] = deque()
+        pending: deque[_Task] = deque()
         try:
             for item in items:
-                pending.append((item, self._submit(item)))
+                pending.append(self._submit(item))
                 if len(pending) == _IN_FLIGHT:
-                    yield self._result(*pending.popleft())
+                    yield self._first_result(pending)
             while pending:
-                yield self._result(*pending.popleft())
+                yield self._first_result(pending)
         finally:
-            for _, future in pending:
-                future.cancel()
+            for task in pending:
+                task.future.cancel()

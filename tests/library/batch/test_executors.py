@@ -1,5 +1,4 @@
 import multiprocessing
-import pickle
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import distributed
@@ -38,23 +37,31 @@ def test_threads_and_processes_give_the_same_results(alone):
 
 
 class _Elsewhere(Executor):
-    """Three workers in turn, each with its own memory, that cannot read our files."""
+    """Workers in turn, each with its own memory, that cannot read our files."""
 
-    def __init__(self, monkeypatch):
-        self.monkeypatch, self.memories, self.sizes = monkeypatch, [{}, {}, {}], []
+    def __init__(self, monkeypatch, count):
+        self.monkeypatch, self.memories, self.copies = monkeypatch, [{} for _ in range(count)], []
 
     def submit(self, function, key, source, item):
-        self.monkeypatch.setattr(workers, "_kept", self.memories[len(self.sizes) % 3])
-        self.sizes.append(len(pickle.dumps(source)))
+        self.monkeypatch.setattr(workers, "_kept", self.memories[len(self.copies) % len(self.memories)])
+        self.copies.append(isinstance(source, bytes))
         future = Future()
         future.set_result(function(key, source + ".absent" if isinstance(source, str) else source, item))
         return future
 
 
-def test_workers_on_other_machines_are_sent_the_field_once_each(alone, monkeypatch):
-    executor = _Elsewhere(monkeypatch)
-    assert hisrd.probability(**FIELDS[0], seed=0, executor=executor) == alone[0]
-    assert 1 <= sum(size > 10_000 for size in executor.sizes) <= 3
+def test_workers_on_other_machines_give_the_same_result(alone, monkeypatch):
+    assert hisrd.probability(**FIELDS[0], seed=0, executor=_Elsewhere(monkeypatch, 3)) == alone[0]
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 7, 16])
+def test_workers_on_other_machines_all_get_the_field_and_then_no_more_copies_travel(monkeypatch, count):
+    executor = _Elsewhere(monkeypatch, count)
+    with workers.Workers(executor, abs) as pool:
+        assert list(pool.map(range(-500, 0))) == list(range(500, 0, -1))
+        copies = sum(executor.copies)
+        assert all(executor.memories) and copies < 4 * count  # The last doubling can overshoot.
+        assert sum(pool.map([-1] * 500)) == 500 and sum(executor.copies) == copies
 
 
 def test_a_worker_that_is_killed_changes_nothing(cluster):
