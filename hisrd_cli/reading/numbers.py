@@ -35,7 +35,8 @@ _GROUPED = re.compile(
 
 def cleaned(cell: str) -> str:
     """Without blanks around it, and without the marks by which spreadsheets and R keep text."""
-    return cell.translate(_SPELLING).strip().strip("'").lower()
+    plain = cell if cell.isascii() else cell.translate(_SPELLING)  # Translating is slow, and seldom needed.
+    return plain.strip().strip("'").lower()
 
 
 def is_missing(cell: str) -> bool:
