@@ -20,8 +20,9 @@ smoke: $(READY)
 	$(BIN)/hisrd reproduce --preset smoke $(ARGS)
 
 # Two processes with a thread each: idle threads of BLAS spin, and would starve the other process.
+# The padding lets glibc keep freed memory, so that each new array need not fault its pages in again.
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+	OMP_NUM_THREADS=1 MALLOC_TOP_PAD_=268435456 $(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
 # The tests again, with the oldest version of each dependency that pyproject.toml allows. Needs uv.
 test-lowest:

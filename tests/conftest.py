@@ -75,6 +75,12 @@ def cli(tmp_path, monkeypatch, capsys):
 
 
 @pytest.fixture
+def without_figures(monkeypatch):
+    """For tests of the paper's tables alone. Drawing would take most of their time."""
+    monkeypatch.setattr("hisrd_experiments.figures.paper.figure_files", lambda *_: {})
+
+
+@pytest.fixture
 def cluster(tmp_path):
     """A scheduler and two worker processes, all on loopback."""
     import distributed

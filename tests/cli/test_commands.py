@@ -89,7 +89,7 @@ def test_figures_need_only_the_tables(cli, root, tmp_path):
         assert (tmp_path / "paper_figures" / source.name).read_text() == source.read_text()
 
 
-def test_reproduce_fails_when_a_claim_differs(cli, root, tmp_path, monkeypatch):
+def test_reproduce_fails_when_a_claim_differs(cli, root, tmp_path, monkeypatch, without_figures):
     shutil.copytree(root / "data", tmp_path / "data")
     monkeypatch.setattr(runner, "run", lambda *_: {})  # the committed tables stand in for a full run
     monkeypatch.setitem(claims._SUMMARISED, "control", [("probability", "a false claim", Near(0.7))])

@@ -14,8 +14,10 @@ class Runs:
     def __init__(self, folder):
         self.folder = folder
 
-    def start(self, *options, before="pass", **how):
-        """`before` is Python for the new process to run first."""
+    def start(self, *options, before="pass", draws=False, **how):
+        """`before` is Python for the new process to run first. Figures are slow, and only drawn if asked for."""
+        if not draws:
+            before += "; from hisrd_cli.commands import paper; paper._draw = lambda *_: None"
         script = f"import resource, signal, hisrd_cli.main as m; {before}; m.main()"
         command = [sys.executable, "-c", script, *_RUN, "--out", self.folder, *options]
         return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **how)

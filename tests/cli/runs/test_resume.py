@@ -38,7 +38,7 @@ def test_a_killed_run_continues_and_gives_the_same_tables(runs, unbroken, sent, 
 
 
 def test_two_runs_share_a_folder(runs, unbroken, cli):
-    for process in [runs.start(), runs.start("--force")]:
+    for process in [runs.start(draws=True), runs.start("--force", draws=True)]:
         runs.finish(process)
     assert runs.tables() == unbroken
     assert "5 tables match" in cli("verify", runs.folder).out
@@ -69,7 +69,7 @@ def test_a_full_disk_leaves_the_old_group_of_files_whole(tmp_path, monkeypatch):
     assert [path.read_bytes() for path in tmp_path.iterdir() if path.name != ".hisrd.lock"] == [b"old"] * 2
 
 
-def test_only_damaged_entries_are_recomputed_unless_forced(cli, tmp_path):
+def test_only_damaged_entries_are_recomputed_unless_forced(cli, tmp_path, without_figures):
     table = tmp_path / "data" / "control_gradient.txt"
     cli(TINY)
     first, (_, cut, flipped, swapped, whole, *_) = table.read_bytes(), sorted(stamps(tmp_path))

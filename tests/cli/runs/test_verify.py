@@ -57,7 +57,7 @@ def test_a_missing_table_is_named(cli, data):
     assert "missing: RMSE_grad_GPR.txt" in cli("verify").out
 
 
-def test_a_record_says_how_to_make_its_table_again(cli, tmp_path):
+def test_a_record_says_how_to_make_its_table_again(cli, tmp_path, without_figures):
     cli("variance-split --preset smoke --seed 7")
     table = tmp_path / "smoke" / "data" / "RMSE_split.txt"
     text = table.with_suffix(".json").read_text()

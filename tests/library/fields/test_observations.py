@@ -72,12 +72,11 @@ def test_a_probability_does_not_depend_on_whether_the_field_is_a_matrix(level, m
     mean, cov = kriged(points)
     given = {"upper": level + 2, "tol": 3e-3, "gradient": "upper", "seed": 0}
     known = hisrd.probability(mean=mean, cov=cov, **given)
-    for dense_points in (4000, 0):
-        monkeypatch.setattr("hisrd._fields.kriged_field._DENSE_POINTS", dense_points)
-        found = hisrd.probability(**field(axes), **given)
-        assert abs(found.probability - known.probability) <= 4 * np.hypot(found.stderr, known.stderr)
-        (slope, error), (known_slope, its_error) = found.gradient_sum("upper"), known.gradient_sum("upper")
-        assert abs(slope - known_slope) <= 4 * np.hypot(error, its_error)
+    monkeypatch.setattr("hisrd._fields.kriged_field._DENSE_POINTS", 0)  # The pairs have the other way.
+    found = hisrd.probability(**field(axes), **given)
+    assert abs(found.probability - known.probability) <= 4 * np.hypot(found.stderr, known.stderr)
+    (slope, error), (known_slope, its_error) = found.gradient_sum("upper"), known.gradient_sum("upper")
+    assert abs(slope - known_slope) <= 4 * np.hypot(error, its_error)
 
 
 def test_a_band_and_draws_from_the_torus_agree_with_the_matrix(monkeypatch):
