@@ -202,6 +202,7 @@ def _sample_terms(
             if after >= 0:
                 left = after
                 continue
+            # This is quicker to compile than `min`.
             end = (group + 1) * GROUP if group + 1 < len(sums) else len(weights)
             for k in range(group * GROUP, end):
                 weight, times = np.float64(weights[k, draw]), 0

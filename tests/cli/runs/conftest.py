@@ -15,7 +15,7 @@ class Runs:
         self.folder = folder
 
     def start(self, *options, before="pass", draws=False, **how):
-        """`before` is Python for the new process to run first. Figures are slow, and only drawn if asked for."""
+        """`before` is Python for the new process to run first. Figures are slow, so most runs skip them."""
         if not draws:
             before += "; from hisrd_cli.commands import paper; paper._draw = lambda *_: None"
         script = f"import resource, signal, hisrd_cli.main as m; {before}; m.main()"
