@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiling import helper
+from .compiling import helper, kernel
 
 # A tile has this many rows and samples, so that it stays in the L2 cache.
 TILE = 128
@@ -18,8 +18,6 @@ _LEFT_OUT = 5e-8
 _WORTH = 0.7
 # Past this many columns, finding the ranks takes too long.
 _WIDEST = 256
-# About this many entries are transposed at once, so that in single precision they stay in the L1 cache.
-_TRANSPOSED_AT_ONCE = 8192
 
 
 class Tiles(NamedTuple):
@@ -63,10 +61,18 @@ def product(matrix: Tiles, first: int, samples: np.ndarray, out: np.ndarray) -> 
                 out[j, i] = rows[j, 0] * samples[0, i] if rows.shape[1] else 0.0
 
 
+@kernel
+def _transpose(source: np.ndarray, target: np.ndarray) -> None:
+    """A tile's rows at a time, so that they stay in the cache."""
+    for top in range(0, len(source), TILE):
+        part = source[top : top + TILE]
+        for j in range(len(target)):
+            column = target[j, top:]
+            for i in range(len(part)):
+                column[i] = part[i, j]
+
+
 def transposed(source: np.ndarray) -> np.ndarray:
-    """A contiguous copy. NumPy's own is up to five times slower on a tall matrix, which leaves the cache."""
     target = np.empty(source.shape[::-1], source.dtype)
-    rows = max(TILE, _TRANSPOSED_AT_ONCE // source.shape[1])
-    for top in range(0, len(source), rows):
-        target[:, top : top + rows] = source[top : top + rows].T
+    _transpose(source, target)
     return target
