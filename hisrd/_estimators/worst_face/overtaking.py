@@ -77,20 +77,16 @@ def _larger(a: float, b: float) -> float:
 
 @inlined
 def _neighbour(
-    levels: np.ndarray, working: WorkingSet, k: int, at: int, flip: float
-) -> tuple[int, float, float, float]:
-    """A neighbour j, and (a, b, c) such that face k overtakes it at the excess a · xⱼ + b · own excess +
-    c."""
-    j = working.neighbours[k, at]
-    gamma = working.neighbour_variogram[k, at]
-    side = working.side[k]
+    levels: np.ndarray, side: int, point: int, flip: float, j: int, gamma: float
+) -> tuple[float, float, float]:
+    """(a, b, c) such that a face overtakes its neighbour j at the excess a · xⱼ + b · own excess + c."""
     real = levels.dtype.type
     if gamma > 1:
         gamma, side = real(2) - gamma, 1 - side
-    if j == working.point[k]:
-        return j, real(0), real(0), real(0)
+    if j == point:
+        return real(0), real(0), real(0)
     stiffness = real(1) / _larger(gamma, real(_MIN_VARIOGRAM))
-    return j, real((2 * side - 1) * flip) * stiffness, real(1) - stiffness, -levels[side, j] * stiffness
+    return real((2 * side - 1) * flip) * stiffness, real(1) - stiffness, -levels[side, j] * stiffness
 
 
 @kernel
@@ -99,45 +95,47 @@ def _weigh(
 ) -> None:
     """Roughly each face's risk of failing by as much as its neighbours require. It is never zero."""
     real, n = x.dtype.type, x.shape[1]
+    near, gammas = working.neighbours, working.neighbour_variogram
     for k in range(len(working.point)):
-        side, point, weight = working.side[k], working.point[k], weights[k]
-        present = x[point]
+        side, point = working.side[k], working.point[k]
         sign = real((2 * side - 1) * flip)
         level = levels[side, point]
         for i in range(n):
-            weight[i] = 0
-        for at in range(0, working.neighbours.shape[1], 4):
-            j0, a0, b0, c0 = _neighbour(levels, working, k, at, flip)
-            j1, a1, b1, c1 = _neighbour(levels, working, k, at + 1, flip)
-            j2, a2, b2, c2 = _neighbour(levels, working, k, at + 2, flip)
-            j3, a3, b3, c3 = _neighbour(levels, working, k, at + 3, flip)
+            weights[k, i] = 0
+        for at in range(0, near.shape[1], 4):
+            j0, j1, j2, j3 = near[k, at], near[k, at + 1], near[k, at + 2], near[k, at + 3]
+            a0, b0, c0 = _neighbour(levels, side, point, flip, j0, gammas[k, at])
+            a1, b1, c1 = _neighbour(levels, side, point, flip, j1, gammas[k, at + 1])
+            a2, b2, c2 = _neighbour(levels, side, point, flip, j2, gammas[k, at + 2])
+            a3, b3, c3 = _neighbour(levels, side, point, flip, j3, gammas[k, at + 3])
             for i in range(n):
-                e = sign * present[i] - level
+                e = sign * x[point, i] - level
                 first = _larger(a0 * x[j0, i] + (b0 * e + c0), a1 * x[j1, i] + (b1 * e + c1))
                 second = _larger(a2 * x[j2, i] + (b2 * e + c2), a3 * x[j3, i] + (b3 * e + c3))
-                weight[i] = _larger(weight[i], _larger(first, second))
-        share, hazard, total = working.share[k], working.hazard[k], sums[k // GROUP]
+                weights[k, i] = _larger(weights[k, i], _larger(first, second))
+        share, hazard, group = working.share[k], working.hazard[k], k // GROUP
         for i in range(n):
-            exponent = -_larger(-weight[i] * (hazard + real(0.5) * weight[i]), real(-_MAX_EXPONENT))
+            exponent = -_larger(-weights[k, i] * (hazard + real(0.5) * weights[k, i]), real(-_MAX_EXPONENT))
             # Its 16th power is close to exp(−exponent).
             decay = real(1) / (real(1) + exponent * real(1 / 16))
             decay *= decay
             decay *= decay
             decay *= decay
-            weight[i] = share * decay * decay
-            total[i] += weight[i]
+            weights[k, i] = share * decay * decay
+            sums[group, i] += weights[k, i]
 
 
 @kernel
 def _find_tops(x: np.ndarray, flip: float, all_faces: AllFaces, tops: np.ndarray) -> None:
     """Raise `tops` (runs, draws) to each run's largest excess."""
+    levels, runs = all_faces.levels, all_faces.runs
     for run in range(len(tops)):
-        side, first, top = all_faces.runs[run, 0], all_faces.runs[run, 1], tops[run]
+        side, first = runs[run, 0], runs[run, 1]
         sign = x.dtype.type((2 * side - 1) * flip)
-        for j in range(first, first + all_faces.runs[run, 2]):
-            values, level = x[j], all_faces.levels[side, j]
-            for i in range(len(top)):
-                top[i] = _larger(top[i], sign * values[i] - level)
+        for j in range(first, first + runs[run, 2]):
+            level = levels[side, j]
+            for i in range(x.shape[1]):
+                tops[run, i] = _larger(tops[run, i], sign * x[j, i] - level)
 
 
 @inlined
