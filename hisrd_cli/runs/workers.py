@@ -37,10 +37,26 @@ def _start_worker(threads: int) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
+class _Pool(ProcessPoolExecutor):
+    """A new worker imports for a second or so before `_start_worker` runs, and Ctrl-C must not reach it then.
+
+    Workers are started by `submit`, and inherit the signals that it blocks.
+    """
+
+    def submit(self, function: Any, /, *arguments: Any, **named: Any) -> Future[Any]:
+        if sys.platform == "win32":  # It cannot block a signal.
+            return super().submit(function, *arguments, **named)
+        blocked_before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            return super().submit(function, *arguments, **named)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked_before)
+
+
 @contextmanager
 def _processes(jobs: int) -> Iterator[Executor]:
     context = multiprocessing.get_context("spawn")  # JAX does not survive a fork
-    pool = ProcessPoolExecutor(jobs, context, _start_worker, (max(1, thread_count() // jobs),))
+    pool = _Pool(jobs, context, _start_worker, (max(1, thread_count() // jobs),))
     others = set(multiprocessing.active_children())
     try:
         yield pool

@@ -1,4 +1,5 @@
 import errno
+import multiprocessing
 import os
 import shutil
 import signal
@@ -8,6 +9,7 @@ from contextlib import suppress
 
 import pytest
 
+from hisrd_cli.runs.workers import executor
 from hisrd_output import files
 
 TINY = "control --grid 8 --N 100 --repeats 10"
@@ -35,6 +37,20 @@ def test_a_killed_run_continues_and_gives_the_same_tables(runs, unbroken, sent, 
     assert not runs.tables() and len(runs.entries()) < runs.BATCHES
     assert "from the cache" in runs.finish(runs.start("--jobs", jobs))
     assert runs.tables() == unbroken and kept.items() <= stamps(runs.folder).items()
+
+
+def test_ctrl_c_does_not_reach_a_worker_that_is_still_starting(request):
+    # A background job starts with the signal ignored, and its workers would inherit that.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+    others = set(multiprocessing.active_children())
+    with executor(2, None) as pool:
+        future = pool.submit(abs, -1)
+        (worker,) = set(multiprocessing.active_children()) - others
+        os.kill(worker.pid, signal.SIGINT)
+        assert future.result(timeout=120) == 1
+    with pytest.raises(KeyboardInterrupt):
+        signal.raise_signal(signal.SIGINT)  # The parent still hears it.
 
 
 def test_two_runs_share_a_folder(runs, unbroken, cli):
