@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -111,6 +112,23 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
+@contextmanager
+def _deferring_ctrl_c() -> Iterator[None]:
+    """LLVM calls back into Python, and a KeyboardInterrupt raised there is lost with the machine code."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield  # No Python handler can run here.
+        return
+    presses: list[tuple[Any, ...]] = []
+    signal.signal(signal.SIGINT, lambda *arguments: presses.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if presses:
+            handler(*presses[0])
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile once for all shapes. Division by zero gives ±inf, on which the ray pass relies."""
     dispatcher = _cached(function)
@@ -119,7 +137,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     compile = dispatcher.compile
 
     def compile_off_the_clock(signature: Any) -> Any:
-        with clock.stopped(), _without_collecting():
+        with _deferring_ctrl_c(), clock.stopped(), _without_collecting():
             try:
                 return compile(signature)
             except (OSError, EOFError, pickle.UnpicklingError):  # The cache is full or damaged.

@@ -123,12 +123,11 @@ def test_three_inputs_with_awkward_names_and_a_file_of_points(cli):
     )
 
 
-def test_a_long_run_shows_progress_and_ctrl_c_prints_the_estimate(program, root):
-    script = "import signal, hisrd_cli.main as m; signal.signal(2, signal.default_int_handler); m.main()"
+def test_a_long_run_shows_progress_and_ctrl_c_prints_the_estimate(program, root, hears_ctrl_c):
     words = ["probability", "--cov", root / "examples" / "cov.csv", "--upper", "1"]
     words += ["--tol", "1e-10", "--max-time", "20", "--json"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([program[0], "-c", script, *words], **pipes) as process:
+    with subprocess.Popen([*program, *words], **pipes) as process:
         assert "±" in next(line for line in process.stderr if "s left" in line)
         process.send_signal(signal.SIGINT)
         out, errors = process.communicate(timeout=60)

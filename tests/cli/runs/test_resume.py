@@ -20,11 +20,8 @@ def stamps(folder):
 
 
 @pytest.mark.parametrize(("sent", "jobs"), [(signal.SIGKILL, "2"), (signal.SIGINT, "2")])
-def test_a_killed_run_continues_and_gives_the_same_tables(runs, unbroken, sent, jobs):
-    listen = (
-        "signal.signal(signal.SIGINT, signal.default_int_handler)"  # a background job inherits it ignored
-    )
-    process = runs.start("--jobs", jobs, before=listen, start_new_session=True)
+def test_a_killed_run_continues_and_gives_the_same_tables(runs, unbroken, hears_ctrl_c, sent, jobs):
+    process = runs.start("--jobs", jobs, start_new_session=True)
     try:
         runs.wait_for_entries(process, 3)
         (os.killpg if sent == signal.SIGINT else os.kill)(process.pid, sent)  # Ctrl-C reaches the whole group
@@ -39,10 +36,7 @@ def test_a_killed_run_continues_and_gives_the_same_tables(runs, unbroken, sent, 
     assert runs.tables() == unbroken and kept.items() <= stamps(runs.folder).items()
 
 
-def test_ctrl_c_does_not_reach_a_worker_that_is_still_starting(request):
-    # A background job starts with the signal ignored, and its workers would inherit that.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+def test_ctrl_c_does_not_reach_a_worker_that_is_still_starting(hears_ctrl_c):
     others = set(multiprocessing.active_children())
     with executor(2, None) as pool:
         future = pool.submit(abs, -1)
