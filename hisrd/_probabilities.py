@@ -133,10 +133,13 @@ def _solved(
 
     if executor is None:
         with serial_blas():
-            yield from in_parallel(lambda part: solver(task(part)), parts)
+            yield from in_parallel(lambda part: solver(task(part)), parts, abandon=solver.abandon)
     else:
         with Workers(executor, solver) as workers:
-            yield from workers.map(map(task, parts))
+            try:
+                yield from workers.map(map(task, parts))
+            finally:
+                solver.abandon()
 
 
 def _failure(batch: Batch, converged: np.ndarray) -> str:

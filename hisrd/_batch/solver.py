@@ -11,7 +11,6 @@ import numpy as np
 from .._engine.automatic import estimate
 from .._engine.estimate import shortfall
 from .._engine.goal import REPLICATES, Goal
-from .._engine.watch import Watch
 from .._estimators.result import INSIDE, OUTSIDE
 from .._fields.covariance import factorize
 from .._numerics.compiling import clock
@@ -104,6 +103,10 @@ class Solver:
     factor: np.ndarray | None
     _deadline: float = math.inf  # on the clock of the worker that holds this copy
 
+    def abandon(self) -> None:
+        """The chunks that this process has begun wind down, as at the deadline."""
+        self.goal.watch.interrupted = True
+
     def _compiled(self, chunk: Chunk, goal: Goal) -> Solved:
         problems, found = standardised(chunk.problems, chunk.size), Answers.unsolved(chunk.size)
         gaussian, aims = not self.law.n_scales, (float(goal.tol or math.inf), float(goal.rtol or math.inf))
@@ -139,7 +142,7 @@ class Solver:
         """
         chunk, seconds = task
         self._deadline = min(self._deadline, clock.now() + seconds)
-        goal = replace(self.goal, deadline=self._deadline, watch=Watch())
+        goal = replace(self.goal, deadline=self._deadline)
         if chunk.df is None:
             return self._solve(chunk, goal)
         edges = [0, *(np.flatnonzero(chunk.df[1:] != chunk.df[:-1]) + 1).tolist(), chunk.size]

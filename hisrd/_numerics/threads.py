@@ -115,15 +115,25 @@ def blas_threads_for(size: int) -> Iterator[None]:
 
 
 def in_parallel(
-    function: Callable[[T], R], items: Sequence[T], bytes_each: float = 1.0
+    function: Callable[[T], R],
+    items: Sequence[T],
+    bytes_each: float = 1.0,
+    abandon: Callable[[], None] = lambda: None,
 ) -> Generator[R, None, None]:
     """`map` on all cores, or on fewer if each call needs so much memory. Results come in order, so sums do
-    not depend on the number of threads."""
+    not depend on the number of threads.
+
+    A caller that leaves early, as at Ctrl-C, waits for the calls that have begun. If those can be long,
+    `abandon` must tell them to end.
+    """
     threads = min(thread_count(), len(items), max(int(_BYTES_FOR_THREADS / bytes_each), 2))
     if threads <= 1:
         yield from map(function, items)
         return
     window = _RESULTS_PER_THREAD * threads
     with serial_blas(), ThreadPoolExecutor(threads, initializer=_BLAS.limit_this_thread) as pool:
-        for start in range(0, len(items), window):
-            yield from pool.map(function, items[start : start + window])
+        try:
+            for start in range(0, len(items), window):
+                yield from pool.map(function, items[start : start + window])
+        finally:
+            abandon()

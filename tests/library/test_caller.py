@@ -1,9 +1,13 @@
 """A call leaves the caller's process as it found it, and tells the caller how it is going."""
 
+import itertools
 import os
+import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +18,7 @@ from tinygp import GaussianProcess, kernels
 
 import hisrd
 from benchmarks import cases
+from hisrd._batch import solver
 from hisrd._engine import watch
 
 CHAIN = cases.autoregressive(30, 0.8, -np.inf, 2.0)
@@ -167,6 +172,26 @@ def test_ctrl_c_keeps_the_estimate_so_far(monkeypatch):
             cov=CHAIN.arguments["cov"], tol=1e-9, max_samples=2**22, progress=interrupt_at("s left"), seed=0
         )
     assert not caught.value.result.converged and 2.5 < caught.value.result.critical_value < 3.2
+
+
+@pytest.mark.parametrize("own_threads", [False, True])
+def test_ctrl_c_stops_the_problems_that_a_batch_has_begun(monkeypatch, hears_ctrl_c, own_threads):
+    calls, estimate = itertools.count(), solver.estimate
+
+    def press_ctrl_c_once(*arguments):
+        if next(calls) == 0:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return estimate(*arguments)
+
+    monkeypatch.setattr(solver, "estimate", press_ctrl_c_once)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    cov = np.cov(np.random.default_rng(0).standard_normal((5, 20)))
+    pool = ThreadPoolExecutor(2) if own_threads else nullcontext()
+    with pytest.raises(KeyboardInterrupt), pool as executor:
+        hisrd.probabilities(
+            cov=cov, upper=np.ones((1000, 5)), tol=1e-12, max_samples=4096, seed=0, executor=executor
+        )
+    assert next(calls) < 100  # Left alone, the full engine would try all 1000.
 
 
 _WITHOUT_A_CACHE = """
