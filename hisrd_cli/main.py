@@ -2,7 +2,9 @@
 
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Annotated
@@ -13,6 +15,9 @@ import hisrd
 
 from .options import own
 from .status import BAD_INPUT, FAILED, UNCONVERGED, NoSolution, WorkersFailed, flag, with_flags
+
+# After this pause, the callback that dropped a Ctrl-C has most likely returned.
+_SECONDS_BEFORE_RESENDING = 0.02
 
 Commands = dict[str, Callable[..., None]]
 _OWN: Commands = {
@@ -89,7 +94,16 @@ def run(arguments: list[str]) -> int:
     return status
 
 
+def _resend_ctrl_c(dropped: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that is raised in a callback, such as JAX's for the garbage collector."""
+    if issubclass(dropped.exc_type, KeyboardInterrupt):
+        threading.Timer(_SECONDS_BEFORE_RESENDING, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(dropped)
+
+
 def main() -> None:
+    sys.unraisablehook = _resend_ctrl_c
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A console without φ or ± must not end a run.

@@ -135,6 +135,33 @@ def test_a_long_run_shows_progress_and_ctrl_c_prints_the_estimate(program, root,
     assert json.loads(out)["converged"] is False and json.loads(out)["stderr"] < 1e-3
 
 
+_DROPPING = """
+import time, hisrd_cli.main as m
+
+class Dropping:
+    def __init__(self, error):
+        self.error = error
+
+    def __del__(self):
+        raise self.error
+
+def command():
+    Dropping(ValueError)
+    Dropping(KeyboardInterrupt)
+    for _ in range(2000):
+        time.sleep(0.01)
+
+m._OWN["compile"] = command
+m.main()
+"""
+
+
+def test_a_ctrl_c_that_a_callback_drops_still_ends_the_command(program, hears_ctrl_c):
+    done = subprocess.run([program[0], "-c", _DROPPING, "compile"], capture_output=True, text=True)
+    assert done.returncode == 130 and "KeyboardInterrupt" not in done.stderr
+    assert "ValueError" in done.stderr  # Any other is reported as usual.
+
+
 def test_a_probability_too_small_for_a_float_is_printed_as_a_power_of_ten(cli, tmp_path):
     (tmp_path / "one.txt").write_text("1")
     assert "3.6558935409" in (text := cli("probability --cov one.txt --lower 40").out) and "e-350" in text
