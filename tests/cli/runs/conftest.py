@@ -18,7 +18,7 @@ class Runs:
         """`before` is Python for the new process to run first. Figures are slow, so most runs skip them."""
         if not draws:
             before += "; from hisrd_cli.commands import paper; paper._draw = lambda *_: None"
-        script = f"import resource, signal, hisrd_cli.main as m; {before}; m.main()"
+        script = f"import resource, hisrd_cli.main as m; {before}; m.main()"
         command = [sys.executable, "-c", script, *_RUN, "--out", self.folder, *options]
         return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **how)
 
