@@ -134,18 +134,19 @@ def band(
         raise InputError("factor" if cov is None else "cov", "every variance is zero, so there is no band")
 
     unit, seed = given.standardised(varies), checked_seed(seed)
-    c, slope, found, failure = _search(unit, side, p, goal, seed)
     # The entries that lie furthest from zero, on the side that the band can exclude it, have the least
     # p-values.
     distances = {"both": np.abs(given.mean), "lower": given.mean, "upper": -given.mean}[side]
     p_values, p_errors = (distances <= 0).astype(float), np.zeros(len(varies))
-    if given.mean.any():
-        levels, work = distances[varies] / given.sd[varies], _P_VALUE_SHARE * found.work
-        p_values[varies], p_errors[varies] = goal.watch.completed(
-            lambda: tails_of_largest(unit, levels, side == "both", work, goal, seed)
-        )
-    elif side != "both":
-        p_values[varies] = p_errors[varies] = np.nan
+    with goal.watch.winding_down_at_ctrl_c():
+        c, slope, found, failure = _search(unit, side, p, goal, seed)
+        if given.mean.any():
+            levels, work = distances[varies] / given.sd[varies], _P_VALUE_SHARE * found.work
+            p_values[varies], p_errors[varies] = tails_of_largest(
+                unit, levels, side == "both", work, goal, seed
+            )
+        elif side != "both":
+            p_values[varies] = p_errors[varies] = np.nan
     unbounded = np.full(len(given.sd), np.inf)
     lower = -unbounded if side == "upper" else given.mean - c * given.sd
     upper = unbounded if side == "lower" else given.mean + c * given.sd
@@ -173,16 +174,10 @@ def band(
 
 def _slopes(faces: Polytope | Box, found: Estimate, goal: Goal, seed: int) -> np.ndarray:
     """Independent estimates of the derivative by c."""
-
-    def sampled() -> np.ndarray:
-        with serial_blas():
-            parts = replicates(
-                faces, replace(found, work=found.work * _SLOPE_SHARE), False, goal, "sobol", seed
-            )
-            slopes = [part.upper.sum() - part.lower.sum() for _, part in parts.estimates]
-            return exp(parts.log_unit) * np.array(slopes)
-
-    return goal.watch.completed(sampled)
+    with serial_blas():
+        parts = replicates(faces, replace(found, work=found.work * _SLOPE_SHARE), False, goal, "sobol", seed)
+        slopes = [part.upper.sum() - part.lower.sum() for _, part in parts.estimates]
+    return exp(parts.log_unit) * np.array(slopes)
 
 
 def _search(

@@ -136,17 +136,22 @@ def fit_gp(
     goal = checked_goal(tol, None, None, max_time, Watch(progress, catches_interrupt=True))
     search = Search(goal)
 
-    with double_precision(), nullcontext() if model is None else tracing("model", model):
+    with (
+        double_precision(),
+        nullcontext() if model is None else tracing("model", model),
+        goal.watch.winding_down_at_ctrl_c(),
+    ):
         data = checked_data(kernel, noise, model, start, x=x, y=y, points=points, lower=lower, upper=upper)
         if not (shape or np.isfinite([data.lower, data.upper]).any()):
             raise InputError("lower", "give a finite `lower` or `upper`, or a shape")
         check_size("n_draws", (n_draws, len(data.points)))
         problem, free, settled = fit_freely(data, fit_tolerance, search)
         if method == "condition":
-            goal.watch.completed(lambda: search.begin("conditioning"))
-            given = goal.watch.completed(lambda: conditioned(problem, free, data, shape, n_draws, goal, seed))
+            search.begin("conditioning")
+            given = conditioned(problem, free, data, shape, n_draws, goal, seed)
             before = Outcome(free, given.beforehand, "optimal", "the optimum without the bounds")
             failure = given.draws.failure or shortfall(given.beforehand, goal)
+            failure = search.reason if goal.watch.interrupted else failure
             message = f"unconverged: {failure}" if failure else "the posterior given the bounds"
             after = Outcome(free, given.beforehand, "unconverged" if failure else "optimal", message)
         else:

@@ -102,7 +102,7 @@ def minimize(
     x = np.clip(x, box.lb, box.ub)
     search = Search(checked_goal(None, None, None, max_time, Watch(progress, catches_interrupt=True)))
     search.begin("setting up")
-    with double_precision():
+    with double_precision(), search.goal.watch.winding_down_at_ctrl_c():
         cost, given = checked_objective(objective, x), DesignEvent(event, x)
         others = checked_constraints(constraints, box, x)
         solver = AnyDesign(cost, given.moving, given.factor, given.law, given.field, others, box, search)

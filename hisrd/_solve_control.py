@@ -193,29 +193,30 @@ def solve_control(
     with labels.in_errors(), serial_blas():
         tracking, noise, limits = _checked(labels.values, alpha, search)
     solver = ControlSolver(tracking, noise.event, noise.factor, limits, search)
-    search.best, solved = np.clip(0.0, *limits), True
-    with search.stoppable(), serial_blas():
-        search.best, _, solved, *_ = solver.unconstrained()
-    free, stages = search.best, Stages(solver, N, seed, search)
-    outcome = Certifier(stages, p, tol or default_tol(p), seed, search).from_unconstrained(free)[1]
-    if outcome.x is free and not solved:
-        outcome = outcome._replace(
-            status="unconverged", message="unconverged: alpha is too small to solve for"
-        )
-    outcome.warn(search)
+    with search.goal.watch.winding_down_at_ctrl_c():
+        search.best, solved = np.clip(0.0, *limits), True
+        with search.stoppable(), serial_blas():
+            search.best, _, solved, *_ = solver.unconstrained()
+        free, stages = search.best, Stages(solver, N, seed, search)
+        outcome = Certifier(stages, p, tol or default_tol(p), seed, search).from_unconstrained(free)[1]
+        if outcome.x is free and not solved:
+            outcome = outcome._replace(
+                status="unconverged", message="unconverged: alpha is too small to solve for"
+            )
+        outcome.warn(search)
 
-    control, final = solver.barrier.clipped(outcome.x), solver.field(outcome.x)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        distances = np.array([final.mean - final.lower, final.upper - final.mean]) / final.sd
-    solution = ControlSolution(
-        **outcome.summary(tracking.cost(control, final.mean)),
-        noise_cost=noise.cost,
-        control=control,
-        mean_state=final.mean,
-        sd=final.sd,
-        risk=np.nansum(final.law.tail(distances), axis=0),
-        notes=noise.notes,
-        names=labels.names("node"),
-        control_names=labels.names("control"),
-    )
+        control, final = solver.barrier.clipped(outcome.x), solver.field(outcome.x)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distances = np.array([final.mean - final.lower, final.upper - final.mean]) / final.sd
+        solution = ControlSolution(
+            **outcome.summary(tracking.cost(control, final.mean)),
+            noise_cost=noise.cost,
+            control=control,
+            mean_state=final.mean,
+            sd=final.sd,
+            risk=np.nansum(final.law.tail(distances), axis=0),
+            notes=noise.notes,
+            names=labels.names("node"),
+            control_names=labels.names("control"),
+        )
     return search.goal.watch.finished(solution)

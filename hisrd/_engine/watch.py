@@ -13,6 +13,7 @@ from numba.core import event
 
 from .._errors import ConvergenceWarning, InputError
 from .._numerics.compiling import clock
+from .._numerics.ctrl_c import diverting_ctrl_c
 
 Progress = Callable[[str], None]
 R = TypeVar("R")
@@ -70,12 +71,16 @@ class Watch:
         """A function is only called when a report is due."""
         if time.monotonic() >= self._next_report:
             self._next_report = time.monotonic() + _SECONDS_BETWEEN_REPORTS
-            self._progress(self.prefix + (text() if callable(text) else text))
+            self._say(self.prefix + (text() if callable(text) else text))
 
     def announce(self, stage: str) -> None:
         """It is reported at once, and heads the reports that follow."""
         self.prefix = f"{stage}: "
-        self._progress(stage)
+        self._say(stage)
+
+    def _say(self, line: str) -> None:
+        """The caller's function may raise a KeyboardInterrupt to stop the call, as Ctrl-C would."""
+        self._noting_interrupt(lambda: self._progress(line))
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
@@ -87,11 +92,23 @@ class Watch:
                 raise
             self.interrupted = True
 
-    def completed(self, stage: Callable[[], R]) -> R:
-        """For a stage that the result cannot do without. After Ctrl-C it runs again, as at its deadline."""
+    @contextmanager
+    def winding_down_at_ctrl_c(self) -> Iterator[None]:
+        """The first Ctrl-C in here raises nothing, but acts as the deadline. The second is raised at once.
+
+        A search has many stages, and an exception between two of them would lose its result.
+        """
+        try:
+            with diverting_ctrl_c(self._noting_interrupt):
+                yield
+        except Exception as error:
+            if self.interrupted:
+                raise KeyboardInterrupt from error  # A caller that handles the error must still stop.
+            raise
+
+    def _noting_interrupt(self, action: Callable[[], object]) -> None:
         with self.interruptible():
-            return stage()
-        return stage()
+            action()
 
     def warned(self, failure: str, stacklevel: int) -> tuple[str, ...]:
         """The note and the warning for a result that has not converged."""

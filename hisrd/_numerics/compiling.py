@@ -2,7 +2,6 @@
 
 import gc
 import pickle
-import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +11,7 @@ from typing import Any
 
 import numba
 
+from .ctrl_c import Press, diverting_ctrl_c
 from .linking import HelperCompiler
 from .source_stamp import source_stamp
 
@@ -115,18 +115,13 @@ def _without_collecting() -> Iterator[None]:
 @contextmanager
 def _deferring_ctrl_c() -> Iterator[None]:
     """LLVM calls back into Python, and a KeyboardInterrupt raised there is lost with the machine code."""
-    handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        yield  # No Python handler can run here.
-        return
-    presses: list[tuple[Any, ...]] = []
-    signal.signal(signal.SIGINT, lambda *arguments: presses.append(arguments))
+    presses: list[Press] = []
     try:
-        yield
+        with diverting_ctrl_c(presses.append):
+            yield
     finally:
-        signal.signal(signal.SIGINT, handler)
         if presses:
-            handler(*presses[0])
+            presses[0]()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -145,6 +145,8 @@ class Job:
     ) -> None:
         """`faults` say why the result is not to be relied on."""
         self.say_what_was_read()
+        if self.interrupted and not faults:
+            faults = ["interrupted; what is shown had converged, but later work was cut short"]
         warned = list(dict.fromkeys(map(with_flags, [*self._warnings, *faults])))
         for note in (note for note in notes if note not in warned):
             say(f"note: {note}")

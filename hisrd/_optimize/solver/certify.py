@@ -118,8 +118,9 @@ class Certifier:
         self._problem, self._p, self._tol, self._search = problem, p, tol, search
         self._seeds, self._iterations = np.random.default_rng(seed), 0
 
-    def _estimate(self, event: Field | LargeField, max_error: float) -> tuple[Estimate, str]:
-        """Far from p it may stay rougher than the tolerance."""
+    def _check(self, x: np.ndarray, max_error: float = np.inf) -> tuple[Estimate, str]:
+        """A fresh estimate, and why it has not converged. Far from p it may miss the tolerance."""
+        event = self._problem.field(x)
         limits, tol = self._search.goal, max(min(_FIRST_ERROR, max_error), self._tol)
         while True:
             goal = replace(checked_goal(tol, None), deadline=limits.deadline, watch=limits.watch)
@@ -129,10 +130,6 @@ class Certifier:
                 return fresh, shortfall(fresh, goal)
             tol = min(tol, fresh.error) / _REFINEMENT
             tol = tol if tol > _REFINEMENT / 2 * self._tol else self._tol
-
-    def _check(self, x: np.ndarray, max_error: float = np.inf) -> tuple[Estimate, str]:
-        """A fresh estimate, and why it has not converged."""
-        return self._search.goal.watch.completed(lambda: self._estimate(self._problem.field(x), max_error))
 
     def _failed(self, x: np.ndarray, fresh: Estimate, status: str, reason: str) -> Outcome:
         reached = "best probability reached" if status == "infeasible" else "probability"
@@ -157,7 +154,8 @@ class Certifier:
             x, self._iterations = step.x, self._iterations + step.iterations
             search.begin(f"round {number}, checking", x)
             fresh, failure = self._check(x, np.inf if step.feasible else _BEST_ERROR)
-            search.checkpoint()
+            if search.goal.late:
+                return self._failed(x, fresh, "unconverged", search.reason)
             short = fresh.inside < p - _SURELY_SHORT * fresh.error
             if not step.meets_others:
                 return self._failed(
@@ -200,7 +198,7 @@ class Certifier:
         constraint.
         """
         search = self._search
-        search.goal.watch.completed(lambda: search.begin("checking the optimum without the bounds", x))
+        search.begin("checking the optimum without the bounds", x)
         fresh, failure = self._check(x)
         free = Outcome(x, fresh, "optimal", "the optimum without the chance constraint")
         if search.goal.late:
