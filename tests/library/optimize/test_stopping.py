@@ -112,6 +112,19 @@ def test_ctrl_c_between_the_stages_or_after_them_loses_nothing(before, call, fun
     assert found.status == status and ("interrupted" in found.message) == (status == "unconverged")
 
 
+def test_a_check_that_is_cut_short_is_kept_and_not_begun_again(before):
+    verb, given = CALLS["minimize"]
+
+    def stop_and_forbid_another_check():
+        ctrl_c()
+        before("_optimize.solver.certify.estimate_of", lambda: pytest.fail("the design was checked again"))
+
+    before("_optimize.solver.certify.shortfall", stop_and_forbid_another_check)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        verb(**given, seed=0)
+    assert stop.value.result.status == "unconverged"
+
+
 def test_ctrl_c_between_the_steps_of_a_band_keeps_the_band(before):
     before("_band.estimate_of", ctrl_c)
     with pytest.raises(KeyboardInterrupt) as stop:
