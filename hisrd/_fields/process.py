@@ -10,6 +10,7 @@ from tinygp import GaussianProcess, kernels, noise, solvers
 
 from .._errors import InputError
 from .._numerics.tracing import double_precision, is_traced
+from .gp_derivatives import stable_posterior
 from .tinygp_kernel import L1_ADVICE, uses_l1_distance, widened
 
 # An entry of a posterior is taken to be off by this many roundings of the prior's variance.
@@ -54,7 +55,8 @@ def _precision(process: GaussianProcess) -> np.dtype:
 
 def _moments(process: GaussianProcess, precision: np.dtype) -> Moments:
     """From the kernel and the noise, since the solvers differ in whether their covariance includes it."""
-    kernel, X = process.kernel, process.X
+    mean, kernel = stable_posterior(process) if is_traced(process) else (process.loc, process.kernel)
+    X = process.X
     signal = kernel(X, X)
     cov = noisy = process.noise + signal
     eps = np.finfo(precision).eps
@@ -69,7 +71,7 @@ def _moments(process: GaussianProcess, precision: np.dtype) -> Moments:
         given_cov = process.covariance
         differs = jnp.max(jnp.abs(given_cov - noisy)) > np.sqrt(eps) / 10 * jnp.max(noisy)
         cov = jnp.where(differs, given_cov, cov)
-    return Moments(jnp.asarray(process.loc, cov.dtype), cov, entry_error)
+    return Moments(jnp.asarray(mean, cov.dtype), cov, entry_error)
 
 
 def _may_have_own_covariance(process: GaussianProcess) -> bool:

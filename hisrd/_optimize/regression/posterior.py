@@ -10,6 +10,7 @@ from scipy import optimize
 
 from ..._errors import InputError
 from ..._fields.covariance import factorize
+from ..._fields.gp_derivatives import stable_prior
 from ..._numerics.laws import Gaussian
 from ..._problem.event import checked_problem
 from ..._problem.problem import Problem
@@ -50,11 +51,11 @@ def no_derivative(of: str) -> InputError:
 
 
 class Posterior:
-    """`build` maps a parameter vector to the prior process at the sites. Use under `jax.enable_x64`."""
+    """`model` maps a parameter vector to the prior process at the sites. Use under `jax.enable_x64`."""
 
     def __init__(
         self,
-        build: Callable[[Any], Any],
+        model: Callable[[Any], Any],
         y: np.ndarray,
         points: np.ndarray,
         limits: tuple[np.ndarray, np.ndarray],
@@ -65,6 +66,9 @@ class Posterior:
         self.points, (self.lower, self.upper) = points, limits
         self.bounds = bounds
         self.fit_tolerance = np.inf
+
+        def build(u: Any) -> Any:
+            return stable_prior(model(u))
 
         def moments(u: Any, where: Any) -> tuple[Any, Any]:
             process = build(u).condition(y, where, diag=0.0).gp
