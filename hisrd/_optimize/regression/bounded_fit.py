@@ -54,15 +54,18 @@ def pointwise_start(posterior: Posterior, free: np.ndarray, p: float) -> np.ndar
     the probability.
     """
 
-    def least_distance(u: Any) -> Any:
-        mean, sd = posterior.marginals(u)
+    @jax.jit
+    def least_distance(mean: Any, sd: Any) -> Any:
         distances = []
         for sign, bound in ((1, posterior.lower), (-1, posterior.upper)):
             at = np.flatnonzero(np.isfinite(bound))
             distances.append(jnp.arcsinh(sign * (mean[at] - bound[at]) / sd[at]))
         return -jax.nn.logsumexp(-_SHARPNESS * jnp.concatenate(distances)) / _SHARPNESS
 
-    margin = smooth(jax.jit(jax.value_and_grad(least_distance)), _FAILED_MARGIN, posterior.search)
+    def plain_margin(u: Any) -> Any:
+        return least_distance(*posterior.marginals(u))
+
+    margin = smooth(jax.jit(jax.value_and_grad(plain_margin)), _FAILED_MARGIN, posterior.search)
     if np.isfinite(posterior.fit_tolerance) and posterior.residuals(free)[0].max() >= FAILED_COST:
         raise no_derivative("the residuals")
     if margin(free)[0] == _FAILED_MARGIN:
@@ -71,8 +74,12 @@ def pointwise_start(posterior: Posterior, free: np.ndarray, p: float) -> np.ndar
     pointwise = posterior.close_fit().with_first(shifted(margin, 1, level))
 
     def rank(u: np.ndarray) -> tuple[float, ...]:
+        cost = posterior.cost(u)[0]
+        if cost >= FAILED_COST:
+            return (np.inf, np.inf, cost)
         misfit = np.nan_to_num(posterior.largest_residual(u) / posterior.fit_tolerance, nan=np.inf)
-        return max(misfit, _NEARLY_FITS), max(level - margin(u)[0], _NEARLY_HOLDS), posterior.cost(u)[0]
+        shortfall = np.nan_to_num(level - float(plain_margin(u)), nan=np.inf)
+        return max(misfit, _NEARLY_FITS), max(shortfall, _NEARLY_HOLDS), cost
 
     def solved(u: np.ndarray) -> np.ndarray:
         return descend(
