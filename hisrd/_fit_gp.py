@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -164,8 +165,9 @@ def fit_gp(
             after = before if after.x is free else after
         after.warn(search)
 
-        unconstrained = _described(problem, data, before)
-        found = replace(_described(problem, data, after), unconstrained=unconstrained)
+        at_free = _described(problem, data, free)
+        at_end = deepcopy(at_free) if np.array_equal(after.x, free) else _described(problem, data, after.x)
+        found = _result(data, after, **at_end, unconstrained=_result(data, before, **at_free))
     if method == "condition":
         found = _with_draws(found, data, given)
     return goal.watch.finished(_judged(found, method, (data.form.spacing(free), data.form.spacing(after.x))))
@@ -180,21 +182,29 @@ def _checked_shape(method: str, **asked: str | None) -> dict[str, str]:
     return shape
 
 
-def _described(problem: Posterior, data: Data, outcome: Outcome) -> GPFit:
-    form, u = data.form, outcome.x
+def _described(problem: Posterior, data: Data, u: np.ndarray) -> dict[str, Any]:
+    """The costly parts of a result, which follow from the parameters alone. They are in the user's units."""
+    form = data.form
     mean, sd = (np.asarray(part) * form.unit for part in problem.marginals(u))
     held_out = leave_one_out(*problem.leave_one_out_terms(u)[:2])
+    return {
+        "objective": float(problem.cost(u)[0] + len(data.y) * np.log(form.unit)),
+        "fit_tolerance": float(problem.fit_tolerance * form.unit),
+        "mean": mean + form.level,
+        "sd": sd,
+        "loo_rmse": held_out.rmse * form.unit,
+        "loo_coverage": held_out.coverage,
+        "quantiles": {level: mean + form.level + special.ndtri(level) * sd for level in _QUANTILES},
+    }
+
+
+def _result(data: Data, outcome: Outcome, objective: float, **described: Any) -> GPFit:
     return GPFit(
-        **outcome.summary(float(problem.cost(u)[0] + len(data.y) * np.log(form.unit))),
-        parameters=form.parameters(u),
-        fit_tolerance=float(problem.fit_tolerance * form.unit),
-        mean=mean + form.level,
-        sd=sd,
+        **outcome.summary(objective),
+        **described,
+        parameters=data.form.parameters(outcome.x),
         log_probability=outcome.fresh.log_of(INSIDE),
-        loo_rmse=held_out.rmse * form.unit,
-        loo_coverage=held_out.coverage,
         names=data.names,
-        quantiles={level: mean + form.level + special.ndtri(level) * sd for level in _QUANTILES},
     )
 
 
