@@ -1,11 +1,15 @@
-"""Stable first derivatives of a dense tinygp process, which do not pass through its Cholesky factor.
+"""Stable first derivatives of a dense tinygp process.
 
-The derivative of the triangular factor L loses all digits if the covariance K is badly conditioned, as it is
+JAX's derivative of the Cholesky factor L loses all digits if the covariance K is badly conditioned, as it is
 for a smooth kernel with little noise. But the likelihood and the posterior are the same for every L with
 L Lᵀ = K, so any dL with dL Lᵀ + L dLᵀ = dK will do. We take dL = ½ dK L⁻ᵀ, and never form it: it is only
-applied to the columns at hand. That keeps about as many digits as the values have, and is cheaper too.
+applied to the columns at hand. That keeps about as many digits as the values have.
+
+Of a posterior, only the last step of conditioning can be treated so. An earlier step keeps JAX's derivative,
+and warns when that is not to be trusted.
 """
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -15,10 +19,22 @@ from jax.scipy import linalg
 from tinygp import GaussianProcess, kernels, means
 from tinygp.solvers import DirectSolver
 
+from .._errors import InputWarning
+
+# If the least pivot of K is the share r of its largest variance, JAX's derivative of the factor can leave a
+# posterior's with a relative error of about eps / r², as measured. An error above this gets a warning.
+_MAX_ERROR = 0.01
+_UNSTABLE = (
+    "the GP has so little noise that its gradient may be wholly wrong; "
+    "condition it once, on all observations, or raise its diag"
+)
+
 
 def stable_prior(process: GaussianProcess) -> GaussianProcess:
-    """The same process, to be conditioned. One of another class or with another solver is left as it is."""
-    if type(process) is not GaussianProcess or type(process.solver) is not DirectSolver:
+    """The same process, to be conditioned. One of another class or with another solver is left as it is,
+    since its likelihood may depend on which L it has.
+    """
+    if type(process) is not GaussianProcess or not _is_plain_solver(process.solver):
         return process
     return GaussianProcess(
         process.kernel,
@@ -34,10 +50,10 @@ def stable_posterior(process: GaussianProcess) -> tuple[Any, kernels.Kernel]:
     """The mean and the kernel of a process that the user may have conditioned already."""
     kernel = process.kernel
     mean: Any = process.mean_function
-    if not isinstance(kernel, kernels.Conditioned) or type(kernel.solver) is not DirectSolver:
-        return process.loc, kernel
+    if not isinstance(kernel, kernels.Conditioned) or not _is_plain_solver(kernel.solver):
+        return process.loc, _with_warnings(kernel)
     solver = _StableSolver(kernel.solver)
-    kernel = kernels.Conditioned(kernel.X, solver, kernel.kernel)
+    kernel = kernels.Conditioned(kernel.X, solver, _with_warnings(kernel.kernel))
     root = solver.scale_tril
     is_conditioned_too = isinstance(mean, means.Conditioned) and len(mean.alpha) == len(root)
     # At its own sites, tinygp finds the mean from the observations, which is stable.
@@ -50,6 +66,36 @@ def stable_posterior(process: GaussianProcess) -> tuple[Any, kernels.Kernel]:
     # Only the derivative needs correcting, so the value is taken off again.
     correction -= jax.lax.stop_gradient(correction)
     return process.loc + mean.kernel.matmul(process.X, mean.X, correction), kernel
+
+
+def _is_plain_solver(part: Any) -> bool:
+    return type(part) is DirectSolver
+
+
+def _with_warnings(kernel: kernels.Kernel) -> kernels.Kernel:
+    """The same kernel. Each Cholesky factor in it is checked whenever it is differentiated."""
+    for part in jax.tree.leaves(kernel, is_leaf=_is_plain_solver):
+        if _is_plain_solver(part):
+            _checked_factor(part.scale_tril)
+    return kernel
+
+
+@jax.custom_jvp
+def _checked_factor(root: Any) -> Any:
+    return root
+
+
+@_checked_factor.defjvp
+def _checked_factor_derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (root,) = primals
+    least_pivot = root.diagonal().min() ** 2 / jnp.square(root).sum(axis=1).max()
+    jax.debug.callback(_warn_if, jnp.finfo(root.dtype).eps > _MAX_ERROR * least_pivot**2)
+    return root, tangents[0]
+
+
+def _warn_if(is_unstable: Any) -> None:
+    if is_unstable:
+        warnings.warn(_UNSTABLE, InputWarning, stacklevel=1)
 
 
 class _StableSolver(DirectSolver):

@@ -1,5 +1,7 @@
 """Derivatives of a GP with little noise, against central differences of its values."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,6 +105,30 @@ def test_the_gradient_of_a_probability():
 
     # The sample is the same on both sides, but its directions turn a little with the covariance.
     np.testing.assert_allclose(jax.jit(jax.grad(held))(AT), differences(jax.jit(held), AT), atol=0.03)
+
+
+def conditioned_in_steps(u):
+    """Its mean is 0, which leaves only the covariance to differentiate."""
+    first = smooth_prior(u).condition(Y).gp
+    more = np.array([0.2, 0.7])
+    return GaussianProcess(first.kernel, more, diag=jnp.exp(2 * u[2])).condition(np.zeros(2), POINTS)
+
+
+def test_conditioning_in_steps_warns_where_its_gradient_is_wrong_and_only_there():
+    def variances(u):
+        return moments_of(conditioned_in_steps(u)).cov.diagonal()
+
+    values, derivative = jax.jit(variances), jax.jit(jax.jacrev(variances))
+
+    def error_at(u):
+        expected = differences(values, u)
+        return np.abs(derivative(u) - expected).max() / np.abs(expected).max()
+
+    with pytest.warns(UserWarning, match="gradient may be wholly wrong"):
+        assert error_at(AT) > 0.01
+    with warnings.catch_warnings(action="error"):
+        assert error_at(np.append(np.log([0.3, 1.0, 1e-3]), 0.0)) < 0.01
+        values(AT).block_until_ready()
 
 
 def test_a_fit_without_noise_beats_parameters_that_are_known_to_hold_the_bound():
