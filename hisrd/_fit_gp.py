@@ -146,7 +146,7 @@ def fit_gp(
         if not (shape or np.isfinite([data.lower, data.upper]).any()):
             raise InputError("lower", "give a finite `lower` or `upper`, or a shape")
         check_size("n_draws", (n_draws, len(data.points)))
-        problem, free, settled = fit_freely(data, fit_tolerance, search)
+        problem, free, free_failure = fit_freely(data, fit_tolerance, search)
         if method == "condition":
             search.begin("conditioning")
             given = conditioned(problem, free, data, shape, n_draws, goal, seed)
@@ -156,12 +156,12 @@ def fit_gp(
             message = f"unconverged: {failure}" if failure else "the posterior given the bounds"
             after = Outcome(free, given.beforehand, "unconverged" if failure else "optimal", message)
         else:
-            before, after = Certifier(BoundedFit(problem, N, seed), p, tol, seed, search).from_unconstrained(
-                free
-            )
-        if not settled:
-            reason = search.reason if goal.late else "the likelihood is still rising"
-            before = before._replace(status="unconverged", message=f"unconverged: {reason}")
+            bounded = BoundedFit(problem, N, seed)
+            wrong_derivative = None if model is None else bounded.wrong_derivative
+            certifier = Certifier(bounded, p, tol, seed, search, wrong_derivative)
+            before, after = certifier.from_unconstrained(free)
+        if free_failure:
+            before = before._replace(status="unconverged", message=f"unconverged: {free_failure}")
             after = before if after.x is free else after
         after.warn(search)
 

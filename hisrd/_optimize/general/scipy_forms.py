@@ -76,6 +76,10 @@ def _with_jacobian(function: Callable[[np.ndarray], Any], jacobian: Any, box: op
     return remembered(at)
 
 
+def _has_own_jacobian(given: Any) -> bool:
+    return callable(given.get("jac") if isinstance(given, Mapping) else getattr(given, "jac", None))
+
+
 def _as_range(given: Any, box: optimize.Bounds) -> tuple[Smooth, Any, Any]:
     if isinstance(given, optimize.LinearConstraint):
         if given.A.shape[1] != len(box.lb):
@@ -103,8 +107,11 @@ def _rows(function: Smooth, rows: np.ndarray, sign: float, level: np.ndarray) ->
     return at
 
 
-def checked_constraints(given: Any, box: optimize.Bounds, start: np.ndarray) -> Constraints:
-    inequalities, equalities = [], []
+def checked_constraints(
+    given: Any, box: optimize.Bounds, start: np.ndarray
+) -> tuple[Constraints, list[Smooth]]:
+    """Also returns the functions whose Jacobians the user wrote."""
+    inequalities, equalities, with_own_jacobian = [], [], []
     for one in [] if given is None else given if isinstance(given, list | tuple) else [given]:
         function, low, high = _as_range(one, box)
         if not all(np.isfinite(part).all() for part in function(start)):
@@ -113,9 +120,11 @@ def checked_constraints(given: Any, box: optimize.Bounds, start: np.ndarray) -> 
             low, high = bounds(np.squeeze(low), np.squeeze(high), len(function(start)[0]))
         except InputError as error:
             raise InputError("constraints", f"a limit {error.cause}") from None
+        if _has_own_jacobian(one):
+            with_own_jacobian.append(function)
         if (low == high).any():
             equalities.append(_rows(function, low == high, 1.0, low))
         for sign, level in ((1.0, low), (-1.0, high)):
             if (rows := np.isfinite(level) & (low < high)).any():
                 inequalities.append(_rows(function, rows, sign, level))
-    return Constraints(inequalities, equalities)
+    return Constraints(inequalities, equalities), with_own_jacobian

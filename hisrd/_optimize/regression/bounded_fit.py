@@ -74,6 +74,7 @@ def pointwise_start(posterior: Posterior, free: np.ndarray, p: float) -> np.ndar
     pointwise = posterior.close_fit().with_first(shifted(margin, 1, level))
 
     def rank(u: np.ndarray) -> tuple[float, ...]:
+        # The cost also fails where it has no gradient, which puts such a start last.
         cost = posterior.cost(u)[0]
         if cost >= FAILED_COST:
             return (np.inf, np.inf, cost)
@@ -107,9 +108,10 @@ class BoundedFit:
     def __init__(self, posterior: Posterior, N: int, seed: int) -> None:
         self._posterior, self._N, self._seed = posterior, N, seed
         self.field = posterior.field
+        self._solver: AnyDesign
         self._stages: Stages
 
-    def _stages_from(self, start: np.ndarray) -> Stages:
+    def _solver_from(self, start: np.ndarray) -> AnyDesign:
         posterior, at = self._posterior, _watched_points(self._posterior, start)
 
         def moving(u: Any) -> tuple[Any, Any]:
@@ -128,10 +130,15 @@ class BoundedFit:
             RADIUS,
         )
         solver.check_derivative(start, no_derivative("the posterior at the points"))
-        return Stages(solver, self._N, self._seed, posterior.search)
+        return solver
 
     def improve(self, x: np.ndarray, fresh: Estimate | None, aim: Aim) -> Step:
         if fresh is None:
             x = pointwise_start(self._posterior, x, aim.p)
-            self._stages = self._stages_from(x)
+            self._solver = self._solver_from(x)
+            self._stages = Stages(self._solver, self._N, self._seed, self._posterior.search)
         return self._stages.improve(x, fresh, aim)
+
+    def wrong_derivative(self, x: np.ndarray) -> str:
+        """All functions of the fit come from the one model."""
+        return "the model" if self._solver.wrong_derivative(x) else ""

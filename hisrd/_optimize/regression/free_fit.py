@@ -10,6 +10,7 @@ from ..._fields.kriging import MAX_OBSERVATIONS
 from ..._inputs.arrays import MAX_COVARIANCE_DIMENSION, bounds, vector
 from ..._inputs.coordinates import checked_points
 from ..._inputs.labels import Labels, Names
+from ..solver.derivative_check import failure_of, has_wrong_derivative
 from ..solver.search import Search
 from .models import KERNELS, OwnModel, StandardModel
 from .posterior import Posterior
@@ -72,18 +73,23 @@ def checked_data(
     return Data(form, y, points, low, high, labels.names("point"))
 
 
-def fit_freely(data: Data, fit_tolerance: float | None, search: Search) -> tuple[Posterior, np.ndarray, bool]:
-    """The problem with its fit tolerance set, the parameters, and whether they were found."""
+def fit_freely(data: Data, fit_tolerance: float | None, search: Search) -> tuple[Posterior, np.ndarray, str]:
+    """The problem with its fit tolerance set, the parameters, and any reason to doubt them."""
     form = data.form
     problem = Posterior(form.build, data.y, data.points, (data.lower, data.upper), form.bounds, search)
     problem.fit_tolerance = np.inf if fit_tolerance is None else fit_tolerance / form.unit
-    settled = False
+    failure = None
     search.best = form.starts()[0]
     with search.stoppable():
         search.begin("fitting without the bounds")
         search.best, settled = problem.fit_freely(form.starts())
+        units = np.ones(len(search.best))
+        if isinstance(form, OwnModel) and has_wrong_derivative(problem.cost, search.best, units, form.bounds):
+            failure = failure_of("the model")
+        else:
+            failure = "" if settled else "the likelihood is still rising"
     free = search.best
     if fit_tolerance is None:
         largest = problem.largest_residual(free)
         problem.fit_tolerance = max(_RESIDUAL_ALLOWANCE * largest, _MIN_TOLERANCE * data.y.std())
-    return problem, free, settled
+    return problem, free, search.reason if failure is None else failure

@@ -4,7 +4,7 @@ SLSQP starts from the identity as its Hessian. So each variable is measured in t
 by about one scale, and every function is divided by the length of its gradient.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from scipy import optimize
 from ..._numerics.laws import Law
 from ..._standard_form.polytope import Field
 from .certify import Step
+from .derivative_check import has_wrong_derivative
 from .noise import Linear
 from .quantile import Quantile, QuantileModel
 from .search import Search
@@ -65,6 +66,8 @@ class AnyDesign:
     def __post_init__(self) -> None:
         self.factor_moves = self.factor is None
         self.min_softness = _MIN_SOFTNESS
+        # These are the constraint and the variables' units of the latest call of `solve`.
+        self._latest: tuple[QuantileModel, np.ndarray]
 
     @cached_property
     def _forward(self) -> Callable[[np.ndarray], tuple[Any, Any]]:
@@ -100,6 +103,28 @@ class AnyDesign:
         of_factor = np.ones(event.factor.shape) if self.factor_moves else None
         if not np.isfinite(self._backward(x, (np.isfinite(event.slack).astype(float), of_factor))).all():
             raise error
+
+    def wrong_derivative(self, x: np.ndarray, constraints: Sequence[Smooth] = ()) -> str:
+        """Which of the event, the objective and these constraints has a wrong derivative near x, if any."""
+        model, units = self._latest
+        here = self.quantile(x, model)
+        weights = here.grad_slack, here.grad_factor() if self.factor_moves else None
+
+        def event(x: np.ndarray) -> tuple[float, np.ndarray]:
+            """As the constraint sees it, to first order."""
+            self.search.checkpoint()
+            slack, factor = self._forward(x)
+            value = np.vdot(weights[0], np.where(weights[0] != 0, slack, 0.0))
+            if weights[1] is not None:
+                value += np.vdot(weights[1], factor)
+            return value, np.asarray(self._backward(x, weights))
+
+        named = [("the event", event), ("the objective", self.objective)]
+        named += [("a constraint", function) for function in constraints]
+        for name, function in named:
+            if has_wrong_derivative(function, x, units, self.bounds):
+                return name
+        return ""
 
     def _residual(self, model: QuantileModel) -> Smooth:
         def residual(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -145,6 +170,7 @@ class AnyDesign:
         start, units = x, self._units(x, model.scale)
         if model.soft_gap is None:
             model = model.smoothed_at(self.quantile(x, model))
+        self._latest = model, units
 
         def design(v: np.ndarray) -> np.ndarray:
             return np.clip(start + units * v, self.bounds.lb, self.bounds.ub)

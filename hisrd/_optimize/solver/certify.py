@@ -1,6 +1,7 @@
 """The outer loop: solve on fixed samples, check on fresh ones, and go on until the two agree."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -15,6 +16,7 @@ from ..._estimators.result import Estimate
 from ..._numerics.threads import serial_blas
 from ..._standard_form.box import LargeField
 from ..._standard_form.polytope import Field
+from .derivative_check import failure_of
 from .search import Search
 
 # The loop gives up after this many rounds. It usually takes two or three.
@@ -114,8 +116,21 @@ def _has_stalled(before: Estimate, after: Estimate) -> bool:
 
 
 class Certifier:
-    def __init__(self, problem: ChanceProblem, p: float, tol: float, seed: int, search: Search) -> None:
+    """`wrong_derivative` is for problems with the user's own functions. It names the one whose derivative is
+    wrong near a design, if there is one.
+    """
+
+    def __init__(
+        self,
+        problem: ChanceProblem,
+        p: float,
+        tol: float,
+        seed: int,
+        search: Search,
+        wrong_derivative: Callable[[np.ndarray], str] | None = None,
+    ) -> None:
         self._problem, self._p, self._tol, self._search = problem, p, tol, search
+        self._wrong_derivative = wrong_derivative
         self._seeds, self._iterations = np.random.default_rng(seed), 0
 
     def _check(self, x: np.ndarray, max_error: float = np.inf) -> tuple[Estimate, str]:
@@ -186,11 +201,20 @@ class Certifier:
         assert fresh
         return self._failed(x, fresh, "unconverged", reason)
 
+    def _with_derivatives_checked(self, found: Outcome) -> Outcome:
+        if self._wrong_derivative is None:
+            return found
+        with self._search.stoppable():
+            if function := self._wrong_derivative(found.x):
+                return self._failed(found.x, found.fresh, "unconverged", failure_of(function))
+            return found
+        return self._failed(found.x, found.fresh, "unconverged", self._search.reason)
+
     def from_start(self, x: np.ndarray) -> Outcome:
         search = self._search
         search.best = x
         with search.stoppable():
-            return self._rounds(x)
+            return self._with_derivatives_checked(self._rounds(x))
         return self._failed(search.best, self._check(search.best)[0], "unconverged", search.reason)
 
     def from_unconstrained(self, x: np.ndarray) -> tuple[Outcome, Outcome]:
