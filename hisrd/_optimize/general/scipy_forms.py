@@ -15,8 +15,6 @@ from ..solver.sqp import Constraints, Smooth, remembered
 
 # Central differences of this relative step have about ten digits.
 _STEP = 6e-6
-# Where the objective is not finite it is taken to be this, so that the line search steps back.
-_FAILED_OBJECTIVE = 1e100
 
 
 def checked_objective(objective: Callable[[Any], Any], start: np.ndarray) -> Smooth:
@@ -30,7 +28,7 @@ def checked_objective(objective: Callable[[Any], Any], start: np.ndarray) -> Smo
     def at(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = map(np.array, compiled(x))
         is_finite = np.isfinite(value) and np.isfinite(gradient).all()
-        return (float(value), gradient) if is_finite else (_FAILED_OBJECTIVE, np.zeros(len(x)))
+        return (float(value), gradient) if is_finite else (np.nan, np.zeros(len(x)))
 
     return remembered(at)
 

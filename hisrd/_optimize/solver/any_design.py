@@ -6,7 +6,7 @@ by about one scale, and every function is divided by the length of its gradient.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -17,22 +17,27 @@ from ..._numerics.laws import Law
 from ..._standard_form.polytope import Field
 from .certify import Step
 from .derivative_check import has_wrong_derivative
+from .minimum import balance_of, minimum
 from .noise import Linear
 from .quantile import Quantile, QuantileModel
 from .search import Search
-from .sqp import Constraints, Smooth, descend, remembered, shifted
+from .sqp import Constraints, Smooth, remembered, shifted
 
 # How far the faces follow each variable is measured along this many random directions, to about 20 %.
 _PROBES = 12
 # SLSQP learns the curvature step by step, and follows a maximum of this softness well. It costs 0.01 % on a
 # reservoir.
 _MIN_SOFTNESS = 0.03
-# SLSQP stops once one step gains little, when far more can be left. So it gets this share of the accuracy.
-_STEP_SHARE = 0.01
+# SLSQP stops once one step gains little, when far more can be left. So even a rough stage goes on down
+# to this gain. A looser one leaves more work to the next stage than it saves.
+_MIN_GAIN = 1e-5
+# A design has settled if it moves by less than this many times a stage's accuracy. The cost of such a move
+# is of second order.
+_MIN_MOVE = 10
 # From a larger residual, the constraint is met before the objective is looked at.
 _FAR_OUTSIDE = 1.0
-# The constraint counts as active down to this residual.
-_ACTIVE = -0.01
+# A constraint counts as active if it has less than this to spare.
+_ACTIVE = 0.01
 # Where the event is not finite, the residual is taken to be this, so that the line search steps back.
 _FAILED_RESIDUAL = 1e12
 # A variable of this many units has lost its digits. SLSQP stops there if the objective is unbounded.
@@ -87,12 +92,6 @@ class AnyDesign:
 
     def quantile(self, x: np.ndarray, model: QuantileModel) -> Quantile:
         slack, factor = self._forward(x)
-        if (
-            np.isnan(slack).any()
-            or np.min(slack) == -np.inf
-            or not (factor is None or np.isfinite(factor).all())
-        ):
-            raise FloatingPointError
         if factor is not None:
             model = replace(model, noise=model.noise.under(np.asarray(factor)))
         return model.at(np.asarray(slack))
@@ -138,7 +137,7 @@ class AnyDesign:
             if not np.isfinite(gradient).all():
                 return _FAILED_RESIDUAL, np.zeros(len(x))
             objective = self.objective(x)[0]
-            if not self.others.violation(x):
+            if np.isfinite(objective) and not self.others.violation(x):
                 self.search.offer(x, here.residual, objective)
             self.search.checkpoint(f"objective {objective:.6g}, residual {here.residual:.2g}")
             return here.residual, gradient
@@ -166,6 +165,7 @@ class AnyDesign:
             units = np.where(known, units, np.linalg.norm(slopes[known] * units[known]) / slopes)
         return np.where(np.isfinite(units) & (units > 0), units, np.maximum(np.abs(x), 1.0))
 
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # A wild trial step is simply rejected.
     def solve(self, x: np.ndarray, model: QuantileModel, accuracy: float, tolerance: float) -> Step:
         start, units = x, self._units(x, model.scale)
         if model.soft_gap is None:
@@ -182,25 +182,29 @@ class AnyDesign:
 
             return at
 
-        v, residual = np.zeros(len(x)), scaled(self._residual(model))
+        v, objective, residual = np.zeros(len(x)), scaled(self.objective), scaled(self._residual(model))
         prepared = scaled if self.radius < np.inf else lambda function: _normalised(scaled(function), v)
         others = Constraints(*([prepared(one) for one in group] for group in self.others))
         both = others.with_first(shifted(residual, -1.0, 0.0))
         box = optimize.Bounds((self.bounds.lb - start) / units, (self.bounds.ub - start) / units)
-        ftol, iterations = min(_STEP_SHARE * accuracy, tolerance), 0
+        ftol, iterations = min(_MIN_GAIN, tolerance), 0
+        search = partial(minimum, bounds=box, tolerance=ftol, radius=self.radius, min_move=_MIN_MOVE * accuracy)
         for attempt in range(2):
             if attempt or residual(v)[0] > _FAR_OUTSIDE:
-                best = descend(residual, others, v, box, ftol, self.radius, lambda v: not both.violation(v))
-                v, iterations = best.x, iterations + best.iterations
-                if both.violation(v):
-                    return Step(design(v), False, best.settled, 0.0, iterations, not others.violation(v))
-            value, gradient = scaled(self.objective)(v)
-            size = float(np.linalg.norm(gradient)) or abs(value) or 1.0
-            found = descend(shifted(scaled(self.objective), 1 / size, value), both, v, box, ftol, self.radius)
+                best = search(residual, others, v, until=lambda v: not both.violation(v))
+                iterations += best.iterations
+                # The constraint alone can lead to where the objective is not defined.
+                if np.isfinite(objective(best.x)[0]):
+                    v = best.x
+                    if both.violation(v):
+                        return Step(design(v), False, best.settled, 0.0, iterations, not others.violation(v))
+            found = search(objective, both, v)
             v, iterations = found.x, iterations + found.iterations
             if not both.violation(v):
                 break
-        multiplier = max(found.multiplier * size, np.finfo(float).tiny) if residual(v)[0] > _ACTIVE else 0.0
+        multiplier = 0.0
+        if residual(v)[0] > -_ACTIVE:
+            multiplier = max(balance_of(objective(v)[1], both, v, box, _ACTIVE).multipliers[0], np.finfo(float).tiny)
         has_run_off = (np.abs(design(v)) > _MAX_UNITS * units).any()
         converged = found.success and not both.violation(v) and not has_run_off
         return Step(design(v), True, converged, multiplier, iterations)

@@ -184,7 +184,7 @@ class Certifier:
                 if has_stalled:
                     return self._failed(*best, "infeasible", f"no design was found that reaches p = {p:g}")
             elif not step.converged:
-                reason = "the optimiser did not settle; is the objective bounded below, and smooth?"
+                reason = "the optimiser did not settle; is the objective finite, bounded below and smooth?"
             elif (
                 short
                 or not step.feasible

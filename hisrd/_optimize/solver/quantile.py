@@ -184,7 +184,7 @@ class QuantileModel:
         )
 
     def at(self, slack: np.ndarray) -> Quantile:
-        """For the slacks (2, rows), in the user's units."""
+        """For the slacks (2, rows), in the user's units. Raises FloatingPointError if it is not finite."""
         slack, gain = slack / self.scale - self.margin, self.noise.unit / self.scale
         # Measured from the nearest face, the excesses keep their digits however far away that is.
         nearest, reach = slack.min(), self.noise.reach * gain
@@ -198,6 +198,8 @@ class QuantileModel:
         terms = terms[: kept.sum()]
         np.exp(terms, out=terms)
         soft_top = top + tau * np.log(terms.sum(axis=0, dtype=float))
+        if not np.isfinite(soft_top).all():
+            raise FloatingPointError
         value = self.quantile_of(soft_top, self.outside)
         distances = (soft_top - value) / self.width
         faces = side[kept], row[kept], slack[kept] + nearest

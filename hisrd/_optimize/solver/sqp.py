@@ -12,7 +12,7 @@ from scipy import optimize
 Smooth = Callable[[np.ndarray], tuple[Any, np.ndarray]]
 
 # A constraint counts as met if it is missed by less than this. All are scaled to slopes of about 1.
-_VIOLATION = 1e-4
+VIOLATION = 1e-4
 # SLSQP gets this many iterations in one region.
 _ITERATIONS = 100
 # It gets this many more for each variable, since it learns their curvatures one at a time.
@@ -25,13 +25,15 @@ _CROSSING_ITERATIONS = 5
 # feasible.
 _ALLOWED_LOSS = 100
 # A step from a feasible point may end this much further outside. The next one corrects that.
-_ALLOWED_VIOLATION = 20 * _VIOLATION
+_ALLOWED_VIOLATION = 20 * VIOLATION
 # This share of a violation is no progress, and this share of the radius is a step to the region's edge.
 _NEARLY_ALL = 0.99
 # After a failure the radius falls by this factor, as is usual for trust regions.
 _RADIUS_STEP = 4
 # It then is at most this, in variables whose natural size is 1.
 _MAX_RADIUS_AFTER_FAILURE = 0.5
+# After a step to the region's edge it grows by this factor, up to its first size.
+_RADIUS_GROWTH = 2
 # If the search fails within this radius, it has settled.
 _MIN_RADIUS = 0.02
 # A sound search takes one or two evaluations for a step. One that takes more than this on average is given
@@ -39,6 +41,8 @@ _MIN_RADIUS = 0.02
 _EVALUATIONS_PER_STEP = 3
 # Its first steps may take this many more, which is two line searches that fail.
 _SPARE_EVALUATIONS = 25
+# Where the objective is not finite it is taken to be this, so that the line search steps back.
+_FAILED_OBJECTIVE = 1e100
 
 
 class _Floundering(Exception):
@@ -54,11 +58,22 @@ class Constraints(NamedTuple):
     def with_first(self, inequality: Smooth) -> "Constraints":
         return self._replace(inequalities=[inequality, *self.inequalities])
 
+    def rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the derivatives of all, with the inequalities first."""
+        no_rows = np.empty(0), np.empty((0, len(x)))
+        values, derivatives = zip(no_rows, *(one(x) for group in self for one in group), strict=True)
+        return np.hstack(values), np.vstack(derivatives)
+
+    def is_equality(self, x: np.ndarray) -> np.ndarray:
+        """For each of the `rows`."""
+        counts = [sum(np.size(one(x)[0]) for one in group) for group in self]
+        return np.repeat([False, True], counts)
+
     def violation(self, x: np.ndarray) -> float:
         """Beyond what is allowed."""
         misses = [-np.min(one(x)[0]) for one in self.inequalities]
         misses += [np.abs(one(x)[0]).max() for one in self.equalities]
-        return float(np.nan_to_num(np.max([_VIOLATION, *misses]), nan=np.inf)) - _VIOLATION
+        return float(np.nan_to_num(np.max([VIOLATION, *misses]), nan=np.inf)) - VIOLATION
 
     def for_scipy(self) -> list[dict[str, Any]]:
         return [
@@ -72,7 +87,6 @@ class Descent(NamedTuple):
     x: np.ndarray
     success: bool  # whether SLSQP converged inside its region
     settled: bool  # whether at least no more progress could be made
-    multiplier: float  # of the first inequality
     iterations: int
 
 
@@ -107,8 +121,8 @@ def descend(
     until: Callable[[np.ndarray], bool] = lambda _: False,
     max_iterations: int | None = None,
 ) -> Descent:
-    """SLSQP within a box, which moves while that pays and shrinks when the search fails. It never returns a
-    point that is worse than x.
+    """SLSQP within a box, which moves and grows while that pays, and shrinks when the search fails. It never
+    returns a point that is worse than x, or one where the objective is not finite.
     """
 
     def slsqp(x: np.ndarray, box: optimize.Bounds, steps: int) -> optimize.OptimizeResult:
@@ -119,7 +133,8 @@ def descend(
             evaluations += 1
             if evaluations > _SPARE_EVALUATIONS + _EVALUATIONS_PER_STEP * iterations:
                 raise _Floundering
-            return objective(x)
+            value, gradient = objective(x)
+            return (value, gradient) if np.isfinite(value) else (_FAILED_OBJECTIVE, np.zeros(len(x)))
 
         def stop(intermediate_result: optimize.OptimizeResult) -> None:
             nonlocal latest, iterations
@@ -141,8 +156,7 @@ def descend(
 
     in_one_region = _ITERATIONS + _ITERATIONS_PER_VARIABLE * len(x)
     max_iterations = max_iterations or 2 * in_one_region
-    first_inequality = sum(np.size(one(x)[0]) for one in constraints.equalities)
-    best = Descent(x, False, False, 0.0, 0)
+    best, max_radius = Descent(x, False, False, 0), radius
     while best.iterations < max_iterations and not best.settled:
         x = best.x
         box = optimize.Bounds(np.maximum(bounds.lb, x - radius), np.minimum(bounds.ub, x + radius))
@@ -152,15 +166,13 @@ def descend(
         iterations = best.iterations + max(found.get("nit", 0), 1)
         gain, after = before - objective(found.x)[0], constraints.violation(found.x)
         feasible = after <= (0.0 if violation else _ALLOWED_VIOLATION)
-        if after < _NEARLY_ALL * violation or (
-            feasible and gain >= (-_ALLOWED_LOSS * tolerance if found.success else tolerance)
-        ):
+        is_lower = feasible and gain >= (-_ALLOWED_LOSS * tolerance if found.success else tolerance)
+        if np.isfinite(gain) and (is_lower or after < _NEARLY_ALL * violation):
             inside = np.abs(found.x - x).max() < _NEARLY_ALL * radius or (not violation and gain < tolerance)
             success = bool(found.success and inside)
-            multiplier = float(
-                np.append(found.get("multipliers", []), np.zeros(first_inequality + 1))[first_inequality]
-            )
-            best = Descent(found.x, success, success or until(found.x), multiplier, iterations)
+            best = Descent(found.x, success, success or until(found.x), iterations)
+            if not inside:
+                radius = min(_RADIUS_GROWTH * radius, max_radius)
         else:
             radius = min(radius / _RADIUS_STEP, _MAX_RADIUS_AFTER_FAILURE)
             best = best._replace(settled=radius < _MIN_RADIUS, iterations=iterations)

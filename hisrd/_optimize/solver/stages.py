@@ -2,7 +2,8 @@
 
 Each stage starts from the solution of the last, as in an interior point method. A face is measured in its own
 deviation, but in no less than a floor. The floor starts at the size of the worst violation, so that a far
-start looks near. It is lowered for as long as the faces on it decide the optimum.
+start looks near. It is raised if the optimum turns out to be far all the same, and lowered for as long as the
+faces on it decide the optimum.
 """
 
 from dataclasses import replace
@@ -49,6 +50,11 @@ _FLOOR_STEP = 3.0
 _MAX_FLOORED_SHARE = 0.01
 # It falls at most this many times, which is twelve orders of magnitude.
 _MAX_FLOOR_STEPS = 25
+# A search that has moved a face by this many scales, and has not converged, is on too fine a scale.
+_FAR_TRAVEL = 20.0
+# The floor rises at most this many times, since an objective may be unbounded. Three cover nine orders of
+# magnitude.
+_MAX_FLOOR_RISES = 5
 # A constant row keeps the floor this far below the least deviation of the others, and no further.
 _MIN_FLOOR = 1e-4
 # A face on the floor has less noise than the smoothing assumes. It keeps this many widths clear of its bound.
@@ -92,7 +98,7 @@ class Stages:
         self.field = solver.field
         self.model: QuantileModel
         self._shares: np.ndarray | None = None
-        self._floor, self._floor_steps, self._samples = 0.0, 0, 0
+        self._floor, self._floor_steps, self._floor_rises, self._samples = 0.0, 0, 0, 0
         self._was_feasible = True
 
     def _draw(self, x: np.ndarray, stage: _Stage, outside: float) -> None:
@@ -100,6 +106,7 @@ class Stages:
         if not self._samples:
             bounded = np.isfinite(event.slack).any(axis=0)
             self._floor = max(-event.slack.min() / _FLOOR_STEP, _FIRST_FLOOR * event.sd[bounded].max()) or 1.0
+            self._max_floor = self._floor * _FLOOR_STEP**_MAX_FLOOR_STEPS
         N = min(self._N, max(_MAX_VALUES // len(event.sd), _MIN_DRAWS))
         N = max(int(stage.share_of_draws * N), _MIN_STAGE_DRAWS)
         self._samples += 1
@@ -122,6 +129,17 @@ class Stages:
             self._floor_steps = _MAX_FLOOR_STEPS
         return floored
 
+    def _raise_floor(self, start: np.ndarray, end: np.ndarray) -> bool:
+        """After a search that has not converged, to the scale of its travel. Returns whether it has risen."""
+        before, after = self._solver.linear(start).slack, self._solver.linear(end).slack
+        travel = np.abs(np.where(np.isfinite(before), before, 0.0) - np.where(np.isfinite(after), after, 0.0))
+        is_far = (travel > _FAR_TRAVEL * self.model.scale).any()
+        if not is_far or travel.max() > self._max_floor or self._floor_rises == _MAX_FLOOR_RISES:
+            return False
+        self._floor, self._floor_steps = travel.max() / _FLOOR_STEP, 0
+        self._floor_rises += 1
+        return True
+
     def _solve(self, x: np.ndarray, stage: _Stage, tolerance: float) -> Step:
         iterations = 0
         while True:
@@ -130,7 +148,9 @@ class Stages:
             if stage is _LAST:
                 self.model = self.model.smoothed_at(self._solver.quantile(x, self.model))
             step = self._solver.solve(x, self.model, stage.accuracy, tolerance)
-            x, iterations = step.x, iterations + step.iterations
+            start, x, iterations = x, step.x, iterations + step.iterations
+            if not step.converged and self._raise_floor(start, x):
+                continue
             self._shares = self._solver.quantile(x, self.model).shares
             binds = step.multiplier > 0 or not step.feasible
             matters = binds and self._shares.sum(axis=0) @ floored > _MAX_FLOORED_SHARE
