@@ -101,7 +101,8 @@ class PaperFit:
         if self._interior:
             x, converged, iterations = _trust_region(posterior, chance, x)
         else:
-            x, converged, _, _, iterations = descend(posterior.objective, both, x, box, _TOLERANCE, RADIUS)
+            found = descend(posterior.objective, both, x, box, _TOLERANCE, RADIUS)
+            x, converged, iterations = found.x, found.success, found.iterations
         surplus = chance(x)[0]
         return Step(
             x, surplus > -_MISS, converged, float(surplus < _ACTIVE), iterations, not others.violation(x)
