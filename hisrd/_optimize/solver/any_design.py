@@ -1,7 +1,6 @@
 """Any smooth objective under one version of the quantile constraint, by sequential quadratic programming.
 
-SLSQP starts from the identity as its Hessian. So each variable is measured in the step that moves the faces
-by about one scale, and every function is divided by the length of its gradient.
+Each variable is measured in its unit, and each other constraint by the length of its gradient.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,9 +21,8 @@ from .noise import Linear
 from .quantile import Quantile, QuantileModel
 from .search import Search
 from .sqp import Constraints, Smooth, remembered, shifted
+from .units import effects_on_faces, shortened, units_from
 
-# How far the faces follow each variable is measured along this many random directions, to about 20 %.
-_PROBES = 12
 # SLSQP learns the curvature step by step, and follows a maximum of this softness well. It costs 0.01 % on a
 # reservoir.
 _MIN_SOFTNESS = 0.03
@@ -144,32 +142,18 @@ class AnyDesign:
 
         return remembered(residual)
 
-    def _units(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """A variable that moves no face is measured by the objective, or else by its own size."""
+    def _units(self, x: np.ndarray, model: QuantileModel) -> np.ndarray:
         if self.radius < np.inf:
             return np.ones(len(x))
-        event, rng = self.linear(x), np.random.default_rng(0)
-        weights = np.isfinite(event.slack) / scale / np.sqrt(np.isfinite(event.slack).sum() * _PROBES)
-        squares = np.zeros(len(x))
-        for _ in range(_PROBES):
-            of_factor = (
-                rng.standard_normal(event.factor.shape) * weights.max(axis=0)[:, None]
-                if self.factor_moves
-                else None
-            )
-            squares += np.square(self._backward(x, (rng.standard_normal(weights.shape) * weights, of_factor)))
-        widths, slopes = self.bounds.ub - self.bounds.lb, np.abs(self.objective(x)[1])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            units = np.minimum(1 / np.sqrt(squares), widths)
-            known = np.isfinite(units)
-            units = np.where(known, units, np.linalg.norm(slopes[known] * units[known]) / slopes)
-        return np.where(np.isfinite(units) & (units > 0), units, np.maximum(np.abs(x), 1.0))
+        effects = effects_on_faces(self.linear(x), model.scale, partial(self._backward, x), self.factor_moves)
+        units = units_from(effects, self.objective(x)[1], x, self.bounds)
+        return shortened(units, self._residual(model), x, self.bounds)
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # A wild trial step is simply rejected.
     def solve(self, x: np.ndarray, model: QuantileModel, accuracy: float, tolerance: float) -> Step:
-        start, units = x, self._units(x, model.scale)
         if model.soft_gap is None:
             model = model.smoothed_at(self.quantile(x, model))
+        start, units = x, self._units(x, model)
         self._latest = model, units
 
         def design(v: np.ndarray) -> np.ndarray:
@@ -187,24 +171,25 @@ class AnyDesign:
         others = Constraints(*([prepared(one) for one in group] for group in self.others))
         both = others.with_first(shifted(residual, -1.0, 0.0))
         box = optimize.Bounds((self.bounds.lb - start) / units, (self.bounds.ub - start) / units)
-        ftol, iterations = min(_MIN_GAIN, tolerance), 0
-        search = partial(minimum, bounds=box, tolerance=ftol, radius=self.radius, min_move=_MIN_MOVE * accuracy)
+        gain, move, iterations = min(_MIN_GAIN, tolerance), _MIN_MOVE * accuracy, 0
+        lowest = partial(minimum, bounds=box, tolerance=gain, radius=self.radius, min_move=move)
         for attempt in range(2):
             if attempt or residual(v)[0] > _FAR_OUTSIDE:
-                best = search(residual, others, v, until=lambda v: not both.violation(v))
+                best = lowest(residual, others, v, until=lambda v: not both.violation(v))
                 iterations += best.iterations
                 # The constraint alone can lead to where the objective is not defined.
                 if np.isfinite(objective(best.x)[0]):
                     v = best.x
                     if both.violation(v):
                         return Step(design(v), False, best.settled, 0.0, iterations, not others.violation(v))
-            found = search(objective, both, v)
+            found = lowest(objective, both, v)
             v, iterations = found.x, iterations + found.iterations
             if not both.violation(v):
                 break
         multiplier = 0.0
         if residual(v)[0] > -_ACTIVE:
-            multiplier = max(balance_of(objective(v)[1], both, v, box, _ACTIVE).multipliers[0], np.finfo(float).tiny)
+            balance = balance_of(objective(v)[1], both, v, box, _ACTIVE)
+            multiplier = max(balance.multipliers[0], np.finfo(float).tiny)
         has_run_off = (np.abs(design(v)) > _MAX_UNITS * units).any()
         converged = found.success and not both.violation(v) and not has_run_off
         return Step(design(v), True, converged, multiplier, iterations)

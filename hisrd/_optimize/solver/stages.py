@@ -98,7 +98,8 @@ class Stages:
         self.field = solver.field
         self.model: QuantileModel
         self._shares: np.ndarray | None = None
-        self._floor, self._floor_steps, self._floor_rises, self._samples = 0.0, 0, 0, 0
+        self._floor, self._max_floor = 0.0, 0.0
+        self._floor_steps, self._floor_rises, self._samples = 0, 0, 0
         self._was_feasible = True
 
     def _draw(self, x: np.ndarray, stage: _Stage, outside: float) -> None:
