@@ -6,6 +6,7 @@ Each variable is measured in its unit, and each other constraint by the length o
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -16,12 +17,12 @@ from ..._numerics.laws import Law
 from ..._standard_form.polytope import Field
 from .certify import Step
 from .derivative_check import has_wrong_derivative
-from .minimum import balance_of, minimum
+from .minimum import Minimiser
 from .noise import Linear
 from .quantile import Quantile, QuantileModel
 from .search import Search
 from .sqp import Constraints, Smooth, remembered, shifted
-from .units import effects_on_faces, shortened, units_from
+from .units import Frame, effects_on_faces, shortened, units_from
 
 # SLSQP learns the curvature step by step, and follows a maximum of this softness well. It costs 0.01 % on a
 # reservoir.
@@ -40,6 +41,12 @@ _ACTIVE = 0.01
 _FAILED_RESIDUAL = 1e12
 # A variable of this many units has lost its digits. SLSQP stops there if the objective is unbounded.
 _MAX_UNITS = 1e11
+# No variable is resolved more finely than this share of its size, and a size below this counts as none.
+_RESOLUTION = 1e-10
+# A unit of more than this many times a variable's size may hide what happens within that size.
+_LONG_UNIT = 100
+# The soft maximum changes the residual's slopes by about 1 over one unit. A change of this much is wild.
+_WILD_BEND = 1e3
 
 
 def _normalised(function: Smooth, x: np.ndarray) -> Smooth:
@@ -69,6 +76,9 @@ class AnyDesign:
     def __post_init__(self) -> None:
         self.factor_moves = self.factor is None
         self.min_softness = _MIN_SOFTNESS
+        self._is_scaled = self.radius < np.inf
+        # This is the largest size that each variable has had at the start of a search.
+        self._largest: np.ndarray | float = 0.0
         # These are the constraint and the variables' units of the latest call of `solve`.
         self._latest: tuple[QuantileModel, np.ndarray]
 
@@ -143,53 +153,71 @@ class AnyDesign:
         return remembered(residual)
 
     def _units(self, x: np.ndarray, model: QuantileModel) -> np.ndarray:
-        if self.radius < np.inf:
-            return np.ones(len(x))
+        """A slope that is about to grow, as in the flat tail of an exponential, makes a unit far too long. So
+        it is shortened to the bend of each constraint.
+        """
         effects = effects_on_faces(self.linear(x), model.scale, partial(self._backward, x), self.factor_moves)
         units = units_from(effects, self.objective(x)[1], x, self.bounds)
-        return shortened(units, self._residual(model), x, self.bounds)
+        residual = self._residual(model)
+
+        def residual_or_nan(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = residual(x)
+            return (np.nan if value == _FAILED_RESIDUAL else value), gradient
+
+        units = shortened(units, residual_or_nan, x, self.bounds, _WILD_BEND + max(residual(x)[0], 0.0)).units
+        for constraint in chain(*self.others):
+            units = shortened(units, constraint, x, self.bounds, np.abs(constraint(x)[0])).units
+        return units
+
+    def _solve_in(self, frame: Frame, model: QuantileModel, accuracy: float, tolerance: float) -> Step:
+        self._latest = model, frame.units
+        objective, residual = frame.function(self.objective), frame.function(self._residual(model))
+        v, others, least_units = np.zeros(len(frame.units)), frame.constraints(self.others), None
+        if not self._is_scaled:
+            others = others.each(lambda constraint: _normalised(constraint, v))
+            least_units = _RESOLUTION * self._largest / frame.units
+        chance = shifted(residual, -1.0, 0.0)
+        both, box = others.with_first(chance), frame.box()
+        of_residual = Minimiser(residual, others, box, self.radius, until=lambda v: not both.violation(v))
+        of_objective = Minimiser(objective, others, box, self.radius, chance, least_units)
+        gain, move = min(_MIN_GAIN, tolerance), _MIN_MOVE * accuracy
+
+        def step(feasible: bool, converged: bool, multiplier: float) -> Step:
+            iterations = of_residual.iterations + of_objective.iterations
+            meets_others = feasible or not others.violation(v)
+            return Step(frame.point(v), feasible, converged, multiplier, iterations, meets_others)
+
+        for attempt in range(2):
+            if attempt or residual(v)[0] > _FAR_OUTSIDE:
+                best = of_residual.minimum(v, gain, move)
+                # The constraint alone can lead to where the objective is not defined.
+                if np.isfinite(objective(best.x)[0]):
+                    v = best.x
+                    if both.violation(v):
+                        return step(False, best.settled, 0.0)
+            found = of_objective.minimum(v, gain, move)
+            v = found.x
+            if not both.violation(v):
+                break
+        is_active = residual(v)[0] > -_ACTIVE
+        multiplier = max(of_objective.multiplier(v, _ACTIVE), np.finfo(float).tiny) if is_active else 0.0
+        return step(True, found.success and not both.violation(v), multiplier)
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # A wild trial step is simply rejected.
     def solve(self, x: np.ndarray, model: QuantileModel, accuracy: float, tolerance: float) -> Step:
         if model.soft_gap is None:
             model = model.smoothed_at(self.quantile(x, model))
-        start, units = x, self._units(x, model)
-        self._latest = model, units
-
-        def design(v: np.ndarray) -> np.ndarray:
-            return np.clip(start + units * v, self.bounds.lb, self.bounds.ub)
-
-        def scaled(function: Smooth) -> Smooth:
-            def at(v: np.ndarray) -> tuple[Any, np.ndarray]:
-                value, derivative = function(design(v))
-                return value, derivative * units
-
-            return at
-
-        v, objective, residual = np.zeros(len(x)), scaled(self.objective), scaled(self._residual(model))
-        prepared = scaled if self.radius < np.inf else lambda function: _normalised(scaled(function), v)
-        others = Constraints(*([prepared(one) for one in group] for group in self.others))
-        both = others.with_first(shifted(residual, -1.0, 0.0))
-        box = optimize.Bounds((self.bounds.lb - start) / units, (self.bounds.ub - start) / units)
-        gain, move, iterations = min(_MIN_GAIN, tolerance), _MIN_MOVE * accuracy, 0
-        lowest = partial(minimum, bounds=box, tolerance=gain, radius=self.radius, min_move=move)
-        for attempt in range(2):
-            if attempt or residual(v)[0] > _FAR_OUTSIDE:
-                best = lowest(residual, others, v, until=lambda v: not both.violation(v))
-                iterations += best.iterations
-                # The constraint alone can lead to where the objective is not defined.
-                if np.isfinite(objective(best.x)[0]):
-                    v = best.x
-                    if both.violation(v):
-                        return Step(design(v), False, best.settled, 0.0, iterations, not others.violation(v))
-            found = lowest(objective, both, v)
-            v, iterations = found.x, iterations + found.iterations
-            if not both.violation(v):
-                break
-        multiplier = 0.0
-        if residual(v)[0] > -_ACTIVE:
-            balance = balance_of(objective(v)[1], both, v, box, _ACTIVE)
-            multiplier = max(balance.multipliers[0], np.finfo(float).tiny)
-        has_run_off = (np.abs(design(v)) > _MAX_UNITS * units).any()
-        converged = found.success and not both.violation(v) and not has_run_off
-        return Step(design(v), True, converged, multiplier, iterations)
+        if self._is_scaled:
+            return self._solve_in(Frame(x, np.ones(len(x)), self.bounds), model, accuracy, tolerance)
+        units, self._largest = self._units(x, model), np.maximum(self._largest, np.abs(x))
+        step = self._solve_in(Frame(x, units, self.bounds), model, accuracy, tolerance)
+        # A variable that hardly moves the faces has so long a unit that all its room lies within the search's
+        # tolerances. A second search measures it by its own size.
+        sizes = np.where(self._largest > _RESOLUTION, self._largest, 1.0)
+        is_long = units > _LONG_UNIT * sizes
+        if is_long.any():
+            frame = Frame(step.x, np.where(is_long, sizes, units), self.bounds)
+            again = self._solve_in(frame, model, accuracy, tolerance)
+            step = again._replace(iterations=step.iterations + again.iterations)
+        has_run_off = (np.abs(step.x) > _MAX_UNITS * units).any()
+        return step._replace(converged=step.converged and not has_run_off)

@@ -6,12 +6,14 @@ along the active constraints, on the scale of the slope that is left there, unti
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 
 from .sqp import VIOLATION, Constraints, Descent, Smooth, descend, shifted
+from .units import Frame, Scaling, shortened
 
 # A pair of searches lowers an exponential by eight orders of magnitude, so this many cover a double's range.
 _MAX_PAIRS = 40
@@ -19,90 +21,134 @@ _MAX_PAIRS = 40
 _MIN_SLOPE = 1e-13
 # The slope that is left is noisier than the whole gradient, so its search stops at this many times the gain.
 _LOOSENING = 10
+# Units are not fitted to less than this share of the objective, or a search's gains would be rounding.
+_MIN_SCALE = 1e-8
 
 
-class Balance(NamedTuple):
+class _Balance(NamedTuple):
     """The objective's gradient, as a sum of the active constraints' gradients and a remainder."""
 
     multipliers: np.ndarray  # of the inequalities' rows, and then of the equalities'
     at_bound: np.ndarray  # whether a bound holds each variable back
-    slope: float  # the length of the remainder, which is 0 at a minimum
+    is_exact: bool  # whether the remainder is only rounding
 
 
-def balance_of(
-    gradient: np.ndarray, constraints: Constraints, x: np.ndarray, bounds: optimize.Bounds, within: float
-) -> Balance:
-    """An inequality or a bound is active if it has less than `within` to spare."""
-    spare, normals = constraints.rows(x)
+def _balance_of(objective: Smooth, constraints: Constraints, frame: Frame, within: float) -> _Balance:
+    """At the frame's origin. An inequality or a bound is active if it has less than `within` to spare."""
+    x, box = frame.origin, frame.box()
+    gradient, (spare, normals) = objective(x)[1] * frame.units, constraints.rows(x)
     is_equality = constraints.is_equality(x)
-    may_be_positive = np.append(is_equality | (spare < within), x - bounds.lb < within)
-    may_be_negative = np.append(is_equality, bounds.ub - x < within)
-    normals = np.vstack([normals, np.eye(len(x))]).T
+    may_be_positive = np.append(is_equality | (spare < within), -box.lb < within)
+    may_be_negative = np.append(is_equality, box.ub < within)
+    normals = np.vstack([normals * frame.units, np.eye(len(x))]).T
     both_signs = np.hstack([normals * may_be_positive, -normals * may_be_negative])
-    weights, slope = optimize.nnls(both_signs, gradient)
+    weights, remainder = optimize.nnls(both_signs, gradient)
     positive, negative = np.split(weights, 2)
     of_rows, of_bounds = np.split(positive - negative, [len(spare)])
-    return Balance(of_rows, of_bounds != 0, float(slope))
+    return _Balance(of_rows, of_bounds != 0, remainder <= _MIN_SLOPE * linalg.norm(gradient))
+
+
+def _lagrangian(objective: Smooth, constraints: Constraints, multipliers: np.ndarray) -> Smooth:
+    def lagrangian(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(x)
+        values, normals = constraints.rows(x)
+        return value - multipliers @ values, gradient - multipliers @ normals
+
+    return lagrangian
 
 
 def _along_active(
-    objective: Smooth, constraints: Constraints, x: np.ndarray, balance: Balance
+    objective: Smooth, constraints: Constraints, x: np.ndarray, balance: _Balance
 ) -> tuple[Smooth, Constraints]:
     """The problem with its active constraints and bounds held. There the objective equals the Lagrangian,
     whose gradient is only the remainder.
     """
-    multipliers, is_free = balance.multipliers, ~balance.at_bound
+    is_free = ~balance.at_bound
 
-    def lagrangian(y: np.ndarray) -> tuple[float, np.ndarray]:
-        y = np.where(is_free, y, x)
-        value, gradient = objective(y)
-        values, normals = constraints.rows(y)
-        return value - multipliers @ values, (gradient - multipliers @ normals) * is_free
+    def with_bounds_held(function: Smooth) -> Smooth:
+        def at(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            value, derivative = function(np.where(is_free, y, x))
+            return value, derivative * is_free
+
+        return at
 
     def group(chosen: np.ndarray) -> list[Smooth]:
         def rows(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, normals = constraints.rows(np.where(is_free, y, x))
-            return values[chosen], normals[chosen] * is_free
+            values, normals = constraints.rows(y)
+            return values[chosen], normals[chosen]
 
-        return [rows] if chosen.any() else []
+        return [with_bounds_held(rows)] if chosen.any() else []
 
-    is_held = constraints.is_equality(x) | (multipliers > 0)
+    is_held = constraints.is_equality(x) | (balance.multipliers > 0)
+    lagrangian = with_bounds_held(_lagrangian(objective, constraints, balance.multipliers))
     return lagrangian, Constraints(inequalities=group(~is_held), equalities=group(is_held))
 
 
-def minimum(
-    objective: Smooth,
-    constraints: Constraints,
-    x: np.ndarray,
-    bounds: optimize.Bounds,
-    tolerance: float,
-    radius: float,
-    min_move: float,
-    until: Callable[[np.ndarray], bool] = lambda _: False,
-) -> Descent:
-    """It is confirmed once the search along the active constraints moves no variable by `min_move`. The
-    search ends early at a point where `until` holds.
+@dataclass
+class Minimiser:
+    """Searches within `bounds` and the `exact` constraints, and counts its `iterations`.
+
+    With `least_units`, each search fits the units to the bend of the objective and of those constraints.
     """
-    iterations = 0
 
-    def search(function: Smooth, held: Constraints, x: np.ndarray, slope: float, gain: float) -> Descent:
-        nonlocal iterations
-        value = function(x)[0]
-        scaled = shifted(function, 1 / (slope or abs(value) or 1.0), value)
-        found = descend(scaled, held, x, bounds, gain, radius, until)
-        iterations += found.iterations
-        return found._replace(iterations=iterations)
+    objective: Smooth
+    exact: Constraints
+    bounds: optimize.Bounds
+    radius: float
+    sampled: Smooth | None = None  # one more inequality, which is too noisy to fit units to
+    least_units: np.ndarray | None = None
+    until: Callable[[np.ndarray], bool] = lambda _: False  # The search ends early where this holds.
+    iterations: int = 0
 
-    for _ in range(_MAX_PAIRS):
-        found = search(objective, constraints, x, linalg.norm(objective(x)[1]), tolerance)
-        if not found.success or until(found.x):
-            return found
-        gradient = objective(found.x)[1]
-        balance = balance_of(gradient, constraints, found.x, bounds, VIOLATION)
-        if balance.slope <= _MIN_SLOPE * linalg.norm(gradient):
-            return found
-        lagrangian, held = _along_active(objective, constraints, found.x, balance)
-        x = search(lagrangian, held, found.x, balance.slope, _LOOSENING * tolerance).x
-        if np.abs(x - found.x).max() < min_move or until(x):
-            return found._replace(x=found.x if constraints.violation(x) else x, iterations=iterations)
-    return found._replace(success=False, settled=False, iterations=iterations)
+    @property
+    def _constraints(self) -> Constraints:
+        return self.exact.with_first(self.sampled) if self.sampled else self.exact
+
+    def _scaling(self, bent: Smooth, x: np.ndarray, slopes: np.ndarray) -> Scaling:
+        ones = np.ones(len(x))
+        if self.least_units is None:
+            return Scaling(ones, linalg.norm(slopes))
+        harmless = _MIN_SCALE * abs(self.objective(x)[0])
+        return shortened(ones, bent, x, self.bounds, harmless, slopes, self.least_units)
+
+    def _frame(self, x: np.ndarray) -> Frame:
+        return Frame(x, self._scaling(self.objective, x, self.objective(x)[1]).units, self.bounds)
+
+    def _search(
+        self, function: Smooth, constraints: Constraints, bent: Smooth, x: np.ndarray, gain: float
+    ) -> Descent:
+        value, slopes = function(x)
+        units, size = self._scaling(bent, x, slopes)
+        frame = Frame(x, units, self.bounds)
+        scaled = frame.function(shifted(function, 1 / (size or abs(value) or 1.0), value))
+
+        def until(v: np.ndarray) -> bool:
+            return self.until(frame.point(v))
+
+        found = descend(
+            scaled, frame.constraints(constraints), np.zeros(len(x)), frame.box(), gain, self.radius, until
+        )
+        self.iterations += found.iterations
+        return found._replace(x=frame.point(found.x))
+
+    def multiplier(self, x: np.ndarray, within: float) -> float:
+        """That of the sampled inequality. Constraints are active if they have less than `within` to spare."""
+        return _balance_of(self.objective, self._constraints, self._frame(x), within).multipliers[0]
+
+    def minimum(self, x: np.ndarray, tolerance: float, min_move: float) -> Descent:
+        """It is confirmed once the search along the active constraints moves no variable by `min_move`."""
+        objective, constraints = self.objective, self._constraints
+        for _ in range(_MAX_PAIRS):
+            found = self._search(objective, constraints, objective, x, tolerance)
+            if not found.success or self.until(found.x):
+                return found
+            frame = self._frame(found.x)
+            balance = _balance_of(objective, constraints, frame, VIOLATION)
+            if balance.is_exact:
+                return found
+            lagrangian, held = _along_active(objective, constraints, found.x, balance)
+            bent = _lagrangian(objective, self.exact, balance.multipliers[1 if self.sampled else 0 :])
+            x = self._search(lagrangian, held, bent, found.x, _LOOSENING * tolerance).x
+            if (np.abs(x - found.x) < min_move * frame.units).all() or self.until(x):
+                return found if constraints.violation(x) else found._replace(x=x)
+        return found._replace(success=False, settled=False)

@@ -58,6 +58,9 @@ class Constraints(NamedTuple):
     def with_first(self, inequality: Smooth) -> "Constraints":
         return self._replace(inequalities=[inequality, *self.inequalities])
 
+    def each(self, change: Callable[[Smooth], Smooth]) -> "Constraints":
+        return Constraints(*([change(one) for one in group] for group in self))
+
     def rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values and the derivatives of all, with the inequalities first."""
         no_rows = np.empty(0), np.empty((0, len(x)))

@@ -1,25 +1,60 @@
-"""The unit of each design variable: the step that moves the faces by about one scale.
+"""The unit of each design variable: the step that moves the faces by about one scale, or a shorter one if a
+function bends within that step.
 
-SLSQP starts from the identity as its Hessian, so it needs variables of about the same effect.
+SLSQP starts from the identity as its Hessian. In other units its first steps gain little, and it stops.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from .noise import Linear
-from .sqp import Smooth
+from .sqp import Constraints, Smooth
 
 # How far the faces follow each variable is measured along this many random directions, to about 20 %.
 _PROBES = 12
-# A step of one unit that raises the residual by this much is far from linear, even if it moves a single face.
-_WILD_RISE = 1e3
-# Its unit is then divided by this, and tried again.
-_SHORTENING = 10
-# That is done at most this many times, since a design on the edge of the event's domain allows no step.
-_MAX_SHORTENINGS = 40
+# How far a function bends is measured along this many random directions and their opposites.
+_DIRECTIONS = 2
+# A unit is fitted to a quarter of the bend that is allowed, and then is right to this factor.
+_LEEWAY = 2
+# It changes by at most this factor at a time, since the bend need not grow as its square.
+_MAX_CHANGE = 10
+# The units change at most this many times, which is enough to fall and rise by 30 orders of magnitude.
+_MAX_CHANGES = 80
+
+
+class Frame(NamedTuple):
+    """Coordinates v that count units from an origin."""
+
+    origin: np.ndarray
+    units: np.ndarray
+    bounds: optimize.Bounds
+
+    def point(self, v: np.ndarray) -> np.ndarray:
+        return np.clip(self.origin + self.units * v, self.bounds.lb, self.bounds.ub)
+
+    def box(self) -> optimize.Bounds:
+        """The bounds on v."""
+        return optimize.Bounds(
+            *((end - self.origin) / self.units for end in (self.bounds.lb, self.bounds.ub))
+        )
+
+    def function(self, of_point: Smooth) -> Smooth:
+        def of_v(v: np.ndarray) -> tuple[Any, np.ndarray]:
+            value, derivative = of_point(self.point(v))
+            return value, derivative * self.units
+
+        return of_v
+
+    def constraints(self, on_point: Constraints) -> Constraints:
+        return on_point.each(self.function)
+
+
+class Scaling(NamedTuple):
+    units: np.ndarray
+    size: float  # how much the function changes over a step of one unit
 
 
 def effects_on_faces(
@@ -48,20 +83,50 @@ def units_from(
     return np.where(np.isfinite(units) & (units > 0), units, np.maximum(np.abs(x), 1.0))
 
 
-def shortened(units: np.ndarray, residual: Smooth, x: np.ndarray, bounds: optimize.Bounds) -> np.ndarray:
-    """A slope that is about to grow, as in the flat tail of an exponential, makes a unit far too long."""
-    allowed = max(residual(x)[0], 0.0) + _WILD_RISE
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    """NumPy's norm overflows from 1e154."""
+    return np.hypot.reduce(rows, axis=1, initial=0.0)
 
-    def is_wild(step: np.ndarray) -> bool:
-        return any(residual(end)[0] > allowed for end in np.clip([x + step, x - step], bounds.lb, bounds.ub))
 
-    # One step in all variables at once spares most problems a step in each.
-    if not is_wild(units * np.random.default_rng(0).choice([-1, 1], len(x))):
-        return units
-    steps = np.diag(units)
-    for step in steps:
-        for _ in range(_MAX_SHORTENINGS):
-            if not is_wild(step):
-                break
-            step /= _SHORTENING
-    return steps.diagonal()
+def _bends(function: Smooth, x: np.ndarray, units: np.ndarray, bounds: optimize.Bounds) -> np.ndarray:
+    """How much a step of about one unit changes each row's slope by each variable, per unit."""
+    rng, shape = np.random.default_rng(0), (_DIRECTIONS, len(x))
+    steps = units * rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
+    slopes, changes = function(x)[1], []
+    for end in np.clip(x + np.vstack([steps, -steps]), bounds.lb, bounds.ub):
+        value, derivative = function(end)
+        changes.append(np.where(np.isfinite(value).all(), np.abs(derivative - slopes), np.inf))
+    return np.nan_to_num(np.atleast_2d(np.max(changes, axis=0)) * units, nan=np.inf, posinf=np.inf)
+
+
+def shortened(
+    units: np.ndarray,
+    function: Smooth,
+    x: np.ndarray,
+    bounds: optimize.Bounds,
+    harmless: float | np.ndarray,
+    slopes: np.ndarray | None = None,
+    least: float | np.ndarray = 0.0,
+) -> Scaling:
+    """The longest units, from `least` to `units`, over which no slope of the function changes by more than
+    the root mean square of `slopes`, or than is `harmless`. The slopes are the function's own by default.
+
+    This equilibrates the Hessian from random products with it, so its cost does not grow with the variables.
+    """
+    slopes = np.atleast_2d(function(x)[1] if slopes is None else slopes)
+    best = Scaling(units, _lengths(slopes * units).max())
+    longest, has_grown = units, np.zeros(len(x), bool)
+    for _ in range(_MAX_CHANGES):
+        bends, lengths = _bends(function, x, units, bounds), _lengths(slopes * units)
+        allowed = np.maximum(lengths / np.sqrt(len(x)), harmless) + np.finfo(float).tiny
+        change = 1 / (_LEEWAY * np.sqrt((bends / allowed[:, None]).max(axis=0)))
+        better = np.minimum(np.maximum(units * np.clip(change, 1 / _MAX_CHANGE, _MAX_CHANGE), least), longest)
+        if np.isfinite(bends).all():
+            if (_LEEWAY * better >= units).all():
+                best = Scaling(units, max(lengths.max(), bends.max()))
+                if (better <= _LEEWAY * units).all():
+                    break
+            # A unit that has grown too far stays short, or it would swing to and fro beside a sharp bend.
+            longest = np.where(has_grown & (better < units), better, longest)
+        units, has_grown = better, better > units
+    return best

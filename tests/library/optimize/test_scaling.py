@@ -1,0 +1,115 @@
+"""Problems whose slopes differ by orders of magnitude, between variables or along the way."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import hisrd
+
+# One standard normal variable stays below ONE with probability 0.9, and two independent ones below BOTH.
+ONE, BOTH = stats.norm.ppf([0.9, 0.9**0.5])
+
+
+def solved(objective, event, start, **given):
+    found = hisrd.minimize(objective=objective, event=event, start=start, p=0.9, seed=0, **given)
+    assert found.converged, found.message
+    return found
+
+
+def covers(x):
+    return {"cov": np.ones(2), "upper": x}
+
+
+@pytest.mark.parametrize(
+    ("weight", "holding", "options", "law"),
+    [
+        (1e3, {"bounds": [(0, None), (None, None)]}, {}, stats.norm()),
+        (1e9, {"bounds": [(0, None), (None, None)]}, {"df": 4}, stats.t(4)),
+        (
+            1e6,
+            {"constraints": optimize.LinearConstraint([1, 0], 0, 0)},
+            {"law": "laplace"},
+            stats.laplace(scale=0.5**0.5),
+        ),
+    ],
+)
+def test_a_large_penalty_hides_no_other_gain(weight, holding, options, law):
+    def event(x):
+        return {"cov": np.ones(1), "upper": x.sum(keepdims=True)} | options
+
+    found = solved(lambda x: weight * x[0] + x[1], event, [0.0, 1000.0], **holding)
+    assert found.x == pytest.approx([0, law.ppf(0.9)], abs=0.01)
+    assert found.price == pytest.approx(1 / law.pdf(law.ppf(0.9)), rel=0.06)
+
+
+def test_a_large_cost_on_the_random_face_hides_no_other_gain():
+    found = solved(
+        lambda x: 1e5 * x[0] + (x[1] - 3) ** 2, lambda x: {"cov": np.ones(1), "upper": x[:1]}, [5.0, 50.0]
+    )
+    assert found.x == pytest.approx([ONE, 3], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("cost", "start", "best"),
+    [
+        (lambda x: jnp.cosh(x - 5), [100.0, 60.0], 5.0),
+        (jnp.exp, [50.0, 10.0], BOTH),
+        (lambda x: x**8, [300.0, 10.0], BOTH),
+    ],
+    ids=["cosh", "exp", "power"],
+)
+def test_a_steep_start_hides_no_later_gain(cost, start, best):
+    found = solved(lambda x: cost(x).sum(), covers, start)
+    assert found.objective == pytest.approx(2 * float(cost(best)), rel=0.01)
+
+
+def test_the_search_stays_where_the_objective_is_defined():
+    def event(x):
+        return {"cov": np.ones(1), "upper": x[1:] - x[0] - 20}
+
+    found = solved(lambda x: x[1] - jnp.log(x[0]), event, [0.1, 0.0])
+    assert found.objective == pytest.approx(21 + ONE, abs=0.01)
+
+
+def test_an_objective_that_falls_ever_faster_is_not_called_solved():
+    with pytest.warns(hisrd.ConvergenceWarning, match="bounded below"):
+        found = hisrd.minimize(
+            objective=lambda x: x[0] - jnp.exp(x[1]), event=covers, start=[3.0, 3.0], p=0.9, seed=0
+        )
+    assert found.status == "unconverged"
+
+
+@pytest.mark.parametrize("start", [[40.0, 20.0], [-20.0, 0.0]])
+def test_a_mean_that_is_exponential_in_the_design(start):
+    found = solved(lambda x: -x.sum(), lambda x: {"mean": jnp.exp(x), "cov": np.ones(2), "upper": 1e6}, start)
+    assert np.exp(found.x) == pytest.approx(1e6 - BOTH, abs=2.0)
+
+
+def test_a_trial_step_may_overflow_the_covariance():
+    found = solved(lambda x: -x.sum(), lambda x: {"cov": jnp.exp(2 * x), "upper": 1e6}, [-40.0, -40.0])
+    assert -found.objective == pytest.approx(2 * np.log(1e6 / BOTH), abs=0.01)
+
+
+def test_a_weak_variable_can_make_the_problem_feasible():
+    def event(x):
+        return {"cov": np.ones(2), "upper": jnp.array([x[0] + x[1] / 1000, x[1] + 9])}
+
+    found = solved(lambda x: x[1], event, [-5.0, 0.0], bounds=[(-9, 0), (None, None)])
+    assert found.objective == pytest.approx(1000 * ONE, rel=2e-3)
+
+
+@pytest.mark.parametrize("sd", [1e-4, 1e-7])
+def test_a_linear_programme_with_little_noise_from_a_feasible_start(sd):
+    """The optimum is thousands of deviations away. It lies between that without noise and Bonferroni's."""
+    rng = np.random.default_rng(0)
+    rows, costs, box = rng.standard_normal((15, 5)), rng.standard_normal(5), [(-10, 10)] * 5
+    plain, safe = (
+        optimize.linprog(costs, rows, np.full(15, 1 - sd * margin), bounds=box).fun
+        for margin in (0, stats.norm.isf(0.1 / 15))
+    )
+
+    def event(x):
+        return {"mean": rows @ x, "cov": np.full(15, sd**2), "upper": 1.0}
+
+    assert plain < solved(lambda x: costs @ x, event, np.zeros(5), bounds=box).objective < safe
