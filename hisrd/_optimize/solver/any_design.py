@@ -212,11 +212,12 @@ class AnyDesign:
         units, self._largest = self._units(x, model), np.maximum(self._largest, np.abs(x))
         step = self._solve_in(Frame(x, units, self.bounds), model, accuracy, tolerance)
         # A variable that hardly moves the faces has so long a unit that all its room lies within the search's
-        # tolerances. A second search measures it by its own size.
+        # tolerances. With little noise, the other constraints can be too many units away to be reached. In
+        # both cases a second search measures by the variables' own sizes.
         sizes = np.where(self._largest > _RESOLUTION, self._largest, 1.0)
-        is_long = units > _LONG_UNIT * sizes
-        if is_long.any():
-            frame = Frame(step.x, np.where(is_long, sizes, units), self.bounds)
+        is_misfit = (units > _LONG_UNIT * sizes) | (not step.meets_others)
+        if is_misfit.any():
+            frame = Frame(step.x, np.where(is_misfit, sizes, units), self.bounds)
             again = self._solve_in(frame, model, accuracy, tolerance)
             step = again._replace(iterations=step.iterations + again.iterations)
         has_run_off = (np.abs(step.x) > _MAX_UNITS * units).any()

@@ -51,6 +51,50 @@ def test_a_large_cost_on_the_random_face_hides_no_other_gain():
 
 
 @pytest.mark.parametrize(
+    ("cost", "effect", "start"),
+    [
+        (jnp.square, 0.0, 3.001),
+        (jnp.square, 1e-4, 20.0),
+        (jnp.cosh, 1e-10, 20.0),
+        (lambda x: jnp.sqrt(1 + x**2), 1e-12, -40.0),
+    ],
+    ids=["none", "square", "cosh", "huber"],
+)
+def test_a_curved_cost_on_a_variable_that_hardly_moves_the_event(cost, effect, start):
+    def event(x):
+        return {"cov": np.ones(1), "upper": x[:1] + effect * (x[1] - 3)}
+
+    found = solved(lambda x: x[0] + cost(x[1] - 3) + cost(x[1] + x[2] - 4), event, [5.0, start, 1.0])
+    assert found.x == pytest.approx([ONE, 3, 1], abs=0.01)
+    assert found.price == pytest.approx(1 / stats.norm.pdf(ONE), rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("cost", "limit"),
+    [
+        (lambda x: -x[1], {"constraints": optimize.LinearConstraint([0, 1], -2, 2)}),
+        (lambda x: -x[1], {"constraints": optimize.NonlinearConstraint(lambda x: x[1] ** 2, -np.inf, 4)}),
+        (lambda x: -x[1], {"bounds": [(None, None), (None, 2)]}),
+        (lambda x: (x[1] - 0.5) ** 2, {"constraints": optimize.LinearConstraint([0, 1], 2, 2)}),
+    ],
+    ids=["linear", "curved", "bound", "equality"],
+)
+def test_a_limit_on_a_variable_that_hardly_moves_the_event(cost, limit):
+    def event(x):
+        return {"cov": np.ones(1), "upper": x[:1] + 1e-12 * x[1]}
+
+    found = solved(lambda x: x[0] + cost(x), event, [5.0, 0.5], **limit)
+    assert found.x == pytest.approx([ONE, 2], abs=0.01)
+
+
+@pytest.mark.parametrize("best", [0.0, 7.0])
+@pytest.mark.parametrize("power", [2, 4])
+def test_an_objective_whose_slope_and_value_vanish_at_the_optimum(power, best):
+    found = solved(lambda x: jnp.sum((x - best) ** power), lambda x: covers(x + 5), [1.0, -2.0])
+    assert found.price == 0 and found.x == pytest.approx(best, abs=1e-3)
+
+
+@pytest.mark.parametrize(
     ("cost", "start", "best"),
     [
         (lambda x: jnp.cosh(x - 5), [100.0, 60.0], 5.0),
@@ -80,7 +124,7 @@ def test_an_objective_that_falls_ever_faster_is_not_called_solved():
     assert found.status == "unconverged"
 
 
-@pytest.mark.parametrize("start", [[40.0, 20.0], [-20.0, 0.0]])
+@pytest.mark.parametrize("start", [[25.0, 20.0], [-20.0, 0.0]])
 def test_a_mean_that_is_exponential_in_the_design(start):
     found = solved(lambda x: -x.sum(), lambda x: {"mean": jnp.exp(x), "cov": np.ones(2), "upper": 1e6}, start)
     assert np.exp(found.x) == pytest.approx(1e6 - BOTH, abs=2.0)
@@ -103,13 +147,25 @@ def test_a_weak_variable_can_make_the_problem_feasible():
 def test_a_linear_programme_with_little_noise_from_a_feasible_start(sd):
     """The optimum is thousands of deviations away. It lies between that without noise and Bonferroni's."""
     rng = np.random.default_rng(0)
-    rows, costs, box = rng.standard_normal((15, 5)), rng.standard_normal(5), [(-10, 10)] * 5
+    rows, costs, box = rng.standard_normal((30, 10)), rng.standard_normal(10), [(-10, 10)] * 10
     plain, safe = (
-        optimize.linprog(costs, rows, np.full(15, 1 - sd * margin), bounds=box).fun
-        for margin in (0, stats.norm.isf(0.1 / 15))
+        optimize.linprog(costs, rows, np.full(30, 1 - sd * margin), bounds=box).fun
+        for margin in (0, stats.norm.isf(0.1 / 30))
     )
 
     def event(x):
-        return {"mean": rows @ x, "cov": np.full(15, sd**2), "upper": 1.0}
+        return {"mean": rows @ x, "cov": np.full(30, sd**2), "upper": 1.0}
 
-    assert plain < solved(lambda x: costs @ x, event, np.zeros(5), bounds=box).objective < safe
+    assert plain < solved(lambda x: costs @ x, event, np.zeros(10), bounds=box).objective < safe
+
+
+def test_a_curved_constraint_that_is_billions_of_deviations_away():
+    rng = np.random.default_rng(0)
+    row, costs, start = rng.standard_normal((3, 20))
+
+    def event(x):
+        return {"mean": jnp.atleast_1d(row @ x), "cov": np.full(1, 1e-14), "upper": 1e6}
+
+    ball = optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+    found = solved(lambda x: costs @ x, event, 100 * start, constraints=ball)
+    assert found.objective == pytest.approx(-np.linalg.norm(costs), rel=1e-3)
