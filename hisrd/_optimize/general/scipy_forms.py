@@ -100,6 +100,8 @@ def _as_range(given: Any, box: optimize.Bounds) -> tuple[Smooth, Any, Any]:
 def _rows(function: Smooth, rows: np.ndarray, sign: float, level: np.ndarray) -> Smooth:
     def at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, jacobian = function(x)
+        # Without a finite derivative a row counts as violated, so that the search steps back.
+        values = np.where(np.isfinite(jacobian).all(axis=1), values, np.nan)
         return sign * (values[rows] - level[rows]), sign * jacobian[rows]
 
     return at

@@ -17,8 +17,10 @@ from .units import Frame, Scaling, shortened
 
 # A pair of searches lowers an exponential by eight orders of magnitude, so this many cover a double's range.
 _MAX_PAIRS = 40
-# A slope below this share of the whole gradient is rounding.
-_MIN_SLOPE = 1e-13
+# A remainder below this share of the whole gradient is rounding.
+_MIN_REMAINDER = 1e-13
+# On the edge of the objective's domain every step is cut short, so there a larger remainder shows a failure.
+_MAX_REMAINDER = 0.01
 # The slope that is left is noisier than the whole gradient, so its search stops at this many times the gain.
 _LOOSENING = 10
 # Units are not fitted to less than this share of the objective, or a search's gains would be rounding.
@@ -30,7 +32,7 @@ class _Balance(NamedTuple):
 
     multipliers: np.ndarray  # of the inequalities' rows, and then of the equalities'
     at_bound: np.ndarray  # whether a bound holds each variable back
-    is_exact: bool  # whether the remainder is only rounding
+    remainder: float  # as a share of the gradient's length
 
 
 def _balance_of(objective: Smooth, constraints: Constraints, frame: Frame, within: float) -> _Balance:
@@ -45,7 +47,7 @@ def _balance_of(objective: Smooth, constraints: Constraints, frame: Frame, withi
     weights, remainder = optimize.nnls(both_signs, gradient)
     positive, negative = np.split(weights, 2)
     of_rows, of_bounds = np.split(positive - negative, [len(spare)])
-    return _Balance(of_rows, of_bounds != 0, remainder <= _MIN_SLOPE * linalg.norm(gradient))
+    return _Balance(of_rows, of_bounds != 0, remainder / (linalg.norm(gradient) or 1.0))
 
 
 def _lagrangian(objective: Smooth, constraints: Constraints, multipliers: np.ndarray) -> Smooth:
@@ -111,14 +113,16 @@ class Minimiser:
         harmless = _MIN_SCALE * abs(self.objective(x)[0])
         return shortened(ones, bent, x, self.bounds, harmless, slopes, self.least_units)
 
-    def _frame(self, x: np.ndarray) -> Frame:
-        return Frame(x, self._scaling(self.objective, x, self.objective(x)[1]).units, self.bounds)
+    def _balance(self, x: np.ndarray, within: float) -> tuple[_Balance, Scaling]:
+        scaling = self._scaling(self.objective, x, self.objective(x)[1])
+        frame = Frame(x, scaling.units, self.bounds)
+        return _balance_of(self.objective, self._constraints, frame, within), scaling
 
     def _search(
         self, function: Smooth, constraints: Constraints, bent: Smooth, x: np.ndarray, gain: float
     ) -> Descent:
         value, slopes = function(x)
-        units, size = self._scaling(bent, x, slopes)
+        units, size, _ = self._scaling(bent, x, slopes)
         frame = Frame(x, units, self.bounds)
         scaled = frame.function(shifted(function, 1 / (size or abs(value) or 1.0), value))
 
@@ -133,7 +137,7 @@ class Minimiser:
 
     def multiplier(self, x: np.ndarray, within: float) -> float:
         """That of the sampled inequality. Constraints are active if they have less than `within` to spare."""
-        return _balance_of(self.objective, self._constraints, self._frame(x), within).multipliers[0]
+        return self._balance(x, within)[0].multipliers[0]
 
     def minimum(self, x: np.ndarray, tolerance: float, min_move: float) -> Descent:
         """It is confirmed once the search along the active constraints moves no variable by `min_move`."""
@@ -142,13 +146,13 @@ class Minimiser:
             found = self._search(objective, constraints, objective, x, tolerance)
             if not found.success or self.until(found.x):
                 return found
-            frame = self._frame(found.x)
-            balance = _balance_of(objective, constraints, frame, VIOLATION)
-            if balance.is_exact:
+            balance, scaling = self._balance(found.x, VIOLATION)
+            if balance.remainder <= _MIN_REMAINDER:
                 return found
             lagrangian, held = _along_active(objective, constraints, found.x, balance)
             bent = _lagrangian(objective, self.exact, balance.multipliers[1 if self.sampled else 0 :])
             x = self._search(lagrangian, held, bent, found.x, _LOOSENING * tolerance).x
-            if (np.abs(x - found.x) < min_move * frame.units).all() or self.until(x):
-                return found if constraints.violation(x) else found._replace(x=x)
+            if (np.abs(x - found.x) < min_move * scaling.units).all() or self.until(x):
+                success = scaling.is_fitted or balance.remainder < _MAX_REMAINDER
+                return found._replace(x=found.x if constraints.violation(x) else x, success=success)
         return found._replace(success=False, settled=False)

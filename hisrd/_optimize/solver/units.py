@@ -17,6 +17,8 @@ from .sqp import Constraints, Smooth
 _PROBES = 12
 # How far a function bends is measured along this many random directions and their opposites.
 _DIRECTIONS = 2
+# A step for that goes at most this share of the way to a bound, where a root has no finite slope.
+_REACH = 0.9
 # A unit is fitted to a quarter of the bend that is allowed, and then is right to this factor.
 _LEEWAY = 2
 # It changes by at most this factor at a time, since the bend need not grow as its square.
@@ -55,6 +57,7 @@ class Frame(NamedTuple):
 class Scaling(NamedTuple):
     units: np.ndarray
     size: float  # how much the function changes over a step of one unit
+    is_fitted: bool = True  # No units fit on the edge of a function's domain.
 
 
 def effects_on_faces(
@@ -76,10 +79,11 @@ def effects_on_faces(
 def units_from(
     effects: np.ndarray, gradient: np.ndarray, x: np.ndarray, bounds: optimize.Bounds
 ) -> np.ndarray:
-    """A variable that moves no face is measured by the objective's gradient, or else by its own size."""
+    """A variable that moves no face is measured by the objective's gradient, and by at least its own size."""
     units, slopes = np.minimum(1 / effects, bounds.ub - bounds.lb), np.abs(gradient)
     known = np.isfinite(units)
-    units = np.where(known, units, np.linalg.norm(slopes[known] * units[known]) / slopes)
+    by_objective = np.linalg.norm(slopes[known] * units[known]) / slopes
+    units = np.where(known, units, np.maximum(by_objective, np.abs(x)))
     return np.where(np.isfinite(units) & (units > 0), units, np.maximum(np.abs(x), 1.0))
 
 
@@ -93,8 +97,8 @@ def _bends(function: Smooth, x: np.ndarray, units: np.ndarray, bounds: optimize.
     rng, shape = np.random.default_rng(0), (_DIRECTIONS, len(x))
     steps = units * rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
     slopes, changes = function(x)[1], []
-    for end in np.clip(x + np.vstack([steps, -steps]), bounds.lb, bounds.ub):
-        value, derivative = function(end)
+    for step in np.clip(np.vstack([steps, -steps]), _REACH * (bounds.lb - x), _REACH * (bounds.ub - x)):
+        value, derivative = function(x + step)
         changes.append(np.where(np.isfinite(value).all(), np.abs(derivative - slopes), np.inf))
     return np.nan_to_num(np.atleast_2d(np.max(changes, axis=0)) * units, nan=np.inf, posinf=np.inf)
 
@@ -114,7 +118,7 @@ def shortened(
     This equilibrates the Hessian from random products with it, so its cost does not grow with the variables.
     """
     slopes = np.atleast_2d(function(x)[1] if slopes is None else slopes)
-    best = Scaling(units, _lengths(slopes * units).max())
+    best = Scaling(units, _lengths(slopes * units).max(), is_fitted=False)
     longest, has_grown = units, np.zeros(len(x), bool)
     for _ in range(_MAX_CHANGES):
         bends, lengths = _bends(function, x, units, bounds), _lengths(slopes * units)

@@ -21,6 +21,10 @@ def covers(x):
     return {"cov": np.ones(2), "upper": x}
 
 
+def first_covers(x):
+    return covers(x[0])
+
+
 @pytest.mark.parametrize(
     ("weight", "holding", "options", "law"),
     [
@@ -116,12 +120,36 @@ def test_the_search_stays_where_the_objective_is_defined():
     assert found.objective == pytest.approx(21 + ONE, abs=0.01)
 
 
-def test_an_objective_that_falls_ever_faster_is_not_called_solved():
-    with pytest.warns(hisrd.ConvergenceWarning, match="bounded below"):
+@pytest.mark.parametrize(
+    "cost", [lambda x: -jnp.exp(x), lambda x: x**1.5], ids=["falls ever faster", "is least where it ends"]
+)
+def test_an_objective_that_stops_the_search_is_not_called_solved(cost):
+    with pytest.warns(hisrd.ConvergenceWarning, match="finite, bounded below"):
         found = hisrd.minimize(
-            objective=lambda x: x[0] - jnp.exp(x[1]), event=covers, start=[3.0, 3.0], p=0.9, seed=0
+            objective=lambda x: x[0] + cost(x[1]), event=first_covers, start=[9.0, 1.0], p=0.9, seed=0
         )
     assert found.status == "unconverged"
+
+
+def test_a_constraint_that_ends_before_the_optimum_is_not_called_solved():
+    given = {"start": [9.0, 1.0], "constraints": {"type": "ineq", "fun": lambda x: 5 - jnp.sqrt(x[1])}}
+    with pytest.warns(hisrd.ConvergenceWarning):
+        found = hisrd.minimize(objective=lambda x: x.sum(), event=first_covers, p=0.9, seed=0, **given)
+    assert found.status == "unconverged"
+
+
+def test_an_optimum_on_a_bound_where_the_event_has_no_finite_slope():
+    def event(x):
+        return covers(x[0] - jnp.sqrt(x[1]) / 10)
+
+    found = solved(lambda x: x.sum(), event, [9.0, 1.0], bounds=[(None, None), (0, None)])
+    assert found.x == pytest.approx([BOTH, 0], abs=0.01)
+
+
+@pytest.mark.parametrize(("cost", "start"), [(jnp.square, 1e9), (jnp.cosh, 60.0)])
+def test_a_far_start_of_a_variable_that_moves_no_face(cost, start):
+    found = solved(lambda x: x[0] + cost(x[1]), first_covers, [9.0, start])
+    assert found.x == pytest.approx([BOTH, 0], abs=0.01)
 
 
 @pytest.mark.parametrize("start", [[25.0, 20.0], [-20.0, 0.0]])
