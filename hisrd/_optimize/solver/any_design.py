@@ -77,8 +77,6 @@ class AnyDesign:
         self.factor_moves = self.factor is None
         self.min_softness = _MIN_SOFTNESS
         self._is_scaled = self.radius < np.inf
-        # This is the largest size that each variable has had at the start of a search.
-        self._largest: np.ndarray | float = 0.0
         # These are the constraint and the variables' units of the latest call of `solve`.
         self._latest: tuple[QuantileModel, np.ndarray]
 
@@ -175,7 +173,7 @@ class AnyDesign:
         v, others, least_units = np.zeros(len(frame.units)), frame.constraints(self.others), None
         if not self._is_scaled:
             others = others.each(lambda constraint: _normalised(constraint, v))
-            least_units = _RESOLUTION * self._largest / frame.units
+            least_units = _RESOLUTION * np.maximum(np.abs(frame.origin), _RESOLUTION) / frame.units
         chance = shifted(residual, -1.0, 0.0)
         both, box = others.with_first(chance), frame.box()
         of_residual = Minimiser(residual, others, box, self.radius, until=lambda v: not both.violation(v))
@@ -209,12 +207,12 @@ class AnyDesign:
             model = model.smoothed_at(self.quantile(x, model))
         if self._is_scaled:
             return self._solve_in(Frame(x, np.ones(len(x)), self.bounds), model, accuracy, tolerance)
-        units, self._largest = self._units(x, model), np.maximum(self._largest, np.abs(x))
+        units = self._units(x, model)
         step = self._solve_in(Frame(x, units, self.bounds), model, accuracy, tolerance)
         # A variable that hardly moves the faces has so long a unit that all its room lies within the search's
         # tolerances. With little noise, the other constraints can be too many units away to be reached. In
         # both cases a second search measures by the variables' own sizes.
-        sizes = np.where(self._largest > _RESOLUTION, self._largest, 1.0)
+        sizes = np.where(np.abs(x) > _RESOLUTION, np.abs(x), 1.0)
         is_misfit = (units > _LONG_UNIT * sizes) | (not step.meets_others)
         if is_misfit.any():
             frame = Frame(step.x, np.where(is_misfit, sizes, units), self.bounds)

@@ -5,6 +5,7 @@ the whole gradient, a large penalty or a steep start hides all other gains. So e
 along the active constraints, on the scale of the slope that is left there, until that moves no further.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,6 +26,8 @@ _MAX_REMAINDER = 0.01
 _LOOSENING = 10
 # Units are not fitted to less than this share of the objective, or a search's gains would be rounding.
 _MIN_SCALE = 1e-8
+# Values of the objective that differ by less than this share are the same but for rounding.
+_ROUNDING = 1e-14
 
 
 class _Balance(NamedTuple):
@@ -140,7 +143,9 @@ class Minimiser:
         return self._balance(x, within)[0].multipliers[0]
 
     def minimum(self, x: np.ndarray, tolerance: float, min_move: float) -> Descent:
-        """It is confirmed once the search along the active constraints moves no variable by `min_move`."""
+        """It is confirmed once the search along the active constraints gains nothing, or moves no variable by
+        `min_move` units.
+        """
         objective, constraints = self.objective, self._constraints
         for _ in range(_MAX_PAIRS):
             found = self._search(objective, constraints, objective, x, tolerance)
@@ -152,7 +157,9 @@ class Minimiser:
             lagrangian, held = _along_active(objective, constraints, found.x, balance)
             bent = _lagrangian(objective, self.exact, balance.multipliers[1 if self.sampled else 0 :])
             x = self._search(lagrangian, held, bent, found.x, _LOOSENING * tolerance).x
-            if (np.abs(x - found.x) < min_move * scaling.units).all() or self.until(x):
+            has_moved = (np.abs(x - found.x) >= min_move * scaling.units).any()
+            has_gained = not math.isclose(objective(x)[0], objective(found.x)[0], rel_tol=_ROUNDING)
+            if not (has_moved and has_gained) or self.until(x):
                 success = scaling.is_fitted or balance.remainder < _MAX_REMAINDER
                 return found._replace(x=found.x if constraints.violation(x) else x, success=success)
         return found._replace(success=False, settled=False)
