@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from .sqp import VIOLATION, Constraints, Descent, Smooth, descend, shifted
+from .sqp import VIOLATION, Constraints, Descent, Smooth, descend, iterations_in_one_region, shifted
 from .units import Frame, Scaling, shortened
 
 # A pair of searches lowers an exponential by eight orders of magnitude, so this many cover a double's range.
 _MAX_PAIRS = 40
+# Searches that take this many times the iterations of one region crawl, and a coarser scale serves better.
+_MAX_REGIONS = 8
 # A remainder below this share of the whole gradient is rounding.
 _MIN_REMAINDER = 1e-13
 # On the edge of the objective's domain every step is cut short, so there a larger remainder shows a failure.
@@ -147,6 +149,7 @@ class Minimiser:
         `min_move` units.
         """
         objective, constraints = self.objective, self._constraints
+        max_iterations = self.iterations + _MAX_REGIONS * iterations_in_one_region(len(x))
         for _ in range(_MAX_PAIRS):
             found = self._search(objective, constraints, objective, x, tolerance)
             if not found.success or self.until(found.x):
@@ -162,4 +165,6 @@ class Minimiser:
             if not (has_moved and has_gained) or self.until(x):
                 success = scaling.is_fitted or balance.remainder < _MAX_REMAINDER
                 return found._replace(x=found.x if constraints.violation(x) else x, success=success)
+            if self.iterations > max_iterations:
+                break
         return found._replace(success=False, settled=False)

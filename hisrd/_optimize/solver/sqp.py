@@ -114,6 +114,10 @@ def shifted(function: Smooth, factor: Any, level: Any) -> Smooth:
     return moved
 
 
+def iterations_in_one_region(variables: int) -> int:
+    return _ITERATIONS + _ITERATIONS_PER_VARIABLE * variables
+
+
 def descend(
     objective: Smooth,
     constraints: Constraints,
@@ -157,7 +161,7 @@ def descend(
                     x=latest, success=False, nit=evaluations // _EVALUATIONS_PER_STEP
                 )
 
-    in_one_region = _ITERATIONS + _ITERATIONS_PER_VARIABLE * len(x)
+    in_one_region = iterations_in_one_region(len(x))
     max_iterations = max_iterations or 2 * in_one_region
     best, max_radius = Descent(x, False, False, 0), radius
     while best.iterations < max_iterations and not best.settled:
