@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
+from .frames import Frame
 from .sqp import VIOLATION, Constraints, Descent, Smooth, descend, iterations_in_one_region, shifted
-from .units import Frame, Scaling, shortened
+from .units import Scaling, shortened
 
 # A pair of searches lowers an exponential by eight orders of magnitude, so this many cover a double's range.
 _MAX_PAIRS = 40
@@ -108,7 +109,7 @@ class Minimiser:
     iterations: int = 0
 
     @property
-    def _constraints(self) -> Constraints:
+    def constraints(self) -> Constraints:
         return self.exact.with_first(self.sampled) if self.sampled else self.exact
 
     def _scaling(self, bent: Smooth, x: np.ndarray, slopes: np.ndarray) -> Scaling:
@@ -118,10 +119,11 @@ class Minimiser:
         harmless = _MIN_SCALE * abs(self.objective(x)[0])
         return shortened(ones, bent, x, self.bounds, harmless, slopes, self.least_units)
 
-    def _balance(self, x: np.ndarray, within: float) -> tuple[_Balance, Scaling]:
-        scaling = self._scaling(self.objective, x, self.objective(x)[1])
-        frame = Frame(x, scaling.units, self.bounds)
-        return _balance_of(self.objective, self._constraints, frame, within), scaling
+    def scaling_at(self, x: np.ndarray) -> Scaling:
+        return self._scaling(self.objective, x, self.objective(x)[1])
+
+    def _balance(self, x: np.ndarray, units: np.ndarray, within: float) -> _Balance:
+        return _balance_of(self.objective, self.constraints, Frame(x, units, self.bounds), within)
 
     def _search(
         self, function: Smooth, constraints: Constraints, bent: Smooth, x: np.ndarray, gain: float
@@ -142,29 +144,31 @@ class Minimiser:
 
     def multiplier(self, x: np.ndarray, within: float) -> float:
         """That of the sampled inequality. Constraints are active if they have less than `within` to spare."""
-        return self._balance(x, within)[0].multipliers[0]
+        return self._balance(x, self.scaling_at(x).units, within).multipliers[0]
 
     def minimum(self, x: np.ndarray, tolerance: float, min_move: float) -> Descent:
         """It is confirmed once the search along the active constraints gains nothing, or moves no variable by
         `min_move` units.
         """
-        objective, constraints = self.objective, self._constraints
+        objective, constraints = self.objective, self.constraints
         max_iterations = self.iterations + _MAX_REGIONS * iterations_in_one_region(len(x))
         for _ in range(_MAX_PAIRS):
             found = self._search(objective, constraints, objective, x, tolerance)
             if not found.success or self.until(found.x):
                 return found
-            balance, scaling = self._balance(found.x, VIOLATION)
+            scaling = self.scaling_at(found.x)
+            balance = self._balance(found.x, scaling.units, VIOLATION)
             if balance.remainder <= _MIN_REMAINDER:
                 return found
+            if not scaling.is_fitted and balance.remainder > _MAX_REMAINDER:
+                break
             lagrangian, held = _along_active(objective, constraints, found.x, balance)
             bent = _lagrangian(objective, self.exact, balance.multipliers[1 if self.sampled else 0 :])
             x = self._search(lagrangian, held, bent, found.x, _LOOSENING * tolerance).x
             has_moved = (np.abs(x - found.x) >= min_move * scaling.units).any()
             has_gained = not math.isclose(objective(x)[0], objective(found.x)[0], rel_tol=_ROUNDING)
             if not (has_moved and has_gained) or self.until(x):
-                success = scaling.is_fitted or balance.remainder < _MAX_REMAINDER
-                return found._replace(x=found.x if constraints.violation(x) else x, success=success)
+                return found if constraints.violation(x) else found._replace(x=x)
             if self.iterations > max_iterations:
                 break
         return found._replace(success=False, settled=False)

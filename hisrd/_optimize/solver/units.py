@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from .noise import Linear
-from .sqp import Constraints, Smooth
+from .sqp import Smooth
 
 # How far the faces follow each variable is measured along this many random directions, to about 20 %.
 _PROBES = 12
@@ -25,33 +25,8 @@ _LEEWAY = 2
 _MAX_CHANGE = 10
 # The units change at most this many times, which is enough to fall and rise by 30 orders of magnitude.
 _MAX_CHANGES = 80
-
-
-class Frame(NamedTuple):
-    """Coordinates v that count units from an origin."""
-
-    origin: np.ndarray
-    units: np.ndarray
-    bounds: optimize.Bounds
-
-    def point(self, v: np.ndarray) -> np.ndarray:
-        return np.clip(self.origin + self.units * v, self.bounds.lb, self.bounds.ub)
-
-    def box(self) -> optimize.Bounds:
-        """The bounds on v."""
-        return optimize.Bounds(
-            *((end - self.origin) / self.units for end in (self.bounds.lb, self.bounds.ub))
-        )
-
-    def function(self, of_point: Smooth) -> Smooth:
-        def of_v(v: np.ndarray) -> tuple[Any, np.ndarray]:
-            value, derivative = of_point(self.point(v))
-            return value, derivative * self.units
-
-        return of_v
-
-    def constraints(self, on_point: Constraints) -> Constraints:
-        return on_point.each(self.function)
+# If the bend leaves less than this share of several variables' units, they may span a narrow valley.
+_STIFF = 0.1
 
 
 class Scaling(NamedTuple):
@@ -132,5 +107,25 @@ def shortened(
                     break
             # A unit that has grown too far stays short, or it would swing to and fro beside a sharp bend.
             longest = np.where(has_grown & (better < units), better, longest)
+        elif (better == units).all():
+            break
         units, has_grown = better, better > units
     return best
+
+
+def valley_axes(objective: Smooth, bounds: optimize.Bounds, units: np.ndarray) -> np.ndarray | None:
+    """The eigenvectors of the Hessian at 0, in the variables whose `units` its bend has shortened most.
+
+    A penalty such as 1e4 (x − y)² shortens the units of both x and y, which hides all gains along x = y.
+    """
+    room = np.minimum(-bounds.lb, bounds.ub)
+    stiff = np.flatnonzero((units < _STIFF) & (units < room))
+    if len(stiff) < 2:
+        return None
+    axes, slopes = np.eye(len(room)), objective(np.zeros(len(room)))[1]
+    steps = units[stiff, None]
+    hessian = (np.array([objective(step)[1] - slopes for step in steps * axes[stiff]]) / steps)[:, stiff]
+    if not np.isfinite(hessian).all():
+        return None
+    axes[np.ix_(stiff, stiff)] = np.linalg.eigh(hessian + hessian.T)[1]
+    return axes

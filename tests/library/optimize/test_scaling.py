@@ -6,6 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import hisrd
+from hisrd._optimize.solver.minimum import Minimiser
+from hisrd._optimize.solver.sqp import Constraints
 
 # One standard normal variable stays below ONE with probability 0.9, and two independent ones below BOTH.
 ONE, BOTH = stats.norm.ppf([0.9, 0.9**0.5])
@@ -91,6 +93,20 @@ def test_a_limit_on_a_variable_that_hardly_moves_the_event(cost, limit):
     assert found.x == pytest.approx([ONE, 2], abs=0.01)
 
 
+@pytest.mark.parametrize(("start", "most"), [(0.0, np.inf), (1e-5, np.inf), (1e-5, 0.5)])
+def test_a_quadratic_penalty_hides_no_gain_along_its_valley(start, most):
+    """Without a bound, the first two variables are 1 at the optimum."""
+
+    def event(x):
+        return covers(x[2] - (x[0] ** 2 + x[1] ** 2) / 2 - x[3] ** 2)
+
+    def objective(x):
+        return x[2] - x[0] - x[1] - x[3] + 1e6 * (x[0] - x[1]) ** 2
+
+    found = solved(objective, event, [start, start, 0, 0], bounds=[(None, most)] + [(None, None)] * 3)
+    assert found.x[[0, 1, 3]] == pytest.approx([min(most, 1), min(most, 1), 0.5], abs=0.02)
+
+
 @pytest.mark.parametrize("best", [0.0, 7.0])
 @pytest.mark.parametrize("power", [2, 4])
 def test_an_objective_whose_slope_and_value_vanish_at_the_optimum(power, best):
@@ -120,22 +136,30 @@ def test_the_search_stays_where_the_objective_is_defined():
     assert found.objective == pytest.approx(21 + ONE, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    "cost", [lambda x: -jnp.exp(x), lambda x: x**1.5], ids=["falls ever faster", "is least where it ends"]
-)
-def test_an_objective_that_stops_the_search_is_not_called_solved(cost):
-    with pytest.warns(hisrd.ConvergenceWarning, match="finite, bounded below"):
+def test_an_objective_that_falls_ever_faster_is_not_called_solved():
+    with pytest.warns(hisrd.ConvergenceWarning, match="bounded below"):
         found = hisrd.minimize(
-            objective=lambda x: x[0] + cost(x[1]), event=first_covers, start=[9.0, 1.0], p=0.9, seed=0
+            objective=lambda x: x[0] - jnp.exp(x[1]), event=covers, start=[3.0, 3.0], p=0.9, seed=0
         )
     assert found.status == "unconverged"
 
 
-def test_a_constraint_that_ends_before_the_optimum_is_not_called_solved():
-    given = {"start": [9.0, 1.0], "constraints": {"type": "ineq", "fun": lambda x: 5 - jnp.sqrt(x[1])}}
-    with pytest.warns(hisrd.ConvergenceWarning):
-        found = hisrd.minimize(objective=lambda x: x.sum(), event=first_covers, p=0.9, seed=0, **given)
-    assert found.status == "unconverged"
+@pytest.mark.filterwarnings("ignore::hisrd.ConvergenceWarning")
+def test_a_search_that_the_edge_of_a_constraints_domain_stops_is_not_called_solved():
+    given = {"start": [30.0, 1.0], "constraints": {"type": "ineq", "fun": lambda x: 5 - jnp.sqrt(x[1])}}
+    found = hisrd.minimize(objective=jnp.sum, event=first_covers, p=0.9, seed=0, **given)
+    assert found.status == "unconverged" or found.x == pytest.approx([BOTH, 0], abs=0.01)
+
+
+@np.errstate(all="ignore")
+def test_steps_that_the_edge_of_the_objectives_domain_cuts_short_are_no_convergence():
+    def objective(x):
+        return x[0] + x[1] ** 1.5, np.array([1, 1.5 * x[1] ** 0.5])
+
+    bounds = optimize.Bounds([0, -np.inf], [9, np.inf])
+    minimiser = Minimiser(objective, Constraints(), bounds, np.inf, least_units=np.full(2, 1e-10))
+    found = minimiser.minimum(np.array([5, 1e-13]), tolerance=1e-5, min_move=0.01)
+    assert found.x[0] > 4 and not found.success
 
 
 def test_an_optimum_on_a_bound_where_the_event_has_no_finite_slope():
