@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from .frames import Frame
+from .search_frames import Frame
 from .sqp import VIOLATION, Constraints, Descent, Smooth, descend, iterations_in_one_region, shifted
 from .units import Scaling, shortened
 

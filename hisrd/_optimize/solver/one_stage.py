@@ -6,8 +6,8 @@ import numpy as np
 from scipy import optimize
 
 from .certify import Step
-from .frames import Frame, TurnedFrame
 from .minimum import Minimiser
+from .search_frames import Frame, TurnedFrame
 from .sqp import Constraints, Smooth, shifted
 from .units import valley_axes
 
