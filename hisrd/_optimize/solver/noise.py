@@ -22,7 +22,7 @@ from .search import Search
 
 # This many coordinates get quasi-random points. Later ones would gain next to nothing.
 _SOBOL_COORDINATES = 256
-# Draws are made and weighed this many at a time, which bounds the memory.
+# Draws are made this many at a time, which bounds the memory.
 _AT_ONCE = 256
 # This share of the draws is plain, which bounds the weights.
 _PLAIN_SHARE = 0.25
@@ -126,9 +126,10 @@ def draw_noise(
         threshold[some] *= length / unit[row[some]]
         store(x, slice(2 * pairs + start, 2 * pairs + start + count))
     density = np.full(N, 2.0 * pairs)
-    for start, count in chunks(0, len(row), _AT_ONCE):
-        some = slice(start, start + count)
-        density += (1 / mass[some]) @ (sign[some, None] * values[row[some]] >= threshold[some, None])
+    # All draws of one face have the same condition, so the first stands for them all.
+    _, firsts, repeats = np.unique(side * size + row, return_index=True, return_counts=True)
+    for first, n_draws in zip(firsts, repeats, strict=True):
+        density += n_draws / mass[first] * (sign[first] * values[row[first]] >= threshold[first])
     # Rounding must not take a draw out of its own condition.
     density[2 * pairs :] = np.maximum(density[2 * pairs :], 1 / mass)
     return Noise(values, unit, 1 / density / np.mean(1 / density), points if keep_points else None)

@@ -21,6 +21,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, sparse, special
 
+from ..._numerics import simd
 from ..._numerics.compiling import kernel
 from .noise import Noise
 
@@ -75,6 +76,13 @@ def _exponents(
             matters += exponent > -_NEGLIGIBLE
         kept[j] = matters > 0
         count += kept[j]
+
+
+@kernel
+def _fill_tails(values: np.ndarray, level: float, width: float, out: np.ndarray) -> None:
+    """Φ((value − level) / width) for each value."""
+    for i in range(len(values)):
+        out[i] = simd.tail((level - values[i]) / width)
 
 
 @dataclass(frozen=True)
@@ -174,8 +182,11 @@ class QuantileModel:
         return replace(self, soft_gap=quantile.value - quantile.hard(self.outside))
 
     def quantile_of(self, values: np.ndarray, outside: float) -> float:
+        tails = np.empty(len(values))
+
         def surplus(level: float) -> float:
-            return float(np.mean(self.noise.weights * special.ndtr((values - level) / self.width))) - outside
+            _fill_tails(values, level, self.width, tails)
+            return self.noise.weights @ tails / len(values) - outside
 
         # The last term keeps the bracket open where the values have no digits left for h.
         reach = _REACH * self.width + 1e-12 * np.abs(values).max()
