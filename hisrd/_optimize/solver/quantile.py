@@ -186,7 +186,7 @@ class QuantileModel:
 
         def surplus(level: float) -> float:
             _fill_tails(values, level, self.width, tails)
-            return self.noise.weights @ tails / len(values) - outside
+            return float(self.noise.weights @ tails) / len(values) - outside
 
         # The last term keeps the bracket open where the values have no digits left for h.
         reach = _REACH * self.width + 1e-12 * np.abs(values).max()
