@@ -1,7 +1,7 @@
 """Which source an experiment's results depend on."""
 
-import ast
 import json
+import re
 from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
@@ -13,6 +13,9 @@ from hisrd_output.provenance import checksum
 _ROOTS = {package.__name__: Path(package.__path__[0]) for package in (hisrd, hisrd_experiments)}
 # The first only lists names. The values of the second are part of every key anyway.
 _IRRELEVANT = ("hisrd", "hisrd_experiments.settings")
+# The module and the names of an import statement. `ast` would take half a second at each start. A line of
+# prose that matches can only add to what a result depends on.
+_IMPORT = re.compile(r"^ *(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def module_of(experiment: str) -> str:
@@ -31,12 +34,12 @@ def _source(module: str) -> Path | None:
 def _imports(module: str, path: Path) -> list[str]:
     package = module if path.name == "__init__.py" else module.rpartition(".")[0]
     found = []
-    for node in ast.walk(ast.parse(path.read_bytes())):
-        if isinstance(node, ast.Import):
-            found += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            base = resolve_name("." * node.level + (node.module or ""), package)
-            found += [base, *(f"{base}.{alias.name}" for alias in node.names)]
+    for origin, listed in _IMPORT.findall(path.read_text("utf-8")):
+        names = re.findall(r"\w[\w.]*", listed)
+        if origin:
+            base = resolve_name(origin, package)
+            names = [base, *(f"{base}.{name}" for name in names)]
+        found += names
     return found
 
 
