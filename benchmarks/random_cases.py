@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,19 +49,26 @@ def _log_integral(
 
 def chain_log_probability(rho: float, lower: np.ndarray, upper: np.ndarray) -> float:
     """Unit variances and the lag-one correlation rho, by the transfer operator on Gauss–Legendre nodes."""
-    sd, total, rules = math.sqrt(1 - rho**2), 0.0, dict[int, tuple[np.ndarray, np.ndarray]]()
-    before, masses, spread = np.zeros(1), np.ones(1), 1.0
-    for low, high in zip(np.maximum(lower, -9.0), np.minimum(upper, 9.0), strict=True):
-        count = 8 * math.ceil((high - low) / sd / 4) + 24
-        if count not in rules:
-            rules[count] = special.roots_legendre(count)
-        x, weights = (low + high + (high - low) * rules[count][0]) / 2, (high - low) / 2 * rules[count][1]
-        steps = np.subtract.outer(x / spread, rho * before / spread)
+    sd, legendre = math.sqrt(1 - rho**2), cache(special.roots_legendre)
+
+    def rule(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = legendre(8 * math.ceil((high - low) / sd / 4) + 24)
+        return (low + high + (high - low) * nodes) / 2, (high - low) / 2 * weights
+
+    @lru_cache(maxsize=1)  # Bounds are often the same from step to step.
+    def transition(before: tuple[float, float], after: tuple[float, float]) -> np.ndarray:
+        x, weights = rule(*after)
+        steps = np.subtract.outer(x / sd, rho * rule(*before)[0] / sd)
         # An exponential that underflows is many times slower, so the exponent stops short of that.
-        masses = weights * (np.exp(np.maximum(-0.5 * steps**2, -600.0)) @ masses)
-        total += math.log(masses.sum() / (spread * math.sqrt(2 * math.pi)))
-        before, masses, spread = x, masses / masses.sum(), sd
-    return total
+        return (weights / sd / math.sqrt(2 * math.pi))[:, None] * np.exp(np.maximum(-0.5 * steps**2, -600.0))
+
+    intervals = list(zip(np.maximum(lower, -9.0), np.minimum(upper, 9.0), strict=True))
+    x, weights = rule(*intervals[0])
+    masses, total = weights * stats.norm.pdf(x), 0.0
+    for before, after in pairwise(intervals):
+        total += math.log(masses.sum())
+        masses = transition(before, after) @ (masses / masses.sum())
+    return total + math.log(masses.sum())
 
 
 def chain(rho: float, lower: np.ndarray, upper: np.ndarray) -> Known:

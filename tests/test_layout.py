@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tomllib
 from collections import Counter
+from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -31,6 +32,7 @@ FOLDERS = [
 DOORS = {"hisrd_output": None, "hisrd_experiments": "_for_paper", "hisrd_cli": "_for_commands"}
 
 
+@cache
 def imports(package):
     """(importer, imported), each as the parts of its name, for every import of our own code."""
     folder = ROOT / package.replace("hisrd_experiments", "experiments")

@@ -3,7 +3,7 @@ import runpy
 import numpy as np
 import pytest
 from scipy import optimize, sparse, stats
-from scipy.sparse.linalg import aslinearoperator, splu, spsolve
+from scipy.sparse.linalg import aslinearoperator, splu
 
 import hisrd
 from benchmarks import design_problems
@@ -119,6 +119,6 @@ def test_the_l_shaped_plate_holds_under_plain_sampling(root):
     noise = np.random.default_rng(0).multivariate_normal(
         np.zeros(len(found.control)), example["cov"], n, method="eigh"
     )
-    states = spsolve(example["K"].tocsc(), example["M"] @ (found.control + noise).T)
+    states = splu(example["K"].tocsc()).solve(example["M"] @ (found.control + noise).T)
     assert found.converged and found.iterations
     assert abs((states <= 1.3).all(axis=0).mean() - 0.95) < 4 * np.sqrt(0.95 * 0.05 / n)

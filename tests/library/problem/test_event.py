@@ -52,7 +52,10 @@ def test_an_indefinite_block_is_found_beside_a_huge_variance():
 @pytest.mark.parametrize("saved", ["%.5e", "%.9f", "float32"])
 def test_a_rounded_covariance_is_repaired_with_a_note(gp, saved):
     cov = gp.arguments["cov"]
-    cov = cov.astype(saved) if saved == "float32" else np.char.mod(saved, cov).astype(float)
+    if saved == "float32":
+        cov = cov.astype(saved)
+    else:
+        cov = np.array([[float(saved % entry) for entry in row] for row in cov.tolist()])
     result = hisrd.probability(**gp.arguments | {"cov": cov}, seed=0)
     assert any("rounding-level" in note for note in result.notes)
     assert abs(gp.miss(result)) < 4 * result.stderr
