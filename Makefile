@@ -24,11 +24,11 @@ smoke: $(READY)
 test: $(READY)
 	OMP_NUM_THREADS=1 MALLOC_TOP_PAD_=268435456 $(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
-# The tests again, with the oldest version of each dependency that pyproject.toml allows. Needs uv.
-test-lowest:
-	uv venv --quiet --clear --python $(PYTHON) build/lowest
-	uv pip install --quiet --python build/lowest --compile-bytecode --resolution lowest-direct --editable ".[cluster]"
-	uv pip install --quiet --python build/lowest hypothesis pytest pytest-xdist scikit-fem xarray
+# The tests again, with the oldest version of each dependency that pyproject.toml allows.
+test-lowest: $(READY)
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) build/lowest
+	$(BIN)/uv pip install --quiet --python build/lowest --compile-bytecode --resolution lowest-direct --editable ".[cluster]"
+	$(BIN)/uv pip install --quiet --python build/lowest hypothesis pytest pytest-xdist scikit-fem xarray
 	OMP_NUM_THREADS=1 build/lowest/bin/pytest -q -n 2 --dist worksteal $(ARGS)
 
 # mypy must meet experiments/ under the name by which it is imported.
@@ -38,13 +38,12 @@ lint: $(READY)
 	mkdir -p build/names && ln -sfn ../../experiments build/names/hisrd_experiments
 	MYPYPATH=build/names $(BIN)/mypy -p hisrd -p hisrd_cli -p hisrd_experiments -p hisrd_output -p benchmarks
 
-wheel-check:
-	PYTHON=$(PYTHON) bash .ci/wheel-check
+wheel-check: $(READY)
+	bash .ci/wheel-check
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# Needs uv.
-lock:
-	uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
+lock: $(READY)
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
 		pyproject.toml -o requirements.lock
