@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import cache
 from itertools import count
 
 from .._estimators import OFFERS
@@ -76,19 +75,26 @@ class _Race:
         self._goal, self._spent = goal.within(_RACE_TIME), 0.0
         self._budget = min(goal.max_work, max(goal.deadline - clock.now(), 1e-3) * _FAST_WORK_PER_SECOND)
         self._numbers = count()  # These go into the pilots' seeds.
-        self._forecast, self._aim = cache(self._work_for), cache(self._aim_for)
+        # Aims and forecasts are kept for as long as the pilots have the same points.
+        self._aims: dict[tuple[tuple[Run, int], ...], float] = {}
+        self._forecasts: dict[tuple[Run, int, float], float] = {}
 
-    def _work_for(self, pilot: Run, _points: int, aim: float) -> float:
-        work = pilot.points_for(aim) * REPLICATES * pilot.estimator.cost
-        # If no pilot has seen anything, the one that can have missed the least is the best.
-        return work * exp(pilot.log_error()) if aim == -math.inf else work
+    def _forecast(self, pilot: Run, aim: float) -> float:
+        key = pilot, pilot.points, aim
+        if key not in self._forecasts:
+            work = pilot.points_for(aim) * REPLICATES * pilot.estimator.cost
+            # If no pilot has seen anything, the one that can have missed the least is the best.
+            self._forecasts[key] = work * exp(pilot.log_error()) if aim == -math.inf else work
+        return self._forecasts[key]
 
     def work(self, pilot: Run) -> float:
         """For the error that is aimed at, or for the least that any pilot can reach within the budgets."""
         if not pilot.has_seen_both_sides and any(one.has_seen_both_sides for one in self.pilots):
             return math.inf
-        aim = self._aim(tuple((one, one.points) for one in self.pilots))
-        return self._forecast(pilot, pilot.points, aim + self._penalty(pilot))
+        key = tuple((one, one.points) for one in self.pilots)
+        if key not in self._aims:
+            self._aims[key] = self._aim()
+        return self._forecast(pilot, self._aims[key] + self._penalty(pilot))
 
     def _penalty(self, pilot: Run) -> float:
         """On the log of its aim. Weights without a bound tend to give too small a value, with an error to
@@ -102,7 +108,7 @@ class _Race:
         surely = max(one.log_smaller + log(1 - _SURE * one.relative_error) for one in others if one.value)
         return latest.log_smaller - best.log_smaller + min(latest.log_smaller - surely, 0.0)
 
-    def _aim_for(self, _pilots: tuple[tuple[Run, int], ...]) -> float:
+    def _aim(self) -> float:
         aim, goal = self._goal.log_aim(best_estimate(self.pilots).log_smaller), self._goal
         if aim > -math.inf:
             affordable = (

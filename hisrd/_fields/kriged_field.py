@@ -6,6 +6,7 @@ covariance. Where few points matter, none is ever made: those points become a ma
 
 import threading
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -55,7 +56,7 @@ class KrigedField(Implicit):
             if self._built is None:
                 self._built = self._build()
         if isinstance(self._built, InputError):
-            raise self._built
+            raise copy(self._built)  # A traceback on the kept error would tie this field into a cycle.
         return self._built
 
     def _build(self) -> tuple[ObservedTorus, np.ndarray] | InputError:
@@ -71,7 +72,7 @@ class KrigedField(Implicit):
         try:
             return ObservedTorus(kriging, self._grid, real), kriging.weights(self._points)
         except NoEmbedding as error:
-            return error
+            return copy(error)
 
     def prefers_matrix(self, count: int) -> bool:
         if not _DENSE_POINTS < count <= MAX_COVARIANCE_DIMENSION:

@@ -116,13 +116,14 @@ class Tracking:
         stiffness = self.state_mass + sparse.diags_array(
             _DIAGONAL_SHARE * curvature.diagonal if curvature else np.zeros(n)
         )
-        coupling = self._C @ sparse.diags_array(inverse) @ self._C.T
+        C = self._C  # A closure over `self` would make a reference cycle.
+        coupling = C @ sparse.diags_array(inverse) @ C.T
         system = sparse.block_array([[self._A, -coupling], [stiffness, self._A.T]], format="csc")
         lu = splu(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
         def solve(right: np.ndarray) -> np.ndarray:
-            adjoint = lu.solve(np.append(-(self._C @ (inverse * right)), np.zeros(n)))[n:]
-            return inverse * (right - self._C.T @ adjoint)
+            adjoint = lu.solve(np.append(-(C @ (inverse * right)), np.zeros(n)))[n:]
+            return inverse * (right - C.T @ adjoint)
 
         return solve
 

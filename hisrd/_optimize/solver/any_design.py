@@ -61,7 +61,8 @@ class AnyDesign:
 
     @cached_property
     def _backward(self) -> Callable[[np.ndarray, tuple[Any, Any]], Any]:
-        return jax.jit(lambda x, cotangents: jax.vjp(self.moving, x)[1](cotangents)[0])
+        moving = self.moving  # A closure over `self` would make a reference cycle.
+        return jax.jit(lambda x, cotangents: jax.vjp(moving, x)[1](cotangents)[0])
 
     def field(self, x: np.ndarray) -> Field:
         return self.whole_event(x)

@@ -85,6 +85,13 @@ def _fill_tails(values: np.ndarray, level: float, width: float, out: np.ndarray)
         out[i] = simd.tail((level - values[i]) / width)
 
 
+def _surplus(level: float, values: np.ndarray, weights: np.ndarray, width: float, outside: float) -> float:
+    """The smoothed mass above the level, less that which is allowed."""
+    tails = np.empty(len(values))
+    _fill_tails(values, level, width, tails)
+    return float(weights @ tails) / len(values) - outside
+
+
 @dataclass(frozen=True)
 class Quantile:
     """Q at one design. Its derivatives are computed when they are asked for."""
@@ -182,17 +189,12 @@ class QuantileModel:
         return replace(self, soft_gap=quantile.value - quantile.hard(self.outside))
 
     def quantile_of(self, values: np.ndarray, outside: float) -> float:
-        tails = np.empty(len(values))
-
-        def surplus(level: float) -> float:
-            _fill_tails(values, level, self.width, tails)
-            return float(self.noise.weights @ tails) / len(values) - outside
-
         # The last term keeps the bracket open where the values have no digits left for h.
         reach = _REACH * self.width + 1e-12 * np.abs(values).max()
-        return float(
-            optimize.brentq(surplus, values.min() - reach, values.max() + reach, xtol=1e-10, maxiter=999)
-        )
+        low, high = values.min() - reach, values.max() + reach
+        # SciPy leaves its function in a reference cycle, so a closure would keep the draws in memory.
+        arguments = values, self.noise.weights, self.width, outside
+        return float(optimize.brentq(_surplus, low, high, arguments, xtol=1e-10, maxiter=999))
 
     def at(self, slack: np.ndarray) -> Quantile:
         """For the slacks (2, rows), in the user's units. Raises FloatingPointError if it is not finite."""
