@@ -1,5 +1,7 @@
 """The entry point: registers the commands, and turns every foreseen failure into one line and a status."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -18,6 +20,9 @@ from .status import BAD_INPUT, FAILED, UNCONVERGED, NoSolution, WorkersFailed, f
 
 # After this pause, the callback that dropped a Ctrl-C has most likely returned.
 _SECONDS_BEFORE_RESENDING = 0.02
+# Garbage is collected after this many new objects, in place of Python's 700 or 2,000. Imports make millions,
+# and so a short command is a tenth faster.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 Commands = dict[str, Callable[..., None]]
 _OWN: Commands = {
@@ -103,6 +108,8 @@ def _resend_ctrl_c(dropped: "sys.UnraisableHookArgs") -> None:
 
 
 def main() -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # The last collection, just before the process ends, would take 0.3 s.
     sys.unraisablehook = _resend_ctrl_c
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -36,6 +36,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_finish():
+    """What has been imported by now stays, so no collection of garbage need look at it again."""
+    gc.freeze()
+
+
 class Outcome(NamedTuple):
     status: int
     out: str
