@@ -60,6 +60,9 @@ class SampledBatch:
 
     A mistake in a constant or in a shape is the program's, and raises an error. A mistake in a traced value
     gives NaN, so that a sampler or a line search can step back from it.
+
+    It is callable because JAX's caches hold callables weakly. They would keep any other object, and so the
+    constants of each function that was ever traced.
     """
 
     constants: dict[str, Any]
@@ -80,7 +83,7 @@ class SampledBatch:
         leading = np.broadcast_shapes(*(array.shape[: array.ndim - len(inner)] for array, inner in pairs))
         return [leading, *(leading + self.shapes[name] for name in names)]
 
-    def evaluate(self, arrays: list[np.ndarray], names: tuple[str, ...], dtype: Any) -> list[np.ndarray]:
+    def __call__(self, arrays: list[np.ndarray], names: tuple[str, ...], dtype: Any) -> list[np.ndarray]:
         """The values, and then their gradients by `names`."""
         shapes = self.result_shapes(arrays, names)
         count = math.prod(shapes[0])

@@ -48,15 +48,13 @@ def on_host(given: dict[str, Any], law: Law, plan: Plan, logarithm: bool) -> jax
     shapes = {name: value.shape for name, value in traced.items()}
     batch = SampledBatch(constants, shapes, with_kept_scales(law), plan, logarithm)
     if not traced:
-        return jnp.asarray(batch.evaluate([], (), dtype)[0])
+        return jnp.asarray(batch([], (), dtype)[0])
     return _estimate.bind(*traced.values(), batch=batch, wrt=())[0]
 
 
 def _at_once(*arrays: Any, batch: SampledBatch, wrt: tuple[str, ...]) -> list[jax.Array]:
     """Outside `jit` nothing is compiled, so nothing piles up in JAX's caches."""
-    return [
-        jnp.asarray(array) for array in batch.evaluate(list(map(np.asarray, arrays)), wrt, arrays[0].dtype)
-    ]
+    return [jnp.asarray(array) for array in batch(list(map(np.asarray, arrays)), wrt, arrays[0].dtype)]
 
 
 def _shapes(*arrays: Any, batch: SampledBatch, wrt: tuple[str, ...]) -> list[Any]:
@@ -84,7 +82,7 @@ def _through_callback(*arrays: Any, batch: SampledBatch, wrt: tuple[str, ...]) -
     words = (sum(map(math.prod, result_shapes)), *((2,) if dtype == np.float64 else ()))
 
     def callback(raw: Any) -> np.ndarray:
-        found = batch.evaluate(_split(np.ravel(raw).view(dtype), shapes), wrt, dtype)
+        found = batch(_split(np.ravel(raw).view(dtype), shapes), wrt, dtype)
         return np.concatenate(found, axis=None).view(np.uint32).reshape(words)
 
     raw = jax.lax.bitcast_convert_type(jnp.concatenate(arrays, axis=None), np.uint32)

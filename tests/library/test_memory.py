@@ -1,7 +1,9 @@
-"""A call leaves none of our objects in a reference cycle, where their arrays would wait for the collector."""
+"""A call's arrays are freed after it. They wait neither in a reference cycle nor in JAX's caches."""
 
 import gc
+import weakref
 
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
@@ -44,6 +46,7 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_leaves_nothing_of_ours_to_the_collector(name):
+    CALLS[name]()  # Numba's compiler has cycles of its own, which hold the stack of the first call.
     gc.collect(0)
     gc.disable()  # All that the call makes then stays in the youngest generation.
     try:
@@ -56,3 +59,15 @@ def test_a_call_leaves_nothing_of_ours_to_the_collector(name):
         gc.garbage.clear()
         gc.enable()
     assert not [kind for kind in kinds if str(kind.__module__).startswith("hisrd.")]
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["value", "gradient"])
+def test_a_compiled_function_takes_its_constants_with_it(transform):
+    def use_once():
+        cov = np.eye(3) + 1
+        jax.jit(transform(lambda upper: hisrd.sampled_probability(cov=cov, upper=upper, N=64)))(1.0)
+        return weakref.ref(cov)
+
+    kept = use_once()
+    gc.collect()
+    assert kept() is None
