@@ -33,8 +33,10 @@ def _source(module: str) -> Path | None:
 @cache
 def _imports(module: str, path: Path) -> list[str]:
     package = module if path.name == "__init__.py" else module.rpartition(".")[0]
+    # A bracket in a comment would end a list of names early.
+    code = re.sub(r"#.*", "", path.read_text("utf-8"))
     found = []
-    for origin, listed in _IMPORT.findall(path.read_text("utf-8")):
+    for origin, listed in _IMPORT.findall(code):
         names = re.findall(r"\w[\w.]*", listed)
         if origin:
             base = resolve_name(origin, package)
