@@ -1,48 +1,26 @@
 """`band`: the multiple c for which mean ± c · sd holds everywhere at once with probability p."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._engine.estimate import shortfall
-from ._engine.goal import Goal, checked_goal, checked_seed
+from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
-from ._engine.without_matrix import estimate_of
 from ._errors import InputError, check_choice, check_level
-from ._estimators.result import Estimate, exp
+from ._excursion_sets.critical_value import critical_value
 from ._excursion_sets.largest_entry import tails_of_largest
-from ._gradients.schemes import replicates
 from ._inputs.frames import frame_of
 from ._inputs.labels import Names
 from ._numerics.laws import choose_law
-from ._numerics.threads import serial_blas
 from ._problem.any_field import checked_field, field_arguments
-from ._standard_form.box import Box, LargeField
-from ._standard_form.polytope import Field, Polytope
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 SIDES = ("both", "lower", "upper")
-# The search gives up after this many steps. Bisection alone would have 12 digits by then.
-_MAX_STEPS = 40
 # By default the level is also met to this share of the smaller of p and 1 − p.
 _DEFAULT_RTOL = 0.01
-# The first step needs only this relative error, since it starts far from the answer.
-_FIRST_RTOL = 0.03
-# Newton's method converges fast, so each step may ask for this many times less error than the last.
-_TIGHTENING = 30
-# The slope only steers the search, so it gets this share of the work of a gradient.
-_SLOPE_SHARE = 1 / 8
-# An estimate narrows the bracket only if it misses p by this many standard errors, which chance all but rules
-# out.
-_SURELY_APART = 5
-# The error of the last step may take this share of the tolerance. In quadrature that adds under 5 %.
-_STEP_SHARE = 0.3
-# A step may pass the bracket by this much, since the answer can lie on its end.
-_ROUNDING = 1e-6
 # The p-values get this share of the work of the last step, so that they add little to the time.
 _P_VALUE_SHARE = 0.2
 
@@ -139,7 +117,7 @@ def band(
     distances = {"both": np.abs(given.mean), "lower": given.mean, "upper": -given.mean}[side]
     p_values, p_errors = (distances <= 0).astype(float), np.zeros(len(varies))
     with goal.watch.winding_down_at_ctrl_c():
-        c, slope, found, failure = _search(unit, side, p, goal, seed)
+        c, c_error, found, failure = critical_value(unit, side, p, goal, seed)
         if given.mean.any():
             levels, work = distances[varies] / given.sd[varies], _P_VALUE_SHARE * found.work
             p_values[varies], p_errors[varies] = tails_of_largest(
@@ -153,7 +131,7 @@ def band(
     notes = problem.notes(replace(given, lower=lower, upper=upper))
     result = Band(
         critical_value=c,
-        critical_value_stderr=found.error / slope if slope > 0 else math.inf,
+        critical_value_stderr=c_error,
         probability=p,
         complement=1 - p,
         stderr=found.error,
@@ -170,68 +148,3 @@ def band(
         p_values_stderr=problem.shaped_as_rows(p_errors),
     )
     return goal.watch.finished(result)
-
-
-def _slopes(faces: Polytope | Box, found: Estimate, goal: Goal, seed: int) -> np.ndarray:
-    """Independent estimates of the derivative by c."""
-    with serial_blas():
-        parts = replicates(faces, replace(found, work=found.work * _SLOPE_SHARE), False, goal, "sobol", seed)
-        slopes = [part.upper.sum() - part.lower.sum() for _, part in parts.estimates]
-    return exp(parts.log_unit) * np.array(slopes)
-
-
-def _search(
-    unit: Field | LargeField, side: str, p: float, goal: Goal, seed: int
-) -> tuple[float, float, Estimate, str]:
-    """Newton's method inside a bracket, asking for accuracy only as it closes in.
-
-    It works on the c that one variable alone would need, which is nearly linear in the joint c.
-    Returns c, the slope of the probability there, the last estimate, and why it failed, if it did.
-    """
-    assert goal.tol is not None
-    law = unit.law
-    d = len(unit.mean)
-    sides = 2 if side == "both" else 1
-
-    def pointwise(outside: float) -> float:
-        return float(law.inverse_tail(np.clip(outside, 1e-300, 1 - 1e-15) / sides))
-
-    wanted = pointwise(1 - p)
-    low, high = wanted, pointwise((1 - p) / d)  # These are the values for one variable, and Bonferroni's.
-    c, tol = (low + high) / 2, max(goal.tol, _FIRST_RTOL * min(p, 1 - p))
-    for step in range(_MAX_STEPS):
-        lower, upper = (
-            np.full(d, -np.inf if side == "upper" else -c),
-            np.full(d, np.inf if side == "lower" else c),
-        )
-        trial = replace(unit, lower=lower, upper=upper)
-        goal.watch.prefix = f"step {step + 1}, c = {c:.4f}: "
-        found, faces = estimate_of(trial, replace(goal, tol=tol), "sobol", seed + step)
-        slopes = _slopes(faces, found, goal, seed + step)
-        slope, miss = float(slopes.mean()), found.outside - (1 - p)
-        if abs(miss) > _SURELY_APART * found.error:
-            low, high = (c, high) if miss > 0 else (low, c)
-        here = pointwise(found.outside)
-        move = (wanted - here) * sides * float(law.density(np.array(here))) / slope if slope > 0 else math.inf
-        c = (
-            min(max(c + move, low), high)
-            if low - _ROUNDING <= c + move <= high + _ROUNDING
-            else (low + high) / 2
-        )
-        # What the step itself may be off by: through the noise of the slope, and through curvature.
-        relative = slopes.std(ddof=1) / math.sqrt(len(slopes)) / slope if slope > 0 else 1.0
-        residue = abs(miss) * min(relative + abs(miss) / min(p, 1 - p), 1.0)
-        settled = residue < _STEP_SHARE * goal.tol and (
-            tol == goal.tol or found.error <= (1 - _STEP_SHARE) * goal.tol
-        )
-        if settled or goal.late or found.error > tol:
-            failure = shortfall(found, goal) or ("" if settled else "the search ran out of time")
-            return (
-                c,
-                slope,
-                replace(found, spread=math.hypot(found.spread, residue * exp(-found.log_scale))),
-                failure,
-            )
-        if residue < tol:
-            tol = max(goal.tol, tol / _TIGHTENING)
-    return c, slope, found, f"the search did not settle in {_MAX_STEPS} steps"

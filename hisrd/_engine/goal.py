@@ -35,12 +35,15 @@ class Goal:
     deadline: float  # on `clock`
     watch: Watch = field(default_factory=Watch, compare=False)
     executor: Any = field(default=None, compare=False)  # the caller's, for the samples of the final run
+    ample_rtol: float = 0.0  # a relative error that is enough, whatever the tolerances say
 
     def target(self, smaller: float) -> float:
-        return min(self.tol or math.inf, self.rtol * smaller if self.rtol else math.inf)
+        asked = min(self.tol or math.inf, self.rtol * smaller if self.rtol else math.inf)
+        return max(asked, self.ample_rtol * smaller)
 
     def log_target(self, log_smaller: float) -> float:
-        return min(log(self.tol or math.inf), log(self.rtol) + log_smaller if self.rtol else math.inf)
+        asked = min(log(self.tol or math.inf), log(self.rtol) + log_smaller if self.rtol else math.inf)
+        return max(asked, log(self.ample_rtol) + log_smaller)
 
     def log_aim(self, log_smaller: float) -> float:
         """The target, or the digits worth having if that is less."""

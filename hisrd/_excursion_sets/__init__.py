@@ -1,1 +1,1 @@
-"""Many joint probabilities from one run: the excursion function, and adjusted p-values."""
+"""What many joint probabilities give: the excursion function, a band's critical value, and p-values."""

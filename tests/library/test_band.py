@@ -19,6 +19,21 @@ def test_critical_value_of_an_equicorrelated_vector(side, p, law):
     assert found.converged and abs(found.critical_value - exact) < 4 * found.critical_value_stderr < 0.02
 
 
+@pytest.mark.parametrize("law", [{}, {"df": 3}, {"law": "laplace"}])
+@pytest.mark.parametrize("side", ["both", "upper"])
+def test_a_small_level_needs_no_accuracy_far_from_the_answer(side, law):
+    found = hisrd.band(cov=0.5 * np.eye(6) + 0.5, p=1e-7, side=side, max_samples=2**17, **law, seed=0)
+    c = found.critical_value
+    attained = cases.equicorrelated(6, 0.5, -c if side == "both" else -np.inf, c, **law).inside
+    assert found.converged and abs(attained - 1e-7) < 4 * found.stderr < 5e-9
+
+
+def test_a_level_that_is_lost_in_its_complement_keeps_its_digits():
+    assert hisrd.band(cov=[[1]], p=1e-20, side="upper").critical_value == pytest.approx(stats.norm.ppf(1e-20))
+    found = hisrd.band(cov=np.eye(3), p=1e-30)
+    assert found.converged and found.critical_value == pytest.approx(1e-10 * np.sqrt(np.pi / 2), rel=0.01)
+
+
 def test_the_band_is_in_the_users_units_and_ignores_constants():
     found = hisrd.band(mean=[1, 2, 3], cov=np.diag([4.0, 0.0, 1e-20]), side="lower", seed=0)
     c = stats.norm.ppf(np.sqrt(0.95))

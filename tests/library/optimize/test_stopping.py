@@ -127,7 +127,7 @@ def test_a_check_that_is_cut_short_is_kept_and_not_begun_again(before):
 
 
 def test_ctrl_c_between_the_steps_of_a_band_keeps_the_band(before):
-    before("_band.estimate_of", ctrl_c)
+    before("_excursion_sets.critical_value.estimate_of", ctrl_c)
     with pytest.raises(KeyboardInterrupt) as stop:
         hisrd.band(cov=np.eye(4) + 1, seed=0)
     assert not stop.value.result.converged and 1.96 < stop.value.result.critical_value < 2.5
