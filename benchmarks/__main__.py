@@ -40,6 +40,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "volume-calibration": lambda: random_calibration.table(
         random_calibration.volume_trial, random_calibration.VOLUMES
     ),
+    "cluster-calibration": lambda: random_calibration.table(
+        random_calibration.clustered_trial, random_calibration.CLUSTERED
+    ),
     "field-calibration": lambda: random_calibration.table(
         random_calibration.field_trial, random_calibration.FIELDS
     ),

@@ -10,13 +10,14 @@ from tabulate import tabulate
 
 import hisrd
 
-from .random_cases import MOST_VARIABLES, Known, random_problem, random_rough, random_volume
+from .random_cases import MOST_VARIABLES, Known, random_clustered, random_problem, random_rough, random_volume
 from .random_fields import MOST_POINTS, random_field
 
 PROBLEMS = 1200
 # The problems from this number on are rough ones, which the others seldom are.
 _FIRST_ROUGH = 1000
 VOLUMES = 100
+CLUSTERED = 400
 FIELDS = 200
 IN_BATCHES = 1000
 # From this many variables, 5 % is asked for and not 2 %.
@@ -48,6 +49,12 @@ def volume_trial(number: int) -> Trial:
     kind, known = random_volume(number)
     result = hisrd.probability(**known.arguments, rtol=0.02, max_time=_PATIENCE, seed=number)
     return _judged(number, f"{kind}, {result.method.partition('(')[0]}", known, result)
+
+
+def clustered_trial(number: int) -> Trial:
+    known = random_clustered(number)
+    result = hisrd.probability(**known.arguments, rtol=0.02, max_time=_PATIENCE, seed=number)
+    return _judged(number, result.method.partition("(")[0], known, result)
 
 
 def field_trial(number: int, most_points: int = MOST_POINTS) -> Trial:

@@ -260,6 +260,31 @@ def random_rough(number: int) -> Known:
     return chain(rng.choice([1, 1, -1]) * rng.uniform(0.2, 0.9), lower, upper)
 
 
+def random_clustered(number: int) -> Known:
+    """Clusters of variables that are nearly the same, or a slow chain, with bounds up to 6 deviations out."""
+    rng = np.random.default_rng((23, number))
+    d, level = round(30 * 20 ** rng.random()), rng.uniform(-1, 6)
+    upper = level + 10 ** rng.uniform(-0.3, 0.5) if rng.random() < 0.25 else np.inf
+    if number % 4 == 0:
+        return chain(1 - 10 ** rng.uniform(-3.5, -1.5), np.full(d, level), np.full(d, upper))
+
+    def cluster(size: int, least_gap: float, **law: Any) -> Known:
+        loadings = np.sqrt(1 - 10 ** rng.uniform(math.log10(least_gap), -1, 2))
+        shift = rng.choice([0.0, 0.2]) * rng.uniform(-1, 1, 2)
+        kinds = np.column_stack([loadings, level + shift, upper + shift])
+        return one_factor(kinds, np.array([size // 2, size - size // 2]), **law)
+
+    if number % 4 == 1:
+        laws: list[dict[str, Any]] = [{"df": float(rng.choice([5, 30]))}, {"law": "laplace"}]
+        # With a scale, the exact answer has too few nodes for tighter clusters.
+        return cluster(min(d, _MOST_WITH_A_SCALE), 0.01, **laws[rng.integers(2)])
+    count = 1 if number % 4 == 2 else round(2 * (d / 6) ** rng.random())
+    parts = [cluster(d // count, 3e-4) for _ in range(count)]
+    bounds = {side: np.concatenate([part.arguments[side] for part in parts]) for side in ("lower", "upper")}
+    cov = linalg.block_diag(*(part.arguments["cov"] for part in parts))
+    return Known({"cov": cov} | bounds, sum(part.log_inside for part in parts))
+
+
 KINDS = {
     "chain": _random_chain,
     "one factor": _random_one_factor,

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators.conditioning.saddle import truncated_moments
-from .._estimators.smc.sites import KEPT_ALONE, KEPT_SHARED, MAX_TAU
+from .._estimators.smc.loosening import KEPT_SHARED
+from .._estimators.smc.sites import MAX_TAU
 from .._numerics.compiling import helper
 
 # Sweeps over all rows in one fit, at most. Sites that are updated one at a time need far fewer than in
@@ -106,7 +107,7 @@ def _loosen(rows: np.ndarray, mean: np.ndarray, root: np.ndarray, tau: np.ndarra
     given_up, gained = np.empty(len(rows)), 0.0
     for j in range(len(rows)):
         share = min(tau[j] * _marginal(rows[j], mean, root)[1], 1.0)
-        given_up[j] = tau[j] * (1 - KEPT_SHARED - (KEPT_ALONE - KEPT_SHARED) * share)
+        given_up[j] = tau[j] * (1 - KEPT_SHARED) * (1 - share)
     for j in range(len(rows)):
         ratio = 1 / (1 - given_up[j] * _marginal(rows[j], mean, root)[1])
         if 1 < ratio < np.inf:

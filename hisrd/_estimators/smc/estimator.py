@@ -5,7 +5,8 @@ With Gaussian sites t_j for the rows, and q ∝ prior · Π t_j, the probability
 
     φ = ∫ prior · Π t_j  ·  E_q[ Π 1(row j holds) / t_j ].
 
-The first factor has a closed form. `sites.py` chooses the sites, and `sweep.py` estimates the second factor.
+The first factor has a closed form. `sites.py` and `loosening.py` choose the sites, and `sweep.py` estimates
+the second factor.
 """
 
 import copy
@@ -23,6 +24,7 @@ from ..protocol import SMALL, Estimator, Offer, Situation
 from ..result import exp, scale_for
 from .block_tridiagonal import NotPositive
 from .factor_prior import FactorPrior
+from .loosening import loosened
 from .precision_prior import PrecisionPrior, banded, precision_prior
 from .scale import ScaleProposal
 from .sites import Sites
@@ -85,9 +87,9 @@ class SequentialMonteCarlo(Estimator):
             ScaleProposal(polytope.law, fitted) if polytope.law.n_scales and not self.is_cone else None
         )
         sites_at = self._scale.sites if self._scale else {0.0: fitted(1.0, None)}
-        self.sites = sites_at.get(0.0)  # Under the Gaussian law these are the only ones.
         self._proposals = {
-            at: prior.proposal(sites.loosened(), *math.exp(at) * bounds) for at, sites in sites_at.items()
+            at: prior.proposal(loosened(sites, polytope, prior.order, math.exp(at)), *math.exp(at) * bounds)
+            for at, sites in sites_at.items()
         }
         self._typical = next(iter(self._proposals.values()))
         self.particles = _power_of_two(np.clip(_FIRST_COST / self._typical.cost, *_FIRST_PARTICLES))

@@ -22,11 +22,6 @@ _MAX_STEP = 0.9
 _SETTLED_ROW = 0.03
 # A whole step must then also change the log probability by less than this.
 _SETTLED_LOG = 0.1
-# To guide particles, a site that shares its work with many others keeps this share of its precision. See
-# `loosened`.
-KEPT_SHARED = 0.35
-# A site that works alone keeps all of it.
-KEPT_ALONE = 1.0
 # Dividing a tighter site out again would leave too few digits.
 MAX_TAU = 1e10
 # Two moves in a row count as a swing if their cosine is below this.
@@ -43,15 +38,6 @@ class Sites(NamedTuple):
     log_probability: float = 0.0  # as the approximation has it
     mean: np.ndarray | float = 0.0  # of the rows, under the prior times the sites
     variance: np.ndarray | float = 1.0
-
-    def loosened(self) -> "Sites":
-        """With the same mean and a wider law, to guide particles.
-
-        Where many sites share the work, the true law has far heavier tails than the Gaussian with its
-        moments, and so would the weights. This cuts their variance by 3 to 50 times on fields and chains.
-        """
-        kept = KEPT_SHARED + (KEPT_ALONE - KEPT_SHARED) * np.minimum(self.tau * self.variance, 1.0)
-        return self._replace(tau=kept * self.tau, nu=self.nu - (1 - kept) * self.tau * self.mean)
 
 
 class Marginals(NamedTuple):
