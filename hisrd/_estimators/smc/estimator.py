@@ -26,6 +26,7 @@ from .block_tridiagonal import NotPositive
 from .factor_prior import FactorPrior
 from .loosening import loosened
 from .precision_prior import PrecisionPrior, banded, precision_prior
+from .proposal import Proposal
 from .scale import ScaleProposal
 from .sites import Sites
 
@@ -113,12 +114,20 @@ class SequentialMonteCarlo(Estimator):
         """Of what `coordinates` returns."""
         return self.polytope.rank if isinstance(self.polytope, Polytope) else len(self.polytope.index)
 
+    def _proposal_at(self, log_inverse_scale: float) -> Proposal:
+        """The bounds move with the scale, often by more than the guide is wide. So its mean moves too."""
+        if len(self._proposals) == 1:
+            return self._typical
+        nearest, second = sorted(self._proposals, key=lambda at: abs(at - log_inverse_scale))[:2]
+        share = math.expm1(log_inverse_scale - nearest) / math.expm1(second - nearest)
+        return self._proposals[nearest].towards(self._proposals[second], share)
+
     def population(self, at_scale: float, seed: float, whole: bool = True) -> Population:
         # Derivatives by the bounds of a cone are proportional to the scale, so there its mean stands for it.
         log_inverse_scale, log_weight = math.log(self.polytope.law.mean_inverse_scale), 0.0
         if self._scale:
             log_inverse_scale, log_weight = self._scale.draw(at_scale)
-        proposal = self._proposals[min(self._proposals, key=lambda at: abs(at - log_inverse_scale))]
+        proposal = self._proposal_at(log_inverse_scale)
         inverse_scale, rng = math.exp(log_inverse_scale), np.random.default_rng(int(seed * 2**53))
         found = proposal.run(
             inverse_scale * self.polytope.lower,
@@ -127,7 +136,7 @@ class SequentialMonteCarlo(Estimator):
             rng,
             whole,
         )
-        values = proposal.restore(found.coordinates) if whole else found.coordinates
+        values = proposal.centre[:, None] + proposal.spread(found.coordinates) if whole else found.coordinates
         return Population(found.log_estimate + log_weight, inverse_scale, found.weights, values)
 
     def coordinates(self, population: Population, filler: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ class FactorPrior:
     def _marginals(self, sites: Sites) -> Marginals:
         root, whitened, centre = self._solved(sites)
         variance = np.einsum("ij,ij->i", whitened, whitened)
-        return Marginals(self._polytope.rows @ centre, variance, _log_mass(root, centre))
+        return Marginals(self._polytope.rows @ centre, variance, _log_volume(root) - 0.5 * float(centre @ centre))
 
     def unused(self, z: np.ndarray) -> np.ndarray:
         """The part of z that the particles lack, since no row depends on it."""
@@ -81,9 +81,7 @@ class FactorPrior:
             False,
         )
         to_z = blas.dtrsm(1.0, root, triangle.basis.T, lower=1, trans_a=1)
-        return Proposal(
-            sweep, order, mean[order], _log_mass(root, centre), lambda w: centre[:, None] + to_z @ w
-        )
+        return Proposal(sweep, order, mean[order], _log_volume(root), centre, lambda w: to_z @ w)
 
 
 def _a_step_for_each_row(polytope: Polytope) -> Triangle:
@@ -93,5 +91,5 @@ def _a_step_for_each_row(polytope: Polytope) -> Triangle:
     return Triangle(upper.T, order, np.arange(len(order) + 1), basis[: polytope.rank].T)
 
 
-def _log_mass(root: np.ndarray, centre: np.ndarray) -> float:
-    return -float(np.log(root.diagonal()).sum() + 0.5 * centre @ centre)
+def _log_volume(root: np.ndarray) -> float:
+    return -float(np.log(root.diagonal()).sum())

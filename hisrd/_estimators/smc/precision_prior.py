@@ -76,7 +76,7 @@ class PrecisionPrior:
 
     def proposal(self, sites: Sites, lower: np.ndarray, upper: np.ndarray) -> Proposal:
         """With the precision L Lᵀ, Lᵀ x is standard normal. So the last row is drawn first."""
-        factor, mean, slope, log_mass = self._solved(sites)
+        factor, mean, slope, _ = self._solved(sites)
         d, edges = len(mean), factor.edges
         step_sd = 1 / np.concatenate([root.diagonal() for root in factor.diagonal])
 
@@ -98,7 +98,8 @@ class PrecisionPrior:
         sweep = laid_out(
             coefficients, np.arange(d + 1), step_sd[::-1], sites.tau[::-1], slope[::-1], True, single
         )
-        return Proposal(sweep, self.order[::-1], mean[::-1], log_mass, lambda x: x[::-1] + mean[:, None])
+        log_volume = 0.5 * (self._log_determinant - factor.log_determinant)
+        return Proposal(sweep, self.order[::-1], mean[::-1], log_volume, mean, lambda x: x[::-1])
 
 
 def _as_chain(rows: np.ndarray, order: np.ndarray, size: int) -> PrecisionPrior:

@@ -38,9 +38,26 @@ class Proposal(NamedTuple):
     sweep: Sweep
     order: np.ndarray  # the polytope's rows, as the sweep has them
     mean: np.ndarray  # in that order
-    log_mass: float  # of the prior times the sites
-    # From the particles' coordinates to the rows' values if the sweep is autoregressive, and otherwise to z.
-    restore: Callable[[np.ndarray], np.ndarray]
+    log_volume: float  # half the log determinant of its covariance, less that of the prior's
+    # A particle is centre + spread(its coordinates): the rows' values if the sweep is autoregressive, and
+    # otherwise z.
+    centre: np.ndarray
+    spread: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def log_mass(self) -> float:
+        """Of the prior times the sites."""
+        return self.log_volume - 0.5 * float(self.mean @ self.sweep.slope)
+
+    def towards(self, other: "Proposal", share: float) -> "Proposal":
+        """With its mean moved this share of the way to the other's. The sites' slopes are linear in it."""
+        in_own_order = np.argsort(other.order)[self.order]
+        slope = (1 - share) * self.sweep.slope + share * other.sweep.slope[in_own_order]
+        return self._replace(
+            sweep=self.sweep._replace(slope=slope),
+            mean=(1 - share) * self.mean + share * other.mean[in_own_order],
+            centre=(1 - share) * self.centre + share * other.centre,
+        )
 
     @property
     def steps(self) -> int:

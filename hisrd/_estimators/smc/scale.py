@@ -76,4 +76,4 @@ class ScaleProposal:
         cell = int(np.searchsorted(self._cumulative, u)) - 1
         mass, width = (float(edges[cell + 1] - edges[cell]) for edges in (self._cumulative, self._edges))
         at = self._edges[cell] + width * (u - self._cumulative[cell]) / mass
-        return at, float(self._law.log_inverse_scale_density(at)) + np.log(width / mass)
+        return float(at), float(self._law.log_inverse_scale_density(at) + np.log(width / mass))
