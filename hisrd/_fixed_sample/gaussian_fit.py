@@ -103,7 +103,7 @@ def _propagate(
 
 @helper
 def _loosen(rows: np.ndarray, mean: np.ndarray, root: np.ndarray, tau: np.ndarray) -> float:
-    """`Sites.loosened`, for the same reason. Returns what the log determinant gains."""
+    """Widen the guide where sites share their work, as `smc` does. Returns the log determinant's gain."""
     given_up, gained = np.empty(len(rows)), 0.0
     for j in range(len(rows)):
         share = min(tau[j] * _marginal(rows[j], mean, root)[1], 1.0)

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import hisrd
 from benchmarks import random_calibration, random_cases
@@ -84,6 +84,35 @@ def test_long_chains(given, value):
 )
 def test_the_far_tails(known):
     assert_meets(known(), rtol=0.03)
+
+
+def independent_copies(known, count):
+    cov = linalg.block_diag(*[known.arguments["cov"]] * count)
+    bounds = {side: np.tile(known.arguments[side], count) for side in ("lower", "upper")}
+    return random_cases.Known({"cov": cov} | bounds, count * known.log_inside)
+
+
+@pytest.mark.parametrize(
+    "known",
+    [
+        pytest.param(lambda: exchangeable(150, 0.99, 7, np.inf), id="one cluster"),
+        pytest.param(lambda: independent_copies(exchangeable(40, 0.99, 6, np.inf), 4), id="several"),
+        pytest.param(lambda: exchangeable(400, 0.95, 5, 5.6, df=5), id="t, between far bounds"),
+    ],
+)
+def test_strongly_correlated_rows_keep_their_long_tails(known):
+    known = known()
+    results = [hisrd.probability(**known.arguments, rtol=0.01, seed=seed) for seed in range(4)]
+    assert all(result.converged and result.method == "smc" for result in results)
+    assert abs(sum(known.score(result) for result in results)) < 4 * math.sqrt(len(results))
+
+
+def test_the_guide_is_not_widened_past_a_small_polytope():
+    """The faces cut off every tail. A guide that allowed for those would put no particle inside."""
+    faces = np.random.default_rng(0).standard_normal((600, 20))
+    upper = faces @ np.full(20, 1.5) + 0.1
+    result = hisrd.probability(factor=faces, upper=upper, rtol=0.05, max_samples=2**20, seed=0)
+    assert result.converged and result.method == "smc"
 
 
 def test_a_face_too_far_for_a_float_still_counts_beside_a_further_one():
@@ -174,3 +203,8 @@ def test_a_slice_of_the_random_calibration():
     scores = np.abs([one.score for one in trials])
     assert all(one.converged for one in trials) and scores.max() < 5
     assert np.sum(scores > 2) <= stats.binom.isf(1e-3, len(trials), 0.05)
+
+
+def test_a_slice_of_the_calibration_on_clusters():
+    trials = [random_calibration.clustered_trial(number) for number in range(16)]
+    assert all(one.converged and abs(one.score) < 4 for one in trials)

@@ -88,6 +88,7 @@ class SequentialMonteCarlo(Estimator):
             ScaleProposal(polytope.law, fitted) if polytope.law.n_scales and not self.is_cone else None
         )
         sites_at = self._scale.sites if self._scale else {0.0: fitted(1.0, None)}
+        self.sites = sites_at.get(0.0)  # Under the Gaussian law these are the only ones.
         self._proposals = {
             at: prior.proposal(loosened(sites, polytope, prior.order, math.exp(at)), *math.exp(at) * bounds)
             for at, sites in sites_at.items()

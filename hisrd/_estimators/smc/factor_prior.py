@@ -46,7 +46,9 @@ class FactorPrior:
     def _marginals(self, sites: Sites) -> Marginals:
         root, whitened, centre = self._solved(sites)
         variance = np.einsum("ij,ij->i", whitened, whitened)
-        return Marginals(self._polytope.rows @ centre, variance, _log_volume(root) - 0.5 * float(centre @ centre))
+        return Marginals(
+            self._polytope.rows @ centre, variance, _log_volume(root) - 0.5 * float(centre @ centre)
+        )
 
     def unused(self, z: np.ndarray) -> np.ndarray:
         """The part of z that the particles lack, since no row depends on it."""
