@@ -15,6 +15,7 @@ from .._numerics.sequences import sequence
 from .._numerics.tracing import is_traced, tracing
 from .call import check_constants
 from .first_order import first_derivative_only
+from .moving_ends import moving_ends
 from .plain_lines import Plan
 from .primitive import unlabelled
 
@@ -52,7 +53,8 @@ def sampled_convex(given: dict[str, Any], constraint: Constraint, law: Law, plan
     each = excesses(constraint, arrays.get("lower"), arrays.get("upper"), arrays.get("A"))
     mean = jnp.broadcast_to(jnp.ravel(arrays.get("mean", 0.0)), d)
     with tracing("constraint", constraint):
-        entry, exit, convex = find_chords(lambda x: jnp.max(each(x)), mean, factor, z, inverse_scale, K)
+        ends, convex = find_chords(lambda x: jnp.max(each(x)), mean, factor, z, inverse_scale, K)
+        entry, exit = moving_ends(ends, each, mean, factor, z, inverse_scale, K).T
 
     def signed_mass(r: Any) -> Any:
         size = jnp.where(r == 0, 1.0, r)  # The derivative of gammainc is not finite at 0.

@@ -78,7 +78,7 @@ EXCURSION_ROW = 2.0
 EXCURSION_POINT = 3.0
 # The search for a chord of a convex set has this overhead.
 CONVEX_LINE = 1000.0
-# Its hundred evaluations of the constraint cost this much for each variable.
+# Its 160 evaluations of the constraint cost this much for each variable.
 CONVEX_VARIABLE = 200.0
 # A bounce of a Hamiltonian path has this overhead, and a nanosecond more for each row.
 BOUNCE = 60.0

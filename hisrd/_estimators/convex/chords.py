@@ -1,7 +1,7 @@
 """hiSRD for a convex constraint g(x) ≤ 0 that is not affine.
 
-The ends of each chord are the roots of g along the line, found by bisection. They move as dr = −dg / (∂g/∂r),
-by the implicit function theorem (van Ackooij and Henrion, 2014).
+The ends of each chord are the roots of g along the line. The search for them reads values alone, since a
+convex function need not have a slope: a norm has none at zero, where JAX gives NaN.
 """
 
 from collections.abc import Callable
@@ -21,18 +21,20 @@ from ..._problem.problem import Problem
 from ..hybrid.estimator import masses
 from ..protocol import Estimator
 
-# So many halvings find the end of a chord to about 1e-12.
+# A step of the golden section goes this share of the way into the longer side of its bracket.
+_GOLDEN = (3 - 5**0.5) / 2
+# So many of those steps find the lowest point of a line to about 1e-12.
+_GOLDEN_STEPS = 66
+# So many halvings find the end of a chord as closely.
 _BISECTIONS = 46
 # Beyond √K plus this, the χ law has no mass that a float can hold.
 _REACH = 38.0
 # These K are tried, beside the rank. Each costs a pilot run, so they are a factor of 4 apart.
 _SPHERES = (1, 4, 16)
 # JAX vectorises over this many lines, which bounds its memory.
-_BLOCK = 128
+BLOCK = 128
 # Every call of the compiled function has this many lines. One shape means one compilation.
-_CALL = 8 * _BLOCK
-# A root beyond this share of the reach is the end of the bracket, and not a crossing.
-_WITHIN_REACH = 0.999
+_CALL = 8 * BLOCK
 # Convexity is only checked this many roundings away from the end of a chord.
 _CLEAR_OF_ROUNDING = 1e3
 
@@ -51,61 +53,72 @@ def excesses(constraint: Constraint, lower: Any, upper: Any, A: Any) -> Constrai
     return at
 
 
-def _chord(
-    violation: Constraint, offset: Any, direction: Any, reach: Any, radius: Any
-) -> tuple[Any, Any, Any]:
-    """The entry and exit of one line, with implicit derivatives, and whether the line looked convex.
+def line_through(point: Any, inverse_scale: Any, mean: Any, factor: Any, K: Any) -> tuple[Any, Any, Any]:
+    """The point's first K coordinates give the direction. Its x is offset + radius · direction."""
+    lead = jnp.where(jnp.arange(len(point)) < K, point, 0.0)
+    radius = jnp.linalg.norm(lead)
+    return mean + factor @ (point - lead) / inverse_scale, factor @ lead / (radius * inverse_scale), radius
 
-    A point lies beyond an end if the function is positive and still rising there. That test is monotone
-    along the line whether or not the line meets the set, so no feasible start is needed.
-    """
+
+def _lowest(along: Constraint, at_zero: Any, reach: Any) -> tuple[Any, Any]:
+    """The lowest point of a line and its value, by golden section (Kiefer, 1953). NaN counts as high."""
+
+    def narrow(_: int, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        one_end, other_end, best, least = state
+        is_longer = jnp.abs(one_end - best) > jnp.abs(other_end - best)
+        far, near = jnp.where(is_longer, one_end, other_end), jnp.where(is_longer, other_end, one_end)
+        trial = best + _GOLDEN * (far - best)
+        value = along(trial)
+        if_lower, otherwise = (far, best, trial, value), (trial, near, best, least)
+        return jax.tree.map(partial(jnp.where, value < least), if_lower, otherwise)
+
+    return jax.lax.fori_loop(0, _GOLDEN_STEPS, narrow, (-reach, reach, jnp.zeros_like(reach), at_zero))[2:]
+
+
+def _last_inside(along: Constraint, inside: Any, outside: Any) -> Any:
+    """By bisection."""
+
+    def halve(_: int, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
+        middle = (bracket[0] + bracket[1]) / 2
+        holds = along(middle) <= 0
+        return jnp.where(holds, middle, bracket[0]), jnp.where(holds, bracket[1], middle)
+
+    return jax.lax.fori_loop(0, _BISECTIONS, halve, (inside, outside))[0]
+
+
+def _chord(violation: Constraint, offset: Any, direction: Any, radius: Any, reach: Any) -> tuple[Any, Any]:
+    """The entry and exit of one line, which are both 0 if it misses the set, and whether it looked convex."""
 
     def along(r: Any) -> Any:
-        return violation(offset + r * direction)
+        return jax.lax.stop_gradient(violation(offset + r * direction))
 
-    def value_and_slope(r: Any) -> Any:
-        return jax.lax.stop_gradient(jax.jvp(along, (r,), (jnp.ones_like(r),)))
+    at_zero = along(0.0)
+    inside, least = _lowest(along, at_zero, reach)
+    ends = jnp.array([_last_inside(along, inside, outside) for outside in (-reach, reach)])
+    ends = jnp.where(least <= 0, ends, 0.0)
+    # The sample and its mirror image lie on this line. Each must be feasible just if it lies on the chord.
+    checked = jnp.array([-radius, radius])
+    agrees = ((ends[0] < checked) & (checked < ends[1])) == (jax.vmap(along)(checked) <= 0)
+    rounding = _CLEAR_OF_ROUNDING * jnp.finfo(offset.dtype).eps * reach
+    at_an_end = jnp.abs(checked[:, None] - ends).min(axis=1) <= rounding
+    return ends, jnp.isfinite(at_zero) & jnp.all(agrees | at_an_end)
 
-    def end(sign: float) -> Any:
-        def halve(_: int, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
-            middle = (bracket[0] + bracket[1]) / 2
-            value, slope = value_and_slope(sign * middle)
-            beyond = jnp.where(jnp.isfinite(value), (value > 0) & (sign * slope > 0), middle > 0)
-            return jnp.where(beyond, bracket[0], middle), jnp.where(beyond, middle, bracket[1])
 
-        far = jnp.asarray(reach, offset.dtype)
-        root = sign * jax.lax.fori_loop(0, _BISECTIONS, halve, (-far, far))[0]
-        slope = value_and_slope(root)[1]
-        crosses = (jnp.abs(root) < _WITHIN_REACH * reach) & (sign * slope > 0)
-        value = along(jnp.where(crosses, root, 0.0))
-        return root - jnp.where(crosses, value - jax.lax.stop_gradient(value), 0.0) / jnp.where(
-            crosses, slope, 1.0
-        )
-
-    entry, exit = end(-1.0), end(1.0)
-    meets = (entry < exit) & (along((entry + exit) / 2) <= 0)
-    entry, exit = jnp.where(meets, entry, 0.0), jnp.where(meets, exit, 0.0)
-    # The sample itself lies on this line, and must be feasible just if it lies on the chord.
-    clear = (
-        jnp.minimum(jnp.abs(radius - entry), jnp.abs(radius - exit))
-        > _CLEAR_OF_ROUNDING * jnp.finfo(offset.dtype).eps * reach
-    )
-    agrees = ((entry < radius) & (radius < exit)) == (along(radius) <= 0)
-    return entry, exit, jnp.isfinite(along(0.0)) & (agrees | ~clear)
+def reach_of(K: Any) -> Any:
+    """No chord of a line through a plain sample is followed further."""
+    return jnp.sqrt(K) + _REACH
 
 
 def find_chords(
     violation: Constraint, mean: Any, factor: Any, z: Any, inverse_scale: Any, K: Any, far: Any = 0.0
-) -> Any:
-    """z is (n, rank), and its first K coordinates give the direction. `far` is the set's distance."""
+) -> tuple[Any, Any]:
+    """The ends (n, 2) for z (n, rank), and which lines looked convex. `far` is the set's distance."""
+    reach = jnp.asarray(reach_of(K) + far, factor.dtype)
 
-    def one(point: Any, scale: Any) -> Any:
-        lead = jnp.where(jnp.arange(len(point)) < K, point, 0.0)
-        radius = jnp.linalg.norm(lead)
-        offset, direction = mean + factor @ (point - lead) / scale, factor @ lead / (radius * scale)
-        return _chord(violation, offset, direction, jnp.sqrt(K) + far + _REACH, radius)
+    def one(sample: tuple[Any, Any]) -> tuple[Any, Any]:
+        return _chord(violation, *line_through(*sample, mean, factor, K), reach)
 
-    return jax.lax.map(jax.checkpoint(lambda pair: one(*pair)), (z, inverse_scale), batch_size=_BLOCK)
+    return jax.lax.map(one, (z, inverse_scale), batch_size=BLOCK)
 
 
 class ConvexEvent:
@@ -140,10 +153,10 @@ class ConvexEvent:
                 self._search(factor, z[i : i + _CALL], inverse_scale[i : i + _CALL], K, far)
                 for i in range(0, n, _CALL)
             ]
-            entry, exit, convex = (np.concatenate(column)[:n] for column in zip(*parts, strict=True))
+            ends, convex = (np.concatenate(column)[:n] for column in zip(*parts, strict=True))
         if not convex.all():
             raise InputError("constraint", "is not convex, or not finite, along some of the sampled lines")
-        return np.array([entry, exit])
+        return np.ascontiguousarray(ends.T)
 
 
 class ConvexHybrid(Estimator):

@@ -33,6 +33,69 @@ def test_implicit_gradients_match_the_noncentral_chi_squared_law():
     assert (np.abs(found.mean(axis=0) - differences) < 5 * stats.sem(found)).all()
 
 
-def test_a_set_that_is_not_convex_is_refused():
+@pytest.mark.parametrize("constraint", [lambda x: 1.0 - x @ x, lambda x: jnp.abs(x[0] ** 2 - 2) - 1])
+def test_a_set_that_is_not_convex_is_refused(constraint):
     with pytest.raises(hisrd.InputError, match="not convex"):
-        hisrd.probability(cov=np.eye(3), constraint=lambda x: 1.0 - x @ x, seed=0)
+        hisrd.probability(cov=np.eye(3), constraint=constraint, seed=0)
+
+
+def cone(x, level):
+    return level + jnp.linalg.norm(x[1:]) / 2 - x[0]
+
+
+def inside_cone(level):
+    return stats.chi(3).expect(lambda radius: stats.norm.sf(level + radius / 2))
+
+
+def inside_excess(level):
+    """The first two variables exceed the level by a norm of at most 1."""
+    neither = stats.norm.cdf(level) * stats.norm.cdf(level + 1)
+    return neither + stats.norm.expect(
+        lambda first: stats.norm.cdf(level + (1 - (first - level) ** 2) ** 0.5), lb=level, ub=level + 1
+    )
+
+
+WITHOUT_A_SLOPE = {
+    "a cone whose axis holds the mean": (cone, inside_cone),
+    "the norm of an excess": (
+        lambda x, level: jnp.linalg.norm(jnp.maximum(x[:2] - level, 0)) - 1,
+        inside_excess,
+    ),
+    "a hinge": (
+        lambda x, level: jnp.maximum(x @ x - 6 * level, 0),
+        lambda level: stats.chi2.cdf(6 * level, 4),
+    ),
+    "the distance to a box": (
+        lambda x, level: jnp.linalg.norm(jnp.maximum(x - level, 0)),
+        lambda level: stats.norm.cdf(level) ** 4,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WITHOUT_A_SLOPE)
+def test_a_convex_function_needs_no_slope_inside_its_set_or_at_the_mean(name):
+    constraint, exact = WITHOUT_A_SLOPE[name]
+    result = hisrd.probability(cov=np.eye(4), constraint=lambda x: constraint(x, 0.5), tol=1e-3, seed=0)
+    assert result.converged and abs(result.probability - exact(0.5)) < 4 * result.stderr
+
+    def sampled(level):
+        return hisrd.sampled_probability(cov=np.eye(4), constraint=lambda x: constraint(x, level), N=256)
+
+    with jax.enable_x64(True):
+        levels = 0.5 + np.array([-1e-6, 0, 1e-6])
+        values, slopes = np.array(jax.jit(jax.vmap(jax.value_and_grad(sampled)))(levels))
+    assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-6, rel=1e-4)
+
+
+def test_a_far_cone():
+    result = hisrd.probability(cov=np.eye(4), constraint=lambda x: cone(x, 4.0), rtol=0.02, seed=0)
+    assert result.converged and abs(result.probability - inside_cone(4.0)) < 4 * result.stderr
+
+
+def test_a_constraint_that_jumps_on_the_boundary_has_a_value_and_no_gradient():
+    def sampled(square):
+        ball = {"constraint": lambda x: jnp.where(x @ x < square, x[0] - 10 * square, jnp.inf)}
+        return hisrd.sampled_probability(cov=np.eye(20), **ball, N=256)
+
+    value, slope = np.array(jax.jit(jax.value_and_grad(sampled))(25.0))
+    assert value == pytest.approx(stats.chi2.cdf(25, 20), abs=4 * 0.5 / 256**0.5) and np.isnan(slope)
