@@ -20,8 +20,8 @@ _VECTORS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
 # Values that no check objects to. Matrices of ones are of rank 1, and so are factored at once.
 _HARMLESS = {"mean": 1e100, "lower": -np.inf, "upper": np.inf, "entry_error": 0.0}
 # A call without traced arguments warns if it has this many times fewer effective samples than are aimed at.
-# That is 10 of them, or an error of about a third.
-_ROUGH = 10
+# Between a tenth and a half of that aim, a quarter of the logarithms tried were off by 0.3 or more.
+_ROUGH = 2
 # The matrices that are solved together have this many entries, which is 16 MB.
 _NUMBERS_AT_ONCE = 2**21
 

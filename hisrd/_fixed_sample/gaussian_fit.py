@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators.conditioning.saddle import truncated_moments
-from .._estimators.smc.loosening import KEPT_SHARED
+from .._estimators.smc.loosening import kept_share, tail_freedom
 from .._estimators.smc.sites import MAX_TAU
 from .._numerics.compiling import helper
 
@@ -102,12 +102,27 @@ def _propagate(
 
 
 @helper
-def _loosen(rows: np.ndarray, mean: np.ndarray, root: np.ndarray, tau: np.ndarray) -> float:
-    """Widen the guide where sites share their work, as `smc` does. Returns the log determinant's gain."""
+def _loosen(
+    rows: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    mean: np.ndarray,
+    root: np.ndarray,
+    tau: np.ndarray,
+) -> float:
+    """Widen the guide by the rule that the particles' guide follows. Returns the log determinant's gain."""
+    freedom, free_precision = np.empty(len(rows)), np.zeros(root.shape)
+    for j in range(len(rows)):
+        freedom[j] = tail_freedom(np.dot(rows[j], mean), lower[j], upper[j])
+        for k in range(len(mean)):
+            for m in range(len(mean)):
+                free_precision[k, m] += freedom[j] * tau[j] * rows[j, k] * rows[j, m]
     given_up, gained = np.empty(len(rows)), 0.0
     for j in range(len(rows)):
-        share = min(tau[j] * _marginal(rows[j], mean, root)[1], 1.0)
-        given_up[j] = tau[j] * (1 - KEPT_SHARED) * (1 - share)
+        value, variance = _marginal(rows[j], mean, root)
+        added = np.dot(rows[j], np.dot(free_precision, rows[j]))
+        tail_variance = 1 - truncated_moments(abs(value), np.inf)[2]
+        given_up[j] = tau[j] * (1 - kept_share(tau[j] * variance, freedom[j], added, tail_variance))
     for j in range(len(rows)):
         ratio = 1 / (1 - given_up[j] * _marginal(rows[j], mean, root)[1])
         if 1 < ratio < np.inf:
@@ -164,7 +179,7 @@ def fitted_guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale_l
     divergence = (_mean_square(mean, root) - rank) / 2 - log_determinant + b * math.expm1(c * x) - a * x
     if divergence < _MIN_DIVERGENCE and (not c or math.isfinite(ends[1] - ends[0])):
         return Guide(np.zeros(rank), np.zeros(rank), np.eye(rank), 0.0, 0.0, 0.0)
-    log_determinant += _loosen(rows, mean, root, tau)
+    log_determinant += _loosen(rows, math.exp(x) * lower, math.exp(x) * upper, mean, root, tau)
     width, fall = ends[1] - ends[0], slopes[0] - slopes[1]
     if not math.isfinite(width * fall):
         return Guide(mean, np.zeros(rank), root, log_determinant, x, _FIRST_STEP)

@@ -1,4 +1,5 @@
 import runpy
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -115,3 +116,21 @@ def test_no_rare_draw_carries_a_singular_orthant():
     found = [float(hisrd.sampled_probability(cov=cov, lower=0, N=512, seed=seed)) for seed in range(300)]
     assert abs(np.mean(found) - 2.0**-6) < 4 * np.std(found) / np.sqrt(300)
     assert max(found) < np.mean(found) + 6 * np.std(found)
+
+
+def test_the_guide_of_the_lines_reaches_the_tail_of_a_smooth_field_above_a_high_level():
+    points = np.linspace(0, 5, 200)
+    given = {"cov": np.exp(-(np.subtract.outer(points, points) ** 2) / 2), "lower": 6.0}
+    truth = hisrd.probability(**given, rtol=0.01, seed=0)
+    values = np.array([hisrd.sampled_log_probability(**given, seed=seed) for seed in SEEDS])
+    # A hundred effective samples have an error of 0.1.
+    assert np.abs(values - truth.log_probability).max() < 4 * 0.1
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_logarithm_that_is_far_off_comes_with_a_warning(seed):
+    in_order = {"cov": np.eye(25), "A": np.diff(np.eye(25), axis=0), "lower": 0.0, "df": 4}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", hisrd.ConvergenceWarning)
+        miss = hisrd.sampled_log_probability(**in_order, seed=seed) + special.gammaln(26)
+    assert caught or abs(miss) < 4 / np.sqrt(50)
