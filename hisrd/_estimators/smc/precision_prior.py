@@ -53,16 +53,11 @@ class PrecisionPrior:
         factor = self.precision.factor(sites.tau)
         mean = factor.solve(sites.nu)
         slope = self.precision.times(mean)
-        return (
-            factor,
-            mean,
-            slope,
-            0.5 * (self._log_determinant - factor.log_determinant - float(mean @ slope)),
-        )
+        return factor, mean, slope, 0.5 * (self._log_determinant - factor.log_determinant)
 
     def _marginals(self, sites: Sites) -> Marginals:
-        factor, mean, _, log_mass = self._solved(sites)
-        return Marginals(mean, factor.variances(), log_mass)
+        factor, mean, slope, log_volume = self._solved(sites)
+        return Marginals(mean, factor.variances(), log_volume - 0.5 * float(mean @ slope))
 
     def fitted(self, lower: np.ndarray, upper: np.ndarray, start: Sites | None) -> Sites:
         """The bounds are in the polytope's order, and the sites in this prior's."""
@@ -76,7 +71,7 @@ class PrecisionPrior:
 
     def proposal(self, sites: Sites, lower: np.ndarray, upper: np.ndarray) -> Proposal:
         """With the precision L Lᵀ, Lᵀ x is standard normal. So the last row is drawn first."""
-        factor, mean, slope, _ = self._solved(sites)
+        factor, mean, slope, log_volume = self._solved(sites)
         d, edges = len(mean), factor.edges
         step_sd = 1 / np.concatenate([root.diagonal() for root in factor.diagonal])
 
@@ -98,7 +93,6 @@ class PrecisionPrior:
         sweep = laid_out(
             coefficients, np.arange(d + 1), step_sd[::-1], sites.tau[::-1], slope[::-1], True, single
         )
-        log_volume = 0.5 * (self._log_determinant - factor.log_determinant)
         return Proposal(sweep, self.order[::-1], mean[::-1], log_volume, mean, lambda x: x[::-1])
 
 
