@@ -41,26 +41,21 @@ def trial(number: int, most_variables: int = MOST_VARIABLES) -> Trial:
         rtol = 0.02 if d < _MANY else 0.05
     else:
         known, rtol = random_rough(number), 0.001
-    result = hisrd.probability(**known.arguments, rtol=rtol, max_time=_PATIENCE, seed=number)
-    return _judged(number, result.method.partition("(")[0], known, result)
+    return _solved(number, known, rtol)
 
 
 def volume_trial(number: int) -> Trial:
     kind, known = random_volume(number)
-    result = hisrd.probability(**known.arguments, rtol=0.02, max_time=_PATIENCE, seed=number)
-    return _judged(number, f"{kind}, {result.method.partition('(')[0]}", known, result)
+    return _solved(number, known, 0.02, kind)
 
 
 def clustered_trial(number: int) -> Trial:
-    known = random_clustered(number)
-    result = hisrd.probability(**known.arguments, rtol=0.02, max_time=_PATIENCE, seed=number)
-    return _judged(number, result.method.partition("(")[0], known, result)
+    return _solved(number, random_clustered(number), 0.02)
 
 
 def field_trial(number: int, most_points: int = MOST_POINTS) -> Trial:
     kind, known = random_field(number, most_points)
-    result = hisrd.probability(**known.arguments, rtol=0.02, max_time=_PATIENCE, seed=number)
-    return _judged(number, f"{kind}, {result.method.partition('(')[0]}", known, result)
+    return _solved(number, known, 0.02, kind)
 
 
 def batch_trial(number: int) -> Trial:
@@ -73,6 +68,13 @@ def batch_trial(number: int) -> Trial:
         given["cov"] = given["A"] @ given["cov"] @ given.pop("A").T
     result = hisrd.probabilities(**given, rtol=0.01, seed=number)
     return _judged(number, result.method.item().partition("(")[0], known, result)
+
+
+def _solved(number: int, known: Known, rtol: float, kind: str = "") -> Trial:
+    """With a `kind`, the table has a row for each kind of problem and method."""
+    result = hisrd.probability(**known.arguments, rtol=rtol, max_time=_PATIENCE, seed=number)
+    method = result.method.partition("(")[0]
+    return _judged(number, f"{kind}, {method}" if kind else method, known, result)
 
 
 def _judged(number: int, method: str, known: Known, result: Any) -> Trial:

@@ -107,6 +107,13 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
     return Known({"cov": cov, "lower": lower, "upper": upper} | law, log_inside, log_outside)
 
 
+def independent(parts: list[Known]) -> Known:
+    """All these Gaussian boxes at once, with no correlation between them."""
+    cov = linalg.block_diag(*(part.arguments["cov"] for part in parts))
+    bounds = {side: np.concatenate([part.arguments[side] for part in parts]) for side in ("lower", "upper")}
+    return Known({"cov": cov} | bounds, sum(part.log_inside for part in parts))
+
+
 def polygons(rng: np.random.Generator, count: int, faces: int, distance: float, shift: float = 0.0) -> Known:
     """Independent planar polygons, rotated together. Each is an integral over the angle."""
     angles = (np.arange(2**16) + 0.5) * 2 * np.pi / 2**16
@@ -210,11 +217,10 @@ def _random_blocks(rng: np.random.Generator, d: int) -> Known:
     sizes = 1 + rng.multinomial(d - 2, rng.dirichlet(np.ones(2)))
     parts = [_random_chain(rng, n) if rng.random() < 0.6 else _random_one_factor(rng, n, True) for n in sizes]
     order, units = rng.permutation(d), 10 ** rng.uniform(-3, 3, d)
-    cov = linalg.block_diag(*(part.arguments["cov"] for part in parts))[np.ix_(order, order)]
-    bounds = {
-        s: np.concatenate([part.arguments[s] for part in parts])[order] * units for s in ("lower", "upper")
-    }
-    return Known({"cov": cov * np.outer(units, units)} | bounds, sum(part.log_inside for part in parts))
+    known = independent(parts)
+    cov = known.arguments["cov"][np.ix_(order, order)] * np.outer(units, units)
+    bounds = {side: known.arguments[side][order] * units for side in ("lower", "upper")}
+    return known._replace(arguments={"cov": cov} | bounds)
 
 
 def _random_polygons(rng: np.random.Generator, d: int) -> Known:
@@ -279,10 +285,7 @@ def random_clustered(number: int) -> Known:
         # With a scale, the exact answer has too few nodes for tighter clusters.
         return cluster(min(d, _MOST_WITH_A_SCALE), 0.01, **laws[rng.integers(2)])
     count = 1 if number % 4 == 2 else round(2 * (d / 6) ** rng.random())
-    parts = [cluster(d // count, 3e-4) for _ in range(count)]
-    bounds = {side: np.concatenate([part.arguments[side] for part in parts]) for side in ("lower", "upper")}
-    cov = linalg.block_diag(*(part.arguments["cov"] for part in parts))
-    return Known({"cov": cov} | bounds, sum(part.log_inside for part in parts))
+    return independent([cluster(d // count, 3e-4) for _ in range(count)])
 
 
 KINDS = {

@@ -2,11 +2,11 @@ import math
 
 import numpy as np
 import pytest
-from scipy import linalg, special, stats
+from scipy import special, stats
 
 import hisrd
 from benchmarks import random_calibration, random_cases
-from benchmarks.random_cases import chain, one_factor, polygons
+from benchmarks.random_cases import chain, independent, one_factor, polygons
 
 
 def uniform_chain(d, rho, lower, upper):
@@ -86,17 +86,11 @@ def test_the_far_tails(known):
     assert_meets(known(), rtol=0.03)
 
 
-def independent_copies(known, count):
-    cov = linalg.block_diag(*[known.arguments["cov"]] * count)
-    bounds = {side: np.tile(known.arguments[side], count) for side in ("lower", "upper")}
-    return random_cases.Known({"cov": cov} | bounds, count * known.log_inside)
-
-
 @pytest.mark.parametrize(
     "known",
     [
         pytest.param(lambda: exchangeable(150, 0.99, 7, np.inf), id="one cluster"),
-        pytest.param(lambda: independent_copies(exchangeable(40, 0.99, 6, np.inf), 4), id="several"),
+        pytest.param(lambda: independent([exchangeable(40, 0.99, 6, np.inf)] * 4), id="several"),
         pytest.param(lambda: exchangeable(400, 0.95, 5, 5.6, df=5), id="t, between far bounds"),
     ],
 )
