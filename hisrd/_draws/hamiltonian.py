@@ -2,10 +2,10 @@
 2014).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from .._numerics import cost_model
 from .._numerics.laws import Law, StudentT
@@ -35,12 +35,33 @@ class Batch(NamedTuple):
         return self.z / self.inverse_scale[:, None]
 
 
-def _inverse_scale_given_x(law: Law, squares: np.ndarray, rank: int, rng: np.random.Generator) -> np.ndarray:
+def _metropolis(
+    law: Law, inverse_scale: np.ndarray, log_ratio: Callable[..., np.ndarray], rng: np.random.Generator
+) -> np.ndarray:
+    """Steps in the logarithm of each scale. `log_ratio(new, old)` is the gain in its log likelihood."""
+    log_prior = law.log_inverse_scale_density(np.log(inverse_scale))
+    for width in _SCALE_STEPS:
+        trial = inverse_scale * np.exp(width * rng.standard_normal(len(inverse_scale)))
+        trial_prior = law.log_inverse_scale_density(np.log(trial))
+        gain = trial_prior - log_prior + log_ratio(trial, inverse_scale)
+        taken = rng.exponential(size=len(trial)) > -gain
+        inverse_scale = np.where(taken, trial, inverse_scale)
+        log_prior = np.where(taken, trial_prior, log_prior)
+    return inverse_scale
+
+
+def _inverse_scale_given_x(
+    law: Law, x: np.ndarray, start: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    rank, squares = x.shape[1], np.einsum("nk,nk->n", x, x)
     if isinstance(law, StudentT):
         return np.sqrt(rng.chisquare(law.df + rank, len(squares)) / (law.df + squares))
-    # Under the Laplace law, the squared inverse scale is generalised inverse Gaussian.
-    spread = np.sqrt(2 * squares)
-    return np.sqrt(stats.geninvgauss.rvs(rank / 2 - 1, spread, random_state=rng) * 2 / spread)
+
+    # Under the Laplace law its square is generalised inverse Gaussian, which SciPy draws too slowly.
+    def log_ratio(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+        return rank * np.log(new / old) - 0.5 * squares * (new**2 - old**2)
+
+    return _metropolis(law, start, log_ratio, rng)
 
 
 class Mover:
@@ -53,22 +74,18 @@ class Mover:
         ) * len(rows)
 
     def _rescaled(self, batch: Batch, rng: np.random.Generator) -> Batch:
-        """Draw the scale given x, and then given z: where one is slow the other is quick (Yu and Meng,
+        """Move the scale given x, and then given z: where one is slow the other is quick (Yu and Meng,
         2011)."""
-        polytope, law, x = self._polytope, self._polytope.law, batch.x
-        inverse_scale = _inverse_scale_given_x(law, np.einsum("nk,nk->n", x, x), polytope.rank, rng)
+        polytope, x = self._polytope, batch.x
+        inverse_scale = _inverse_scale_given_x(polytope.law, x, batch.inverse_scale, rng)
         z = x * inverse_scale[:, None]
         values = z @ polytope.rows.T
-        for width in _SCALE_STEPS:  # Metropolis steps in its logarithm
-            trial = inverse_scale * np.exp(width * rng.standard_normal(len(inverse_scale)))
-            gain = law.log_inverse_scale_density(np.log(trial)) - law.log_inverse_scale_density(
-                np.log(inverse_scale)
-            )
-            holds = (trial[:, None] * polytope.lower <= values) & (values <= trial[:, None] * polytope.upper)
-            inverse_scale = np.where(
-                holds.all(axis=1) & (rng.exponential(size=len(inverse_scale)) > -gain), trial, inverse_scale
-            )
-        return Batch(z, inverse_scale)
+
+        def log_ratio(new: np.ndarray, _: np.ndarray) -> np.ndarray:
+            holds = (new[:, None] * polytope.lower <= values) & (values <= new[:, None] * polytope.upper)
+            return np.where(holds.all(axis=1), 0.0, -np.inf)
+
+        return Batch(z, _metropolis(polytope.law, inverse_scale, log_ratio, rng))
 
     def moved(self, batch: Batch, duration: float, rng: np.random.Generator) -> tuple[Batch, int]:
         """After one path for each point, of about this duration; and the bounces of them all."""

@@ -69,6 +69,22 @@ def test_the_moves_agree_with_rejection(never_exact, law, shape):
     assert_moments(found, plain.mean(axis=0), plain.std(axis=0), plain.std(axis=0) / math.sqrt(len(plain)))
 
 
+@pytest.mark.parametrize(
+    ("law", "variance"), [({"df": 3}, stats.invgamma(1.5, scale=1.5)), ({"law": "laplace"}, stats.expon())]
+)
+@pytest.mark.parametrize(("low", "high"), [(-0.2, 0.3), (4.0, 9.0)])
+def test_the_moves_keep_the_law_of_a_scale_that_the_bounds_have_shifted(
+    never_exact, law, variance, low, high
+):
+    """Given the scale, the coordinates are independent, so a marginal is an integral over it."""
+    d, scale = 20, np.geomspace(1e-3, 1e3, 2000)
+    x = low + (np.arange(500) + 0.5) * (high - low) / 500
+    others = (special.ndtr(-low / scale) - special.ndtr(-high / scale)) ** (d - 1)
+    density = stats.norm.pdf(x[:, None], scale=scale) @ (others * variance.pdf(scale**2) * scale**2)
+    found = hisrd.sample(n=4000, cov=np.eye(d), lower=low, upper=high, **law, seed=0)
+    assert_moments(found, *moments(x, np.tile(density, (d, 1))))
+
+
 @pytest.mark.parametrize(("low", "high"), [(3, np.inf), (45, np.inf), (-1e-6, 1e-6)])
 def test_one_far_or_thin_interval(low, high):
     found = hisrd.sample(n=2000, mean=[0, 5], cov=[[1, 0], [0, 0]], lower=[low, 5], upper=[high, 5], seed=0)
