@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.laws import Law
-from .choice import MAX_GUIDED_RANK, SMALL, enough_samples, is_worth_particles
+from .choice import MAX_GUIDED_RANK, SMALL, is_worth_particles
 from .guided_lines import guided_logs
 from .one_or_two_rows import exact_logs
 from .plain_lines import Plan
@@ -83,7 +83,7 @@ def _can_be_bettered(found: Solved, some: np.ndarray, law: Law, plan: Plan) -> n
     """By the general code, in a time that the sizes allow: a likely event by hiSRD, and a hard one by
     particles."""
     d = found.gradients["lower"].shape[1]
-    likely, hard = found.value[some] >= np.log(SMALL), found.effective[some] < enough_samples(plan)
+    likely, hard = found.value[some] >= np.log(SMALL), found.effective[some] < plan.enough_effective
     return (likely & (plan.N * d >= _WORTH_PYTHON)) | (hard & is_worth_particles(d, d, law, plan))
 
 
@@ -104,7 +104,7 @@ def solve_boxes(boxes: Boxes, law: Law, plan: Plan, differentiate: bool) -> Solv
         sd = np.sqrt(np.einsum("nii->ni", cov))
         finite = np.isfinite(cov).all(axis=(1, 2)) & np.isfinite(sd + boxes.mean).all(axis=1)
         finite &= ~(np.isnan(boxes.lower) | np.isnan(boxes.upper)).any(axis=1)
-        done = finite & (logs.effective >= enough_samples(plan))
+        done = finite & (logs.effective >= plan.enough_effective)
         found = Solved(np.where(done, logs.value, np.nan), logs.effective, done | ~finite, gradients)
         left = np.flatnonzero(~found.done)
         if len(left) and d <= MAX_GUIDED_RANK:

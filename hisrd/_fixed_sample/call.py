@@ -12,7 +12,7 @@ from .._errors import ConvergenceWarning, InputError
 from .._numerics.laws import Law
 from .._problem.event import checked_problem
 from .boxes import Boxes, solve_boxes
-from .choice import enough_samples, sampled_log_value
+from .choice import sampled_log_value
 from .plain_lines import Plan
 from .tilted import MAX_VARIABLES
 
@@ -108,7 +108,7 @@ class SampledBatch:
                 whole[at] = part
         for gradient in found[1:]:
             gradient[np.isnan(found[0])], gradient[found[0] == -np.inf] = np.nan, 0.0
-        if not arrays and effective[0] < enough_samples(self.plan) / _ROUGH:
+        if not arrays and effective[0] < self.plan.enough_effective / _ROUGH:
             warnings.warn("few samples carry the estimate, so it may be far too small", ConvergenceWarning, 4)
         if not self.logarithm:
             values = np.exp(found[0])

@@ -25,10 +25,6 @@ from .tilted import MAX_VARIABLES, tilted_logs
 
 # Below this probability, hiSRD's plain lines give too few digits.
 SMALL = 0.02
-# So many effective samples give an error of 10 % or less.
-_ENOUGH = 100
-# A short sample is content with this share of effective ones.
-_ENOUGH_SHARE = 0.25
 # Past this rank, one Gaussian was seen to be too poor a guide for lines.
 MAX_GUIDED_RANK = 200
 # From this many samples times rows, the other methods take about as long as the set-up of particles.
@@ -43,10 +39,6 @@ class LogValue(NamedTuple):
     value: float
     effective: float  # samples
     derivative: Sensitivity
-
-
-def enough_samples(plan: Plan) -> float:
-    return min(_ENOUGH, _ENOUGH_SHARE * plan.N)
 
 
 def _with_tilting(polytope: Polytope, plan: Plan) -> LogValue:
@@ -120,7 +112,7 @@ def sampled_log_value(given: Field, plan: Plan) -> LogValue:
     tried = []
     with serial_blas():
         for found in _attempts(given, plan):
-            if found.effective >= enough_samples(plan):
+            if found.effective >= plan.enough_effective:
                 return found
             tried.append(found)
     return max(tried, key=lambda found: (found.effective, found.value))

@@ -25,6 +25,10 @@ _FULL_WEIGHT = 1e-4
 _NEGLIGIBLE_MODE = 1e-7
 # A task has this many samples. It must not change, since pseudo-random samples depend on it.
 _CHUNK = 1024
+# So many effective samples give an error of 10 % or less.
+_ENOUGH = 100
+# A short sample is content with this share of effective ones.
+_ENOUGH_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,11 @@ class Plan:
     seed: Seed
     K: int | None = None
     both: bool = True
+
+    @property
+    def enough_effective(self) -> float:
+        """With this many effective samples from one method, no other is tried."""
+        return min(_ENOUGH, _ENOUGH_SHARE * self.N)
 
 
 def fixed_sample_mean(estimator: Hybrid, plan: Plan, wrt_rows: bool) -> tuple[float, Sensitivity]:

@@ -1,6 +1,8 @@
 """Log probabilities of well-conditioned boxes on a fixed sample, with their exact derivatives, as one batch.
 
 The variables keep their given order and the tilt moves smoothly with the problem, so the estimate is smooth.
+Under a random scale, a box with too few effective samples is tried again with the scale tilted too. The
+derivative then holds that tilt still, which leaves it unbiased but no longer exact.
 """
 
 import math
@@ -24,6 +26,7 @@ from .._numerics.laws import Law
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel
 from .plain_lines import Plan
+from .scale_tilt import tilted_scales
 
 # Past this many variables the tilt takes too long, and its weights degenerate.
 MAX_VARIABLES = 256
@@ -62,7 +65,10 @@ class Logs(NamedTuple):
 
 class _Sample(NamedTuple):
     uniforms: np.ndarray  # (sweeps, d, width)
-    inverse_scale: np.ndarray  # (sweeps, width)
+    scale_uniforms: np.ndarray  # (sweeps, width)
+    # The scales and their weights are (boxes, sweeps, width), or (1, sweeps, width) if the boxes share them.
+    inverse_scale: np.ndarray
+    log_weights: np.ndarray
     N: int  # The samples past this many only fill the last sweep, and do not count.
 
 
@@ -86,26 +92,22 @@ def _suitable_roots(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _sweep_all(
-    boxes: Tilted,
-    uniforms: np.ndarray,
-    inverse_scale: np.ndarray,
-    N: int,
-    sums: np.ndarray,
-    adjoints: np.ndarray | None,
-) -> None:
+def _sweep_all(boxes: Tilted, sample: _Sample, sums: np.ndarray, adjoints: np.ndarray | None) -> None:
     """For each sweep and box, `sums` gets the largest log weight, and in its units the sum of the weights and
     of their squares. `adjoints` gets the derivative of the first sum.
     """
-    sweeps, d, width = uniforms.shape
+    sweeps, d, width = sample.uniforms.shape
     path, weights = empty_path(d, width), np.empty(width)
     for task in range(len(boxes.unit) * sweeps):
         at, part = divmod(task, sweeps)
         box = Tilted(boxes.unit[at], boxes.lower[at], boxes.upper[at], boxes.shifts[at])
-        levels, scales, used = uniforms[part], inverse_scale[part], N - part * width
+        own = at % len(sample.inverse_scale)
+        levels, used = sample.uniforms[part], sample.N - part * width
+        scales, scale_weights = sample.inverse_scale[own, part], sample.log_weights[own, part]
         sweep(box, levels, scales, path)
         log_unit, total, squares = -1e300, 0.0, 0.0
         for i in range(width):
+            path.log_weight[i] += scale_weights[i]
             if i < used and path.log_weight[i] > log_unit:
                 log_unit = path.log_weight[i]
         for i in range(width):
@@ -120,7 +122,7 @@ def _sampled(boxes: Tilted, sample: _Sample, adjoints: np.ndarray | None) -> tup
     """The logarithms and their effective samples. `adjoints` (sweeps, boxes, d + 3, d) starts as zeros, and
     gets each sweep's part of the logarithms' derivatives."""
     sums = np.empty((3, len(sample.uniforms), len(boxes.unit)))
-    _sweep_all(boxes, *sample, sums, adjoints)
+    _sweep_all(boxes, sample, sums, adjoints)
     log_unit = sums[0].max(axis=0)
     units = np.exp(sums[0] - log_unit)
     total, squares = (units * sums[1]).sum(axis=0), (units**2 * sums[2]).sum(axis=0)
@@ -134,30 +136,43 @@ def _fixed_sample(plan: Plan, law: Law, d: int) -> _Sample:
     sweeps = -(-plan.N // width)
     points = sequence(plan.sampler, law.n_scales + d, plan.seed)(0, sweeps * width)
     uniforms = np.ascontiguousarray(points[law.n_scales :].reshape(d, sweeps, width).swapaxes(0, 1))
-    return _Sample(uniforms, law.inverse_scale(points[0]).reshape(sweeps, width), plan.N)
+    inverse_scale = law.inverse_scale(points[0]).reshape(1, sweeps, width)
+    scale_uniforms = points[0].reshape(sweeps, width).copy()  # A view would keep all the points in memory.
+    return _Sample(uniforms, scale_uniforms, inverse_scale, np.zeros(inverse_scale.shape), plan.N)
 
 
 # A loop over problems asks for the same sample each time.
 _kept_sample = lru_cache(maxsize=1)(_fixed_sample)
 
 
-@np.errstate(all="ignore")  # A problem whose weights all vanish gets NaN, and is left out by the caller.
 def _from_roots(
-    roots: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, sample: _Sample, differentiate: bool
-) -> tuple[np.ndarray, ...]:
-    """The fields of `Logs`, or only the first two if no derivative is wanted."""
+    roots: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample, differentiate: bool
+) -> Logs:
+    """A problem whose weights all vanish gets NaN."""
     boxes, (count, d) = untilted(roots, lower, upper), lower.shape
-    moments = None if law.n_scales else saddles(boxes)[1]
+    moments = saddles(boxes)[1]
     if not differentiate:
-        return _sampled(boxes, sample, None)
+        value, effective = _sampled(boxes, sample, None)
+        return Logs.unsolved(count, d, False)._replace(value=value, effective=effective)
     adjoints = np.zeros((len(sample.uniforms), count, d + 3, d))
     value, effective = _sampled(boxes, sample, adjoints)
     adjoint = adjoint_in(adjoints.sum(axis=0))
-    if moments is not None:
-        add_through_shifts(boxes.unit, moments, adjoint)
+    add_through_shifts(boxes.unit, moments, adjoint)
     inverses, diagonals = np.linalg.inv(roots), roots.diagonal(0, 1, 2)
     grad_cov = inverses.mT @ cholesky_adjoint(roots, boxes, adjoint) @ inverses / 2
-    return value, effective, adjoint.lower / diagonals, adjoint.upper / diagonals, grad_cov
+    return Logs(value, effective, adjoint.lower / diagonals, adjoint.upper / diagonals, grad_cov)
+
+
+def _with_tilted_scale(
+    roots: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, sample: _Sample, differentiate: bool
+) -> Logs:
+    """The bounds take up the likeliest scale, so that the variables are tilted for it."""
+    likeliest, relative, log_weights = tilted_scales(
+        untilted(roots, lower, upper), law, sample.scale_uniforms
+    )
+    sample = sample._replace(inverse_scale=relative, log_weights=log_weights)
+    found = _from_roots(roots, likeliest * lower, likeliest * upper, sample, differentiate)
+    return found._replace(grad_lower=likeliest * found.grad_lower, grad_upper=likeliest * found.grad_upper)
 
 
 def tilted_logs(
@@ -167,20 +182,23 @@ def tilted_logs(
     count, d = lower.shape
     is_small = plan.N * d <= _TASK_WORK  # A large sample is not worth the memory that keeping it would take.
     sample = (_kept_sample if is_small else _fixed_sample)(plan, law, d)
-    lower, upper = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
     out = Logs.unsolved(count, d, differentiate)
 
+    def keep_better(found: Logs, at: np.ndarray) -> None:
+        better = found.effective > out.effective[at]
+        for whole, part in zip(out, found, strict=True):
+            whole[at[better]] = part[better]
+
+    @np.errstate(all="ignore")  # What comes out as NaN is never the better.
     def solve(chunk: tuple[int, int]) -> None:
         some = slice(chunk[0], sum(chunk))
         roots, suits = _suitable_roots(cov[some])
         suits &= (lower[some] < upper[some]).all(axis=1)
-        at = slice(None) if suits.all() else suits  # A slice makes no copies.
-        found = _from_roots(roots[at], lower[some][at], upper[some][at], law, sample, differentiate)
-        for whole, part in zip(out, found, strict=False):
-            whole[some][at] = part
+        roots, at = roots[suits], chunk[0] + np.flatnonzero(suits)
+        keep_better(_from_roots(roots, lower[at], upper[at], sample, differentiate), at)
+        if law.n_scales and (rough := out.effective[at] < plan.enough_effective).any():
+            roots, at = roots[rough], at[rough]
+            keep_better(_with_tilted_scale(roots, lower[at], upper[at], law, sample, differentiate), at)
 
     list(in_parallel(solve, chunks(0, count, max(_TASK_WORK // (plan.N * d), 1))))
-    if (unseen := np.isnan(out.effective)).any():
-        for whole, blank in zip(out, Logs.unsolved(1, d, differentiate), strict=True):
-            whole[unseen] = blank
     return out

@@ -41,6 +41,38 @@ def test_small_probabilities_have_their_logarithms(known):
     assert _within_four_errors(values, known.log_inside) and np.std(values) < 0.1
 
 
+@pytest.mark.parametrize(
+    "law", [{"df": 0.5}, {"df": 5.0}, {"law": "laplace"}], ids=["t 0.5", "t 5", "Laplace"]
+)
+@pytest.mark.parametrize(("low", "high"), [(-0.2, 0.2), (8.0, 9.0), (6.0, np.inf)])
+def test_a_box_that_needs_an_unusual_scale_has_its_logarithm_and_gradient(law, low, high):
+    below, above = (
+        one_factor(np.array([[0.7, stretch * low, stretch * high]]), np.array([40]), **law)
+        for stretch in (0.999, 1.001)
+    )
+    cov = below.arguments["cov"]
+
+    def value(by_bounds, by_cov, seed):
+        bounds = {"lower": by_bounds * low, "upper": by_bounds * high if high < np.inf else high}
+        return hisrd.sampled_log_probability(cov=cov / by_cov**2, **bounds, **law, N=256, seed=seed)
+
+    with jax.enable_x64(True):
+        found = [jax.value_and_grad(value, (0, 1))(1.0, 1.0, seed) for seed in SEEDS]
+    values, slopes = (np.array(part) for part in zip(*found, strict=True))
+    assert _within_four_errors(values, (below.log_inside + above.log_inside) / 2) and values.std() < 0.04
+    assert _within_four_errors(slopes[:, 0], (above.log_inside - below.log_inside) / 0.002)
+    np.testing.assert_allclose(slopes[:, 1], slopes[:, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("law", [{"df": 4.0}, {"law": "laplace"}])
+def test_a_long_probit_under_heavy_tails_is_as_accurate_as_a_gaussian_one(law):
+    """An orthant does not depend on the scale, so a Gaussian chain gives its answer."""
+    yes = np.arange(80) // 5 % 2 == 0
+    known = chain(0.8, np.where(yes, 0.0, -np.inf), np.where(yes, np.inf, 0.0))
+    values = [float(hisrd.sampled_log_probability(**known.arguments, **law, N=256, seed=s)) for s in SEEDS]
+    assert _within_four_errors(values, known.log_inside) and np.std(values) < 0.2
+
+
 def test_the_gradient_of_a_small_singular_problem_is_good_to_a_percent():
     high, low = (hisrd.probability(cov=SMOOTH, upper=level, rtol=0.003, seed=0) for level in (-2.8, -3.2))
     slope, error = (
