@@ -19,9 +19,14 @@ from .tilted import MAX_VARIABLES
 _VECTORS = {"mean": 0.0, "lower": -np.inf, "upper": np.inf}
 # Values that no check objects to. Matrices of ones are of rank 1, and so are factored at once.
 _HARMLESS = {"mean": 1e100, "lower": -np.inf, "upper": np.inf, "entry_error": 0.0}
-# A call without traced arguments warns if it has this many times fewer effective samples than are aimed at.
+# A call warns if a problem has this many times fewer effective samples than are aimed at.
 # Between a tenth and a half of that aim, a quarter of the logarithms tried were off by 0.3 or more.
 _ROUGH = 2
+# The text never changes, so that Python shows it once and not at each step of an optimiser.
+_FEW_SAMPLES = (
+    "few samples carry the estimate, so it may be far too small. Raise N, or check the value with "
+    "`probabilities`. At a stray step of an optimiser or a sampler this does no harm."
+)
 # The matrices that are solved together have this many entries, which is 16 MB.
 _NUMBERS_AT_ONCE = 2**21
 
@@ -108,8 +113,10 @@ class SampledBatch:
                 whole[at] = part
         for gradient in found[1:]:
             gradient[np.isnan(found[0])], gradient[found[0] == -np.inf] = np.nan, 0.0
-        if not arrays and effective[0] < self.plan.enough_effective / _ROUGH:
-            warnings.warn("few samples carry the estimate, so it may be far too small", ConvergenceWarning, 4)
+        # A rough probability is a small one, and an optimiser that traces it needs none of its digits.
+        digits_matter = self.logarithm or not arrays
+        if digits_matter and (effective[~np.isnan(found[0])] < self.plan.enough_effective / _ROUGH).any():
+            warnings.warn(_FEW_SAMPLES, ConvergenceWarning, stacklevel=4)
         if not self.logarithm:
             values = np.exp(found[0])
             found = [values, *((gradient.T * values).T for gradient in found[1:])]

@@ -66,6 +66,7 @@ def test_a_small_disc_under_a_long_thin_gaussian():
 
 
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.filterwarnings("ignore:few samples carry")
 def test_a_fixed_sample_never_starts_a_run_to_a_tolerance(law, work, monkeypatch):
     monkeypatch.setattr(choice, "_with_particles", None)  # at these sizes they would cost too much
     for number in range(12):

@@ -166,3 +166,15 @@ def test_a_logarithm_that_is_far_off_comes_with_a_warning(seed):
         warnings.simplefilter("always", hisrd.ConvergenceWarning)
         miss = hisrd.sampled_log_probability(**in_order, seed=seed) + special.gammaln(26)
     assert caught or abs(miss) < 4 / np.sqrt(50)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.grad, lambda total: jax.jit(jax.grad(total))])
+def test_a_traced_batch_warns_if_one_of_its_logarithms_is_rough_and_only_then(transform):
+    def value(width):
+        simplex = {"A": np.vstack([np.eye(20), -np.ones(20)]), "lower": jnp.r_[jnp.zeros(20), -width]}
+        return hisrd.sampled_log_probability(mean=jnp.full(20, 3.0), cov=np.eye(20), **simplex, N=256)
+
+    total = transform(lambda widths: jax.vmap(value)(widths).sum())
+    jax.block_until_ready(total(jnp.array([90.0, 80.0, np.nan])))  # Here a warning would be an error.
+    with pytest.warns(hisrd.ConvergenceWarning, match="few samples"):
+        jax.block_until_ready(total(jnp.array([90.0, 0.1, 80.0])))
