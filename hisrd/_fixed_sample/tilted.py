@@ -39,6 +39,9 @@ _MIN_DEVIATION_OF_FEW = 0.01
 _FEW = 10
 # Single precision can leave this much relative asymmetry.
 ASYMMETRY = 1e-6
+# With a smaller share of effective samples, the scale is tilted too. A fixed count would let a long sample
+# keep an error that a short one is rid of.
+_MIN_EFFECTIVE_SHARE = 0.25
 # One sweep takes this many samples, so that its arrays stay in the cache.
 _SWEEP_SAMPLES = 256
 # A task has about this many samples times variables, some ten milliseconds.
@@ -196,7 +199,7 @@ def tilted_logs(
         suits &= (lower[some] < upper[some]).all(axis=1)
         roots, at = roots[suits], chunk[0] + np.flatnonzero(suits)
         keep_better(_from_roots(roots, lower[at], upper[at], sample, differentiate), at)
-        if law.n_scales and (rough := out.effective[at] < plan.enough_effective).any():
+        if law.n_scales and (rough := out.effective[at] < _MIN_EFFECTIVE_SHARE * plan.N).any():
             roots, at = roots[rough], at[rough]
             keep_better(_with_tilted_scale(roots, lower[at], upper[at], law, sample, differentiate), at)
 
