@@ -93,7 +93,8 @@ def _cached(function: Callable[..., Any]) -> Any:
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
         index = dispatcher._cache._cache_file
-        index._source_stamp = index._source_stamp, source_stamp(Path(function.__code__.co_filename))
+        # Numba compares the version before it unpickles the index, which can name classes that are gone.
+        index._version = index._version, source_stamp(Path(function.__code__.co_filename))
     except (RuntimeError, OSError, AttributeError):
         # No folder is writable, the source is not in files, or Numba's private index has changed.
         dispatcher = numba.njit(**_OPTIONS)(function)

@@ -1,4 +1,7 @@
+import shutil
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -47,3 +50,23 @@ def test_ctrl_c_is_raised_once_the_kernel_is_whole(hears_ctrl_c):
 def test_a_kernel_compiles_in_a_thread_that_cannot_handle_signals(hears_ctrl_c):
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(kernel(eval("lambda x: 2 * x")), 1.5).result() == 3
+
+
+def test_a_cache_that_names_a_class_which_an_update_removed_is_passed_over(root, tmp_path):
+    package = shutil.copytree(
+        root / "hisrd", tmp_path / "hisrd", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (package / "_user.py").write_text(
+        "from ._numerics.compiling import kernel\nfrom ._named import pair\n"
+        "@kernel\ndef first(of): return of[0]\n"
+        "print(first(pair))"
+    )
+    for name in ("Old", "Renamed"):
+        (package / "_named.py").write_text(
+            f"import collections\n{name} = collections.namedtuple('{name}', 'a b')\npair = {name}(1, 2)"
+        )
+        assert (
+            subprocess.check_output([sys.executable, "-c", "import hisrd._user"], cwd=tmp_path).strip()
+            == b"1"
+        )
+    assert list(package.glob("__pycache__/_user.first*.nbi"))
