@@ -7,6 +7,7 @@ import numpy as np
 
 from .._engine.goal import REPLICATES
 from .._estimators.conditioning.compiled_sweep import Tilted, empty_path, sweep
+from .._estimators.conditioning.scale_tilt import Peaks, tilted_scale
 from .._numerics import simd
 from .._numerics.compiling import helper, kernel
 
@@ -26,6 +27,14 @@ class Round(NamedTuple):
     log_unit: np.ndarray
     sums: np.ndarray  # The values of each replicate are added to these, in units of exp(log_unit).
     squares: np.ndarray
+
+
+class Scales(NamedTuple):
+    """How the random scale is drawn."""
+
+    table: np.ndarray  # This has the law's log inverse scales, for `_own_scales`.
+    law: np.ndarray  # This is what `scale_law_of` gives.
+    peaks: Peaks  # A problem whose mode is NaN takes the law's own scales.
 
 
 @helper
@@ -50,7 +59,7 @@ def _shifted(digits: np.ndarray, key: np.uint64, uniforms: np.ndarray) -> None:
 
 
 @helper
-def _scales(log_inverse_scales: np.ndarray, uniforms: np.ndarray, inverse_scale: np.ndarray) -> None:
+def _own_scales(log_inverse_scales: np.ndarray, uniforms: np.ndarray, inverse_scale: np.ndarray) -> None:
     """By interpolation in a table at even steps of the normal score, from −MAX_SCORE to MAX_SCORE. The
     quantiles of the χ law would cost more than all the rest.
     """
@@ -61,6 +70,20 @@ def _scales(log_inverse_scales: np.ndarray, uniforms: np.ndarray, inverse_scale:
             log_inverse_scales[below]
             + (position - below) * (log_inverse_scales[below + 1] - log_inverse_scales[below])
         )
+
+
+@helper
+def _draw_scales(
+    scales: Scales, at: int, uniforms: np.ndarray, inverse_scale: np.ndarray, log_weights: np.ndarray
+) -> None:
+    mode, sd = scales.peaks.mode[at], scales.peaks.sd[at]
+    if math.isnan(mode):
+        _own_scales(scales.table, uniforms, inverse_scale)
+        for i in range(len(uniforms)):
+            log_weights[i] = 0.0
+    else:
+        for i in range(len(uniforms)):
+            inverse_scale[i], log_weights[i] = tilted_scale(uniforms[i], mode, sd, scales.law)
 
 
 @helper
@@ -77,23 +100,23 @@ def _add(values: np.ndarray, at: int, todo: Round) -> None:
 
 
 @kernel
-def add_conditioning(boxes: Tilted, log_inverse_scales: np.ndarray | None, todo: Round) -> None:
-    """The values are the probability. The table of scales is None for the Gaussian law."""
+def add_conditioning(boxes: Tilted, scales: Scales | None, todo: Round) -> None:
+    """The values are the probability. The Gaussian law has no `scales`."""
     uniforms, n = np.empty(todo.digits.shape[1:]), todo.digits.shape[2]
-    inverse_scale, values = np.empty(n), np.empty(n)
+    inverse_scale, scale_weight, values = np.empty(n), np.empty(n), np.empty(n)
     path = empty_path(boxes.unit.shape[1], n)
     for i in range(n):
-        inverse_scale[i] = 1.0
+        inverse_scale[i], scale_weight[i] = 1.0, 0.0
     for at in todo.which:
         box = Tilted(boxes.unit[at], boxes.lower[at], boxes.upper[at], boxes.shifts[at])
         for block in range(len(todo.digits)):
             _shifted(todo.digits[block], todo.keys[at], uniforms)
-            if log_inverse_scales is not None:
-                _scales(log_inverse_scales, uniforms[0], inverse_scale)
+            if scales is not None:
+                _draw_scales(scales, at, uniforms[0], inverse_scale, scale_weight)
             sweep(box, uniforms[len(uniforms) - len(box.unit) :], inverse_scale, path)
             log_weight, log_unit = path.log_weight, todo.log_unit[at]
             for i in range(n):
-                exponent = log_weight[i] - log_unit
+                exponent = log_weight[i] + scale_weight[i] - log_unit
                 values[i] = simd.exp(min(max(exponent, -300.0), 300.0)) if exponent > -300.0 else 0.0
             _add(values, at, todo)
 

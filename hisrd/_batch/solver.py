@@ -11,6 +11,7 @@ import numpy as np
 from .._engine.automatic import estimate
 from .._engine.estimate import shortfall
 from .._engine.goal import REPLICATES, Goal
+from .._estimators.conditioning.scale_tilt import scale_law_of
 from .._estimators.result import INSIDE, OUTSIDE
 from .._fields.covariance import factorize
 from .._numerics.compiling import clock
@@ -115,7 +116,8 @@ class Solver:
         if not found.converged.all():
             blocks = int(np.clip(goal.max_samples / _BLOCK, 1, _MAX_BLOCKS))
             digits = _digits(self.law.n_scales + chunk.problems.cov.shape[1], self.seed)[:blocks]
-            design = Design(digits, None if gaussian else _log_inverse_scales(self.law), *aims)
+            table = None if gaussian else _log_inverse_scales(self.law)
+            design = Design(digits, table, scale_law_of(self.law), *aims)
             keys = np.random.SeedSequence((self.seed, chunk.first)).generate_state(chunk.size, np.uint64)
             for d in np.unique(problems.size[~found.converged]).tolist():
                 which = np.flatnonzero(~found.converged & (problems.size == d))

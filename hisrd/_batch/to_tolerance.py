@@ -15,9 +15,10 @@ from .._engine.run import FEW_EFFECTIVE_SAMPLES, INFLATION
 from .._estimators.conditioning.compiled_sweep import Tilted, untilted
 from .._estimators.conditioning.minimax_tilt import STIFF
 from .._estimators.conditioning.saddle import saddles
+from .._estimators.conditioning.scale_tilt import AT_MODE, Peaks, at_scale, scale_peaks, tilted_scales
 from .._estimators.protocol import MAYBE_SMALL, MIN_HITS, MISSED_SAMPLES
 from .answers import CONDITIONING, MIN_VARIOGRAM, ROUNDING, TILTING, WORST_FACE, Answers
-from .block_values import POINTS, Round, add_conditioning, add_worst_face
+from .block_values import POINTS, Round, Scales, add_conditioning, add_worst_face
 from .standardise import Ordered
 
 # Failures are sampled if the risks add up to less than this. They then seldom overlap.
@@ -33,27 +34,48 @@ class Design(NamedTuple):
 
     digits: np.ndarray  # These are as in `Round`, for all the blocks that the budget allows.
     log_inverse_scales: np.ndarray | None  # It is None for the Gaussian law.
+    scale_law: np.ndarray
     tol: float
     rtol: float
 
 
-def _methods(problems: Ordered, boxes: Tilted) -> tuple[np.ndarray, np.ndarray]:
-    """For the Gaussian law: each problem's method, and the log of the most that one of its samples can be.
-
-    The boxes of those that are tilted get their shifts.
-    """
+def _plain_methods(problems: Ordered) -> tuple[np.ndarray, np.ndarray]:
+    """For the Gaussian law: each problem's method, and the log of the most that one of its samples can be."""
     log_risks = special.log_ndtr(-problems.levels).reshape(len(problems.root), -1)
     largest = log_risks.max(axis=1)
     log_risk = largest + np.log(np.exp(log_risks - largest[:, None]).sum(axis=1))
     strongest = np.abs(np.tril(problems.corr, -1)).max(axis=(1, 2))
     is_likely = (log_risk < math.log(_LIKELY)) & (strongest < 1 - MIN_VARIOGRAM)
-    method, log_unit = np.where(is_likely, WORST_FACE, CONDITIONING), np.where(is_likely, log_risk, 0.0)
-    can_be_tilted = problems.root.diagonal(0, 1, 2).min(axis=1) > STIFF
-    small = np.flatnonzero(~is_likely & (problems.log_guess < math.log(MAYBE_SMALL)) & can_be_tilted)
+    return np.where(is_likely, WORST_FACE, CONDITIONING), np.where(is_likely, log_risk, 0.0)
+
+
+def _tilt(boxes: Tilted, scales: Scales | None, which: np.ndarray) -> np.ndarray:
+    """Fill in the shifts of these boxes, and the peaks of their scales. Returns the logs of their weights at
+    the saddle points, or NaN for a box that has none and stays as it was."""
+    some = Tilted(*(of[which] for of in boxes))
+    if scales is None:
+        heights = saddles(some)[0]
+    else:
+        peaks = scale_peaks(some, scales.law)
+        some = at_scale(some, peaks.mode)
+        heights = saddles(some)[0] + tilted_scales(np.array([AT_MODE]), peaks, scales.law)[1][:, 0]
+        scales.peaks.mode[which] = np.where(np.isnan(heights), np.nan, peaks.mode)
+        scales.peaks.sd[which] = peaks.sd
+    boxes.shifts[which] = some.shifts
+    return heights
+
+
+def _methods(problems: Ordered, boxes: Tilted, scales: Scales | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each problem's method, and the log of the unit of its samples. Small probabilities are tilted."""
+    count = len(problems.root)
+    method, log_unit = (
+        _plain_methods(problems) if scales is None else (np.full(count, CONDITIONING), np.zeros(count))
+    )
+    can_be_tilted = (method == CONDITIONING) & (problems.root.diagonal(0, 1, 2).min(axis=1) > STIFF)
+    small = np.flatnonzero(can_be_tilted & (problems.log_guess < math.log(MAYBE_SMALL)))
     if len(small):
-        tilted = Tilted(*(of[small] for of in boxes))
-        heights = saddles(tilted)[0]
-        boxes.shifts[small], found = tilted.shifts, ~np.isnan(heights)
+        heights = _tilt(boxes, scales, small)
+        found = ~np.isnan(heights)
         method[small[found]], log_unit[small[found]] = TILTING, heights[found]
     return method, log_unit
 
@@ -73,9 +95,11 @@ def sample_to_tolerance(problems: Ordered, keys: np.ndarray, design: Design, goa
     count, d = problems.root.shape[:2]
     boxes = untilted(problems.root, -problems.levels[:, 0], problems.levels[:, 1])
     gaussian, width = design.log_inverse_scales is None, REPLICATES * POINTS
-    method, log_unit = (
-        _methods(problems, boxes) if gaussian else (np.full(count, CONDITIONING), np.zeros(count))
-    )
+    scales = None
+    if design.log_inverse_scales is not None:
+        no_peaks = Peaks(np.full(count, np.nan), np.full(count, np.nan))
+        scales = Scales(design.log_inverse_scales, design.scale_law, no_peaks)
+    method, log_unit = _methods(problems, boxes, scales)
     risks, hit_rates = _rows_at_risk(problems)
     sums, squares = np.zeros((count, REPLICATES)), np.zeros(count)
     out = Answers.unsolved(count)._replace(
@@ -88,7 +112,7 @@ def sample_to_tolerance(problems: Ordered, keys: np.ndarray, design: Design, goa
         if by_faces.any():
             add_worst_face(problems.root, problems.corr, problems.levels, todo._replace(which=left[by_faces]))
         if not by_faces.all():
-            add_conditioning(boxes, design.log_inverse_scales, todo._replace(which=left[~by_faces]))
+            add_conditioning(boxes, scales, todo._replace(which=left[~by_faces]))
         blocks += len(digits)
 
         n, unit = blocks * width, np.exp(log_unit[left])

@@ -138,13 +138,13 @@ def _mean_square(mean: np.ndarray, root: np.ndarray) -> float:
 
 @helper
 def fitted_guide(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale_law: np.ndarray) -> Guide:
-    """For unit rows. With `scale_law` = (a, b, c), x = log s has the log density a x − b exp(c x).
+    """For unit rows. `scale_law` is that of x = log s, as `scale_law_of` gives it.
 
     The set's log probability has the slope rank − E|z|² in x. The search brackets the x at which the two
     slopes cancel, and halves the bracket until it is no wider than the peak. If the event is likely, the
     guide is the law itself, with no width for the scale.
     """
-    (a, b, c), rank = scale_law, rows.shape[1]
+    (a, b, c, _), rank = scale_law, rows.shape[1]
     root, tau = np.empty((rank, rank)), np.empty(len(rows))
     # The two ends of the bracket, with the slopes and the means there.
     ends = np.array([-np.inf, np.inf])

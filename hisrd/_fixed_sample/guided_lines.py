@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._estimators.conditioning.scale_tilt import scale_law_of, tilted_scale
 from .._numerics.compiling import helper, kernel
-from .._numerics.laws import Laplace, Law, StudentT
+from .._numerics.laws import Law
 from .._numerics.log_rectangle import MAX_LOG_DERIVATIVE
 from .._numerics.normal import LOG_ROOT_2PI, log_mass, to_normal
 from .._numerics.rays import clip_to_rows
@@ -25,11 +26,6 @@ from .plain_lines import Plan
 # Each line is turned at random by about this much, since a face parallel to all lines would get no
 # derivative.
 _WOBBLE = 0.3
-# The log of the scale is drawn from a logistic law with this scale, in deviations. Its tails are then heavy
-# enough for weights of finite variance.
-_LOGISTIC_SCALE = 0.7
-# The Laplace law needs a wider one for its gradient, whose terms grow with the inverse scale.
-_LAPLACE_SCALE = 1.3
 # The law has heavier tails than its guide, so a rare draw could carry all the weight. This share of the draws
 # is therefore made wider, as a defensive mixture (Hesterberg, 1995).
 _WIDE_SHARE = 0.125
@@ -56,15 +52,14 @@ class _Sample(NamedTuple):
     wobble: np.ndarray  # (N, rank)
     uniform: np.ndarray  # (N,), for the scale
     inverse_scale: np.ndarray  # (N,), the law's own scale at those uniforms
-    scale_law: np.ndarray  # see `fitted_guide`
-    log_normaliser: float  # of that law
+    scale_law: np.ndarray  # see `scale_law_of`
 
 
 @helper
 def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.ndarray, ...]:
     """Their nearest points to the origin and their unit directions, both (rank, count); scales; log
     weights."""
-    (a, b, c), rank = sample.scale_law, len(guide.mean)
+    rank, has_scale = len(guide.mean), sample.scale_law[0] != 0
     heading = np.dot(guide.mean, guide.root)
     e = np.empty((rank, count))
     rest = np.empty((rank, count))
@@ -84,16 +79,10 @@ def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.nd
         log_wide = math.log(wide_share) - half_square / _WIDENING**2 - (rank - 1) * math.log(_WIDENING)
         log_density = np.logaddexp(math.log1p(-wide_share) - half_square, log_wide)
         log_weights[i] += 0.5 * math.log(square) - log_density
-        if c and guide.log_inverse_scale_sd:
-            u, width = (
-                sample.uniform[first + i],
-                (_LOGISTIC_SCALE if c > 0 else _LAPLACE_SCALE) * guide.log_inverse_scale_sd,
-            )
-            x = guide.log_inverse_scale + width * math.log(u / (1 - u))
-            inverse_scale[i] = math.exp(x)
-            log_weights[i] += (
-                sample.log_normaliser + a * x - b * math.exp(c * x) + math.log(width / u / (1 - u))
-            )
+        if has_scale and guide.log_inverse_scale_sd:
+            uniform, mode, sd = sample.uniform[first + i], guide.log_inverse_scale, guide.log_inverse_scale_sd
+            inverse_scale[i], scale_weight = tilted_scale(uniform, mode, sd, sample.scale_law)
+            log_weights[i] += scale_weight
     points, directions = np.dot(guide.root, rest), np.dot(guide.root, e)
     for i in range(count):
         square, along = 0.0, 0.0
@@ -169,23 +158,14 @@ def _solve(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Samp
         _solve_one(rows[at], lower[at], upper[at], sample, out, at)
 
 
-def _scale_law(law: Law) -> np.ndarray:
-    if isinstance(law, StudentT):
-        return np.array([law.df, law.df / 2, 2.0])
-    return np.array([-2.0, 1.0, -2.0] if isinstance(law, Laplace) else [0.0, 0.0, 0.0])
-
-
 def guided_logs(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, plan: Plan) -> RowLogs:
     """For (problems, M, rank) unit rows and (problems, M) bounds. The value is −∞ if no line meets the
     set."""
     count, M, rank = rows.shape
-    uniforms, scale_law = sequence(plan.sampler, law.n_scales + rank, plan.seed)(0, plan.N), _scale_law(law)
+    uniforms, scale_law = sequence(plan.sampler, law.n_scales + rank, plan.seed)(0, plan.N), scale_law_of(law)
     wobble = np.random.default_rng(plan.seed).standard_normal((plan.N, rank)) * _WOBBLE / math.sqrt(rank)
-    log_normaliser = (
-        float(law.log_inverse_scale_density(np.zeros(())) + scale_law[1]) if law.n_scales else 0.0
-    )
     w = np.ascontiguousarray(to_normal(uniforms[law.n_scales :]).T)
-    sample = _Sample(w, wobble, uniforms[0], law.inverse_scale(uniforms[0]), scale_law, log_normaliser)
+    sample = _Sample(w, wobble, uniforms[0], law.inverse_scale(uniforms[0]), scale_law)
     grad_lower, grad_upper = np.zeros((2, count, M))
     out = RowLogs(np.full(count, -np.inf), np.zeros(count), grad_lower, grad_upper, np.zeros(rows.shape))
 

@@ -21,12 +21,12 @@ from .._estimators.conditioning.compiled_sweep import (
     untilted,
 )
 from .._estimators.conditioning.saddle import add_through_shifts, saddles
+from .._estimators.conditioning.scale_tilt import scale_law_of, scale_peaks, tilted_scales
 from .._numerics.compiling import kernel
 from .._numerics.laws import Law
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel
 from .plain_lines import Plan
-from .scale_tilt import tilted_scales
 
 # Past this many variables the tilt takes too long, and its weights degenerate.
 MAX_VARIABLES = 256
@@ -68,7 +68,7 @@ class Logs(NamedTuple):
 
 class _Sample(NamedTuple):
     uniforms: np.ndarray  # (sweeps, d, width)
-    scale_uniforms: np.ndarray  # (sweeps, width)
+    scale_uniforms: np.ndarray  # (sweeps · width,)
     # The scales and their weights are (boxes, sweeps, width), or (1, sweeps, width) if the boxes share them.
     inverse_scale: np.ndarray
     log_weights: np.ndarray
@@ -140,7 +140,7 @@ def _fixed_sample(plan: Plan, law: Law, d: int) -> _Sample:
     points = sequence(plan.sampler, law.n_scales + d, plan.seed)(0, sweeps * width)
     uniforms = np.ascontiguousarray(points[law.n_scales :].reshape(d, sweeps, width).swapaxes(0, 1))
     inverse_scale = law.inverse_scale(points[0]).reshape(1, sweeps, width)
-    scale_uniforms = points[0].reshape(sweeps, width).copy()  # A view would keep all the points in memory.
+    scale_uniforms = points[0].copy()  # A view would keep all the points in memory.
     return _Sample(uniforms, scale_uniforms, inverse_scale, np.zeros(inverse_scale.shape), plan.N)
 
 
@@ -170,10 +170,13 @@ def _with_tilted_scale(
     roots: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, sample: _Sample, differentiate: bool
 ) -> Logs:
     """The bounds take up the likeliest scale, so that the variables are tilted for it."""
-    likeliest, relative, log_weights = tilted_scales(
-        untilted(roots, lower, upper), law, sample.scale_uniforms
+    scale_law = scale_law_of(law)
+    peaks = scale_peaks(untilted(roots, lower, upper), scale_law)
+    drawn, log_weights = tilted_scales(sample.scale_uniforms, peaks, scale_law)
+    likeliest, shape = np.exp(peaks.mode)[:, None], (len(roots), *sample.inverse_scale.shape[1:])
+    sample = sample._replace(
+        inverse_scale=(drawn / likeliest).reshape(shape), log_weights=log_weights.reshape(shape)
     )
-    sample = sample._replace(inverse_scale=relative, log_weights=log_weights)
     found = _from_roots(roots, likeliest * lower, likeliest * upper, sample, differentiate)
     return found._replace(grad_lower=likeliest * found.grad_lower, grad_upper=likeliest * found.grad_upper)
 

@@ -51,9 +51,14 @@ def test_far_orthants_keep_their_digits(rho, a, b):
         (8, 0.99, -np.inf, 45.0, {}, "worst-face"),
         (4, 0.7, -1.0, 2.0, {"df": 4.0}, "conditioning"),
         (2, 0.7, -1.0, 2.0, {"law": "laplace"}, "conditioning"),
+        (12, 0.7, 3.0, 3.5, {"df": 4.0}, "tilting"),
+        (12, 0.5, 0.0, 0.4, {"law": "laplace"}, "tilting"),
+        # Most of the mass lies in a peak of the scale, and the rest in a long tail beside it.
+        (12, 0.0, -0.2, np.inf, {"df": 0.5}, "tilting"),
     ],
 )
-def test_two_standard_errors_cover_the_truth(d, loading, lower, upper, law, method):
+def test_two_standard_errors_cover_the_truth(d, loading, lower, upper, law, method, monkeypatch):
+    monkeypatch.setattr(solver, "estimate", None)  # None of these needs the engine, which is far slower.
     known, count = one_factor(np.array([[loading, lower, upper]]), np.array([d]), **law), 400
     found = hisrd.probabilities(**known.arguments, mean=np.zeros((count, 1)), rtol=0.01, seed=0)
     assert set(found.method) == {method} and found.log_stderr.max() <= 0.01
