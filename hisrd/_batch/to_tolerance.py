@@ -15,7 +15,7 @@ from .._engine.run import FEW_EFFECTIVE_SAMPLES, INFLATION
 from .._estimators.conditioning.compiled_sweep import Tilted, untilted
 from .._estimators.conditioning.minimax_tilt import STIFF
 from .._estimators.conditioning.saddle import saddles
-from .._estimators.conditioning.scale_tilt import AT_MODE, Peaks, at_scale, scale_peaks, tilted_scales
+from .._estimators.conditioning.scale_tilt import Peaks, tilt_with_scale
 from .._estimators.protocol import MAYBE_SMALL, MIN_HITS, MISSED_SAMPLES
 from .answers import CONDITIONING, MIN_VARIOGRAM, ROUNDING, TILTING, WORST_FACE, Answers
 from .block_values import POINTS, Round, Scales, add_conditioning, add_worst_face
@@ -50,15 +50,13 @@ def _plain_methods(problems: Ordered) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _tilt(boxes: Tilted, scales: Scales | None, which: np.ndarray) -> np.ndarray:
-    """Fill in the shifts of these boxes, and the peaks of their scales. Returns the logs of their weights at
-    the saddle points, or NaN for a box that has none and stays as it was."""
+    """Fill in the shifts of these boxes, and the peaks of their scales. Returns the logs of their largest
+    weights, or NaN for a box that has none and stays as it was."""
     some = Tilted(*(of[which] for of in boxes))
     if scales is None:
         heights = saddles(some)[0]
     else:
-        peaks = scale_peaks(some, scales.law)
-        some = at_scale(some, peaks.mode)
-        heights = saddles(some)[0] + tilted_scales(np.array([AT_MODE]), peaks, scales.law)[1][:, 0]
+        peaks, heights = tilt_with_scale(some, scales.law)
         scales.peaks.mode[which] = np.where(np.isnan(heights), np.nan, peaks.mode)
         scales.peaks.sd[which] = peaks.sd
     boxes.shifts[which] = some.shifts

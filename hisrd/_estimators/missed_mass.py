@@ -10,9 +10,9 @@ from bisect import bisect_left
 import numpy as np
 from scipy import special
 
-from .._numerics.laws import Law
+from .._numerics.laws import Laplace, Law
 from .._standard_form.polytope import Polytope
-from .protocol import MIN_HITS
+from .protocol import MIN_HITS, MISSED_SAMPLES
 
 # The furthest of n normal numbers has about this standard deviation, for any n that we meet.
 _EDGE = 0.4
@@ -29,6 +29,19 @@ class MissedMass:
 
     def missed_mass(self, n: float) -> float:
         return self._risk_up_to[bisect_left(self._shares, MIN_HITS / n)]
+
+
+def at_unseen_scales(polytope: Polytope, n: float) -> float:
+    """The Laplace law has much mass at tiny scales, where a set that barely holds the mean becomes certain.
+
+    Past the last scale that is well sampled, the probability given the scale can change by no more than the
+    sum of the rows' changes.
+    """
+    if not isinstance(polytope.law, Laplace):
+        return 0.0
+    last_seen = polytope.law.inverse_scale(np.array([max(1 - MIN_HITS / n, 0.0)]))
+    distances = np.abs([polytope.lower, polytope.upper])
+    return MISSED_SAMPLES / n * float(special.ndtr(-last_seen * distances[distances > 0]).sum())
 
 
 class ParallelLines:

@@ -7,17 +7,18 @@ ones leave it. The sample's value is the product of those intervals' masses.
 import math
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from ..._numerics import cost_model, simd
 from ..._numerics.compiling import kernel
 from ..._numerics.normal import fill_quantiles, truncated
 from ..._standard_form.polytope import Polytope, Sensitivity
-from ..missed_mass import MissedMass
+from ..missed_mass import MissedMass, at_unseen_scales
 from ..protocol import MAYBE_SMALL, SMALL, Estimator, Offer, Points, Situation
 from ..result import exp, log, scale_for
 from .compiled_sweep import add_derivative, adjoint_in, cholesky_adjoint, untilted
 from .minimax_tilt import Tilt, minimax_tilt
+from .scale_tilt import scale_law_of, tilted_scales
 from .triangle import Triangle, is_affordable, riskiest_first
 
 # An interval with less mass is drawn from with care. One minus two tails would leave it under six digits.
@@ -132,11 +133,13 @@ class Conditioning(Estimator):
 
     def _scales(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The law's inverse scales, and their log weights."""
-        law, shift = self.polytope.law, self._tilt.scale_shift if self._tilt else 0.0
-        if not shift:
+        law = self.polytope.law
+        if not self._tilt or self._tilt.peak is None:
             return law.inverse_scale(uniforms), np.zeros(len(uniforms))
-        scores = special.ndtri(uniforms) + shift
-        return law.inverse_scale_at(scores), shift * (0.5 * shift - scores)
+        inverse_scale, log_weights = tilted_scales(
+            np.ascontiguousarray(uniforms), self._tilt.peak, scale_law_of(law)
+        )
+        return inverse_scale[0], log_weights[0]
 
     def _sample(self, uniforms: np.ndarray) -> tuple[Points, np.ndarray]:
         t, law, n = self.triangle, self.polytope.law, uniforms.shape[1]
@@ -196,7 +199,7 @@ class Conditioning(Estimator):
         return Sensitivity(lower, upper, (grad_triangle @ t.basis)[back])
 
     def missed_mass(self, n: float) -> float:
-        return exp(log(self._missed.missed_mass(n)) - self.log_scale)
+        return exp(log(self._missed.missed_mass(n) + at_unseen_scales(self.polytope, n)) - self.log_scale)
 
 
 def offers(situation: Situation) -> list[Offer]:

@@ -9,45 +9,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.laws import Law
-from .compiled_sweep import Tilted
+from .compiled_sweep import untilted
 from .saddle import saddles
+from .scale_tilt import Peaks, scale_law_of, tilt_with_scale
 
 # Rows with a smaller conditional deviation make the saddle point ill-conditioned, and get no tilt.
 STIFF = 1e-3
-# The normal score of the scale climbs by these steps. A quarter of a deviation is close enough.
-_SCORE_STEPS = (-2.0, 2.0, -1.0, 1.0, -0.5, 0.5, -0.25, 0.25)
-# It stays within this limit, which keeps the normal tail a float.
-_MAX_SCORE = 30
 
 
 class Tilt(NamedTuple):
     shifts: np.ndarray
-    scale_shift: float  # of the normal score of the scale variable
+    peak: Peaks | None  # of the random scale, as a stack of one
     log_weight_bound: float
 
 
 def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law) -> Tilt | None:
     """None if no saddle point was found, as when the set is empty."""
-    diagonal = triangle.diagonal()
-    size = int(np.argmax(np.append(diagonal, 0.0) < STIFF))
-    diagonal = diagonal[:size]
-    unit = triangle[:size, :size] / diagonal[:, None]
-
-    def at(score: float) -> tuple[float, Tilt | None]:
-        inverse_scale = law.inverse_scale_at(np.array([score]))
-        shifts = np.zeros(len(triangle))
-        low, high = (inverse_scale * bound[None, :size] / diagonal for bound in (lower, upper))
-        height = float(saddles(Tilted(unit[None], low, high, shifts[None, :size]))[0][0]) - 0.5 * score**2
-        if math.isnan(height):
-            return -math.inf, None
-        return height, Tilt(shifts, score, min(height, 0.0))
-
-    height, best = at(0.0)
-    if law.n_scales:  # Climb to the scale that contributes most.
-        for step in _SCORE_STEPS:
-            while abs(score := (best.scale_shift if best else 0.0) + step) < _MAX_SCORE:
-                trial, tilt = at(score)
-                if trial <= height:
-                    break
-                height, best = trial, tilt
-    return best
+    size = int(np.argmax(np.append(triangle.diagonal(), 0.0) < STIFF))
+    box = untilted(triangle[None, :size, :size], lower[None, :size], upper[None, :size])
+    with np.errstate(all="ignore"):  # A search that fails ends in NaN.
+        peak, heights = tilt_with_scale(box, scale_law_of(law)) if law.n_scales else (None, saddles(box)[0])
+    shifts = np.pad(box.shifts[0], (0, len(triangle) - size))
+    return None if math.isnan(heights[0]) else Tilt(shifts, peak, min(float(heights[0]), 0.0))

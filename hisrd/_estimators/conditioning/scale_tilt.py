@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..._numerics.compiling import helper, kernel
 from ..._numerics.laws import Laplace, Law, StudentT
@@ -27,8 +28,10 @@ _WIDE_SHARE = 0.125
 _TAIL_REACH = 2.0
 # The scaled bounds take x as within this limit, which keeps 0 · ∞ out of them.
 _FARTHEST = 300.0
-# This uniform draws the mode itself.
-AT_MODE = (1 + _WIDE_SHARE) / 2
+# The search for a second peak goes this many widths of the wide draws, which is as far as their uniforms can.
+_MAX_STEPS = 30
+# A scale whose density is this far below the peak's, 1e-5 of it, does not count in that search.
+_NEGLIGIBLE = 12.0
 
 
 class Peaks(NamedTuple):
@@ -86,7 +89,7 @@ def tilted_scales(uniforms: np.ndarray, peaks: Peaks, scale_law: np.ndarray) -> 
     return inverse_scale, log_weights
 
 
-def at_scale(boxes: Tilted, x: np.ndarray) -> Tilted:
+def _at_scale(boxes: Tilted, x: np.ndarray) -> Tilted:
     """The boxes with their bounds times exp(x), and without shifts."""
     lower, upper = (np.exp(x)[:, None] * bound for bound in (boxes.lower, boxes.upper))
     return Tilted(boxes.unit, lower, upper, np.zeros(lower.shape))
@@ -95,7 +98,7 @@ def at_scale(boxes: Tilted, x: np.ndarray) -> Tilted:
 def _slopes(boxes: Tilted, scale_law: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Of the log density of x given the event. Bounds too far for a saddle point give −∞."""
     a, b, c, _ = scale_law
-    heights, moments = saddles(at_scale(boxes, x))
+    heights, moments = saddles(_at_scale(boxes, x))
     means = (moments[:, None, MEAN] @ boxes.unit)[:, 0]
     of_box = (moments[:, GRAD_LOW] + moments[:, GRAD_HIGH] - means**2).sum(axis=1)
     return np.where(np.isnan(heights), -np.inf, of_box + a - b * c * np.exp(c * x))
@@ -119,3 +122,36 @@ def scale_peaks(boxes: Tilted, scale_law: np.ndarray) -> Peaks:
     variance = (right - left) / (left_slope - right_slope)
     variance[wide] = np.nan
     return Peaks(left + variance * left_slope, np.sqrt(variance))
+
+
+def tilt_with_scale(boxes: Tilted, scale_law: np.ndarray) -> tuple[Peaks, np.ndarray]:
+    """Fill in the shifts that suit the peaks. Also returns the logs of the largest weights, roughly, or NaN.
+
+    Under the Laplace law a box that barely holds the mean has a second peak, at scales so small that all
+    draws are inside. So larger x are tried for as long as the box gains by them. The shifts suit those badly,
+    and their weights count exp(Kullback and Leibler's divergence) times (Chatterjee and Diaconis, 2018).
+    """
+    peaks, steps = scale_peaks(boxes, scale_law), np.arange(1, _MAX_STEPS + 1)
+    at_peak = _at_scale(boxes, peaks.mode)
+    heights = saddles(at_peak)[0]
+    boxes.shifts[:] = at_peak.shifts
+    # The first uniform draws the mode, and each of the others goes a step further.
+    uniforms = np.append((1 + _WIDE_SHARE) / 2, _WIDE_SHARE * special.expit(steps))
+    inverse_scale, log_weights = tilted_scales(uniforms, peaks, scale_law)
+    log_bounds = heights + log_weights[:, 0]
+    floor, rising = log_bounds - _NEGLIGIBLE, np.arange(len(heights))
+    for step in steps:
+        # A height is at most 0, and the density of the draws falls by a factor of e with each step.
+        if not len(rising := rising[log_weights[rising, step] - step > floor[rising]]):
+            break
+        further = _at_scale(Tilted(*(of[rising] for of in boxes)), np.log(inverse_scale[rising, step]))
+        new_heights = saddles(further)[0]
+        gains, log_weight = new_heights > heights[rising], new_heights + log_weights[rising, step]
+        divergence = 0.5 * np.square(further.shifts - boxes.shifts[rising]).sum(axis=1)
+        counts = gains & (log_weight - step > floor[rising])
+        log_bounds[rising] = np.maximum(
+            log_bounds[rising], np.where(counts, log_weight + divergence, -np.inf)
+        )
+        heights[rising] = new_heights
+        rising = rising[gains]
+    return peaks, np.minimum(log_bounds, 0.0)

@@ -33,11 +33,14 @@ _FLATTENING = 0.85
 _CELLS = 32
 
 
-def _next_scale(logs: np.ndarray, heights: np.ndarray) -> float | None:
+def _next_scale(logs: np.ndarray, log_densities: np.ndarray, heights: np.ndarray) -> float | None:
     """Walk outwards until the height is negligible on both sides; then halve the intervals that matter."""
     peak, top = int(heights.argmax()), heights.max()
+    # Under the Laplace law a second peak can follow, for as long as the set gains by larger inverse scales.
+    gains = len(logs) > 1 and np.diff(heights - log_densities)[-1] > 0
+    most_beyond = {0: heights[0], -1: log_densities[-1] if gains else heights[-1]}
     for end, sign in sorted(((0, -1), (-1, 1)), key=lambda pair: -heights[pair[0]]):
-        if heights[end] > top - _NEGLIGIBLE and abs(logs[end]) < _FARTHEST:
+        if most_beyond[end] > top - _NEGLIGIBLE and abs(logs[end]) < _FARTHEST:
             return logs[end] + sign * max(_FIRST_STEP, abs(logs[end]) / 2)
     intervals = np.arange(len(logs) - 1)
     allowed = np.where((intervals == peak) | (intervals == peak - 1), _MAX_RISE_AT_PEAK, _MAX_RISE)
@@ -57,10 +60,11 @@ class ScaleProposal:
         self._law, known = law, {0.0: fitted(1.0, None)}
         while True:
             logs = np.array(sorted(known))
-            heights = law.log_inverse_scale_density(logs) + [known[at].log_probability for at in logs]
+            log_densities = law.log_inverse_scale_density(logs)
+            heights = log_densities + [known[at].log_probability for at in logs]
             if not np.isfinite(heights).all():  # The sites have diverged, as they do for an empty set.
                 raise NotPositive
-            if len(logs) == _MAX_SCALES or (new := _next_scale(logs, heights)) is None:
+            if len(logs) == _MAX_SCALES or (new := _next_scale(logs, log_densities, heights)) is None:
                 break
             known[new] = fitted(np.exp(new), known[logs[np.abs(logs - new).argmin()]])
         self.sites = {float(at): known[at] for at in logs[heights > heights.max() - _MATTERS]}
