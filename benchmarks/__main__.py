@@ -43,6 +43,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "cluster-calibration": lambda: random_calibration.table(
         random_calibration.clustered_trial, random_calibration.CLUSTERED
     ),
+    "scale-calibration": lambda: random_calibration.table(
+        random_calibration.scaled_trial, random_calibration.SCALED
+    ),
     "field-calibration": lambda: random_calibration.table(
         random_calibration.field_trial, random_calibration.FIELDS
     ),

@@ -10,7 +10,15 @@ from tabulate import tabulate
 
 import hisrd
 
-from .random_cases import MOST_VARIABLES, Known, random_clustered, random_problem, random_rough, random_volume
+from .random_cases import (
+    MOST_VARIABLES,
+    Known,
+    random_clustered,
+    random_problem,
+    random_rough,
+    random_scaled,
+    random_volume,
+)
 from .random_fields import MOST_POINTS, random_field
 
 PROBLEMS = 1200
@@ -18,6 +26,7 @@ PROBLEMS = 1200
 _FIRST_ROUGH = 1000
 VOLUMES = 100
 CLUSTERED = 400
+SCALED = 400
 FIELDS = 200
 IN_BATCHES = 1000
 # From this many variables, 5 % is asked for and not 2 %.
@@ -51,6 +60,10 @@ def volume_trial(number: int) -> Trial:
 
 def clustered_trial(number: int) -> Trial:
     return _solved(number, random_clustered(number), 0.02)
+
+
+def scaled_trial(number: int) -> Trial:
+    return _solved(number, random_scaled(number), 0.02)
 
 
 def field_trial(number: int, most_points: int = MOST_POINTS) -> Trial:

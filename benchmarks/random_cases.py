@@ -98,7 +98,7 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
         squares = stats.gamma(law["df"] / 2, scale=2 / law["df"]) if "df" in law else stats.invgamma(1)
         return squares.logpdf(np.exp(logs)) + logs + [given(math.exp(at / 2), False) for at in logs]
 
-    log_inside = _log_integral(over_scales, -30, 22, 161) if law else given(1.0, False)
+    log_inside = _log_integral(over_scales, -30, 30, 161) if law else given(1.0, False)
     log_outside = given(1.0, True) if log_inside > -1e-3 and not law else math.nan
     if not matrix:
         return Known({}, log_inside, log_outside)
@@ -286,6 +286,17 @@ def random_clustered(number: int) -> Known:
         return cluster(min(d, _MOST_WITH_A_SCALE), 0.01, **laws[rng.integers(2)])
     count = 1 if number % 4 == 2 else round(2 * (d / 6) ** rng.random())
     return independent([cluster(d // count, 3e-4) for _ in range(count)])
+
+
+def random_scaled(number: int) -> Known:
+    """Under a t or Laplace law, bounds that are met only at an unusual scale: narrow, far or near ones."""
+    rng = np.random.default_rng((24, number))
+    laws: list[dict[str, Any]] = [{"df": float(rng.choice([1, 3, 10]))}, {"law": "laplace"}]
+    d, loading = round(2 * 30 ** rng.random()), rng.choice([0.0, 0.3, 0.6, 0.9])
+    small, far = 10 ** rng.uniform(-3, -0.3), rng.uniform(1, 10)
+    bounds = [(-small, small), (0.0, small), (-small, np.inf), (far, np.inf), (far, far + small)]
+    lower, upper = bounds[rng.integers(len(bounds))]
+    return one_factor(np.array([[loading, lower, upper]]), np.array([d]), **laws[number % 2])
 
 
 KINDS = {

@@ -22,6 +22,7 @@ from .._estimators.conditioning.compiled_sweep import (
 )
 from .._estimators.conditioning.saddle import add_through_shifts, saddles
 from .._estimators.conditioning.scale_tilt import scale_law_of, scale_peaks, tilted_scales
+from .._estimators.missed_mass import misses_tiny_scales
 from .._numerics.compiling import kernel
 from .._numerics.laws import Law
 from .._numerics.sequences import chunks, sequence
@@ -191,7 +192,9 @@ def tilted_logs(
     out = Logs.unsolved(count, d, differentiate)
 
     def keep_better(found: Logs, at: np.ndarray) -> None:
+        sd = np.sqrt(cov.diagonal(0, 1, 2)[at])
         better = found.effective > out.effective[at]
+        better &= ~misses_tiny_scales(found.value, law, lower[at] / sd, upper[at] / sd)
         for whole, part in zip(out, found, strict=True):
             whole[at[better]] = part[better]
 

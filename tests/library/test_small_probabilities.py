@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -190,6 +191,31 @@ def test_the_gradient_of_an_exact_logarithm():
 )
 def test_small_convex_sets(given, log_exact):
     assert_meets(random_cases.Known({"cov": np.eye(10)} | given, log_exact), max_samples=2**20)
+
+
+@pytest.mark.parametrize(
+    ("d", "rho", "lower", "upper"),
+    [(60, 0.3, -0.02, np.inf), (60, 0.0, -1e-3, np.inf), (60, 0.0, -1e-4, np.inf), (2, 0.5, -1e-4, 1e-4)],
+    ids=["a lesser second peak", "a greater one", "a distant one", "a plateau"],
+)
+def test_the_laplace_law_has_mass_at_tiny_scales(d, rho, lower, upper):
+    known = exchangeable(d, rho, lower, upper, law="laplace")
+    assert_meets(known)
+    in_a_batch = hisrd.probabilities(**known.arguments, rtol=0.02, seed=0)
+    assert in_a_batch.converged and abs(known.score(in_a_batch)) < 4
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", hisrd.ConvergenceWarning)
+        miss = hisrd.sampled_log_probability(**known.arguments) - known.log_inside
+    assert caught or abs(miss) < 4 * 0.1  # A hundred effective samples have an error of 0.1.
+
+
+def test_a_small_disc_under_the_laplace_law():
+    """Its distance from the mean has the tail x K₁(x), at x = √2 times the radius."""
+    x = math.sqrt(2) * 0.01
+    given = {"cov": np.eye(2), "constraint": lambda z: z @ z - 0.01**2, "law": "laplace"}
+    known = random_cases.Known(given, math.log(1 - x * special.k1(x)))
+    scores = [known.score(hisrd.probability(**given, rtol=0.02, seed=seed)) for seed in range(4)]
+    assert abs(np.mean(scores)) < 4 / math.sqrt(len(scores))
 
 
 def test_a_slice_of_the_random_calibration():

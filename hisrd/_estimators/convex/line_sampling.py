@@ -42,8 +42,11 @@ _AMPLE_EFFECTIVE = 0.5
 # The variances are raised by this share, over the root of their number, since a narrow proposal has wild
 # weights.
 _WIDENING = 0.25
-# This share of the lines is drawn from the law itself, which bounds the weights (Hesterberg, 1995).
+# This share of the lines is drawn from the law, which bounds the weights (Hesterberg, 1995).
 _DEFENSIVE = 0.05
+# Its scores of the scale have this deviation. Under the Laplace law, a small set around the mean has its mass
+# spread over all scales down to its own size, which the law's own scores seldom reach.
+_DEFENSIVE_SCORE_SD = 4.0
 # These powers of the weights are tried in turn, until enough lines count.
 _TEMPERING = (1.0, 0.5, 0.25, 0.1, 0.0)
 # A fitted change counts once its square is this many times its variance, which is two standard errors.
@@ -124,6 +127,11 @@ def _nearest_point(event: ConvexEvent) -> _Quadratic:
         return _Quadratic(z, float(value), *slopes)
 
 
+def _log_ratio(y: np.ndarray, centre: np.ndarray | float, sd: np.ndarray) -> np.ndarray:
+    """Of the density of independent normal coordinates to the standard normal one, for each column of y."""
+    return np.asarray(0.5 * (y**2 - ((y - centre) / sd) ** 2).sum(axis=0) - np.log(sd).sum())
+
+
 class AroundLikeliestPoint(Estimator):
     """The proposal is for y: the normal score of the law's scale if it has one, and z across the lines."""
 
@@ -153,9 +161,12 @@ class AroundLikeliestPoint(Estimator):
         """The lines' y, and their log contributions."""
         law, centre, sd = self._event.law, self._centre[:, None], self._sd[:, None]
         normal = to_normal(uniforms[:-1])
-        y = np.where(uniforms[-1] < _DEFENSIVE, normal, centre + sd * normal)
-        log_ratio = 0.5 * (y**2 - ((y - centre) / sd) ** 2).sum(axis=0) - np.log(sd).sum()
-        log_weights = -np.logaddexp(math.log(_DEFENSIVE), math.log1p(-_DEFENSIVE) + log_ratio)
+        wide = np.where(np.arange(len(normal)) < law.n_scales, _DEFENSIVE_SCORE_SD, 1.0)[:, None]
+        y = np.where(uniforms[-1] < _DEFENSIVE, wide * normal, centre + sd * normal)
+        log_weights = -np.logaddexp(
+            math.log(_DEFENSIVE) + _log_ratio(y, 0.0, wide),
+            math.log1p(-_DEFENSIVE) + _log_ratio(y, centre, sd),
+        )
         inverse_scale = law.inverse_scale_at(
             np.clip(y[0], _LOWEST_SCORE, -_LOWEST_SCORE) if law.n_scales else uniforms[-1]
         )
