@@ -27,6 +27,8 @@ _NEWTON_STEPS = 5
 _THIN = 1e-4
 # Smaller tails are not inverted directly, which leaves a wide margin to the end of the floats.
 _LOG_MIN_INVERTED = -100.0
+# From here Stirling's series for log Γ is good to 3e-12, and the terms that it replaces would cancel to less.
+_STIRLING = 1000
 
 
 @dataclass(frozen=True)
@@ -115,8 +117,11 @@ class StudentT:
 
     def log_inverse_scale_density(self, log_inverse_scale: np.ndarray) -> np.ndarray:
         shape = self.df / 2
-        constant = math.log(2) + shape * (math.log(shape) - 1) - math.lgamma(shape)
-        return constant + shape * (2 * log_inverse_scale - np.expm1(2 * log_inverse_scale))
+        if shape < _STIRLING:
+            constant = shape * (math.log(shape) - 1) - math.lgamma(shape)
+        else:
+            constant = 0.5 * math.log(shape) - LOG_ROOT_2PI - 1 / (12 * shape)
+        return math.log(2) + constant + shape * (2 * log_inverse_scale - np.expm1(2 * log_inverse_scale))
 
     def planar_tail(self, radius: np.ndarray) -> np.ndarray:
         return np.exp(-self.df / 2 * np.log1p(radius**2 / self.df))

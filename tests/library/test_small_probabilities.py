@@ -209,6 +209,19 @@ def test_the_laplace_law_has_mass_at_tiny_scales(d, rho, lower, upper):
     assert caught or abs(miss) < 4 * 0.1  # A hundred effective samples have an error of 0.1.
 
 
+@pytest.mark.parametrize("df", [1e6, 1e14, 1e300])
+def test_a_t_law_with_a_huge_df_is_gaussian(df):
+    known = exchangeable(6, 0.5, 2.0, np.inf)
+    assert_meets(known, rtol=0.002, df=df)
+
+
+@pytest.mark.parametrize("level", [1e9, 1e30])
+def test_the_far_tail_of_a_t_law_falls_as_a_power(level):
+    near = exchangeable(6, 0.5, 100.0, np.inf, df=4.0)
+    far = near.arguments | {"lower": level}
+    assert_meets(random_cases.Known(far, near.log_inside - 4 * math.log(level / 100)))
+
+
 def test_a_small_disc_under_the_laplace_law():
     """Its distance from the mean has the tail x K₁(x), at x = √2 times the radius."""
     x = math.sqrt(2) * 0.01

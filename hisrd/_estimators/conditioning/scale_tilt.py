@@ -16,13 +16,15 @@ from ..._numerics.laws import Laplace, Law, StudentT
 from .compiled_sweep import Tilted
 from .saddle import GRAD_HIGH, GRAD_LOW, MEAN, saddles
 
-# The peak is sought within this distance of x = 0, which covers bounds from 1e-7 to 1e7 deviations.
+# The peak is sought above this x, which covers bounds that are 1e48 deviations away.
+_MIN_LOG_SCALE = -112.0
+# It is sought below this x, which covers bounds that are 1e-7 deviations apart.
 _MAX_LOG_SCALE = 16.0
 # After this many halvings the bracket is 3e-8 wide, like the peak of a t law with a df of 1e15.
-_MAX_HALVINGS = 30
+_MAX_HALVINGS = 32
 # Most draws of x are logistic with this scale, in deviations of the peak. That is enough for a skewed one.
 _WIDTH = 1.0
-# This share of them is wider, as a defensive mixture (Hesterberg, 1995). Sobol points meet it exactly.
+# This share of them is wider, as a defensive mixture (Hesterberg, 1995).
 _WIDE_SHARE = 0.125
 # Those reach this many times as far as the law's long tail, since the gradient's terms grow along it.
 _TAIL_REACH = 2.0
@@ -107,7 +109,7 @@ def _slopes(boxes: Tilted, scale_law: np.ndarray, x: np.ndarray) -> np.ndarray:
 def scale_peaks(boxes: Tilted, scale_law: np.ndarray) -> Peaks:
     """By bisection on the slope, until the bracket is no wider than the peak's deviation."""
     count = len(boxes.unit)
-    left, right = np.full(count, -_MAX_LOG_SCALE), np.full(count, _MAX_LOG_SCALE)
+    left, right = np.full(count, _MIN_LOG_SCALE), np.full(count, _MAX_LOG_SCALE)
     left_slope, right_slope = np.full(count, np.inf), np.full(count, -np.inf)
     wide = np.arange(count)
     for _ in range(_MAX_HALVINGS):

@@ -40,7 +40,7 @@ def _next_scale(logs: np.ndarray, log_densities: np.ndarray, heights: np.ndarray
     gains = len(logs) > 1 and np.diff(heights - log_densities)[-1] > 0
     most_beyond = {0: heights[0], -1: log_densities[-1] if gains else heights[-1]}
     for end, sign in sorted(((0, -1), (-1, 1)), key=lambda pair: -heights[pair[0]]):
-        if most_beyond[end] > top - _NEGLIGIBLE and abs(logs[end]) < _FARTHEST:
+        if top - most_beyond[end] < _NEGLIGIBLE and abs(logs[end]) < _FARTHEST:
             return logs[end] + sign * max(_FIRST_STEP, abs(logs[end]) / 2)
     intervals = np.arange(len(logs) - 1)
     allowed = np.where((intervals == peak) | (intervals == peak - 1), _MAX_RISE_AT_PEAK, _MAX_RISE)
