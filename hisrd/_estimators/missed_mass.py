@@ -16,6 +16,8 @@ from .protocol import MIN_HITS, MISSED_SAMPLES
 
 # The furthest of n normal numbers has about this standard deviation, for any n that we meet.
 _EDGE = 0.4
+# Bounds this many deviations away hold at every likely scale. The limit keeps their square a float.
+_AMPLE_ROOM = 1e3
 
 
 class MissedMass:
@@ -49,7 +51,7 @@ def misses_tiny_scales(log_value: np.ndarray, law: Law, lower: np.ndarray, upper
     at the scales where the risks add up to a half or less."""
     if not isinstance(law, Laplace):
         return np.zeros(len(log_value), bool)
-    room = np.maximum(np.minimum(-lower, upper).min(axis=1), 0.0)
+    room = np.minimum(-lower, upper).min(axis=1).clip(0.0, _AMPLE_ROOM)
     largest_variance = (room / special.ndtri(0.25 / lower.shape[1])) ** 2
     with np.errstate(divide="ignore"):  # A set without room around the mean has no such mass.
         return np.asarray(log_value < np.log(-0.5 * np.expm1(-largest_variance)))
