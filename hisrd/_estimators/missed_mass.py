@@ -23,27 +23,30 @@ _AMPLE_ROOM = 1e3
 class MissedMass:
     """A row with little deviation of its own acts in a thin layer only, and a rare one in a tail only."""
 
-    def __init__(self, risks: np.ndarray, conditional_sd: np.ndarray, law: Law) -> None:
-        inherited = 1.0 if law.n_scales else np.maximum(1 - conditional_sd**2, 0.0)
+    def __init__(
+        self, polytope: Polytope, conditional_sd: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> None:
+        """`conditional_sd` is that of these `rows`. Any others are integrated exactly."""
+        self._law, self._bounds, risks = polytope.law, (polytope.lower, polytope.upper), polytope.risks[rows]
+        inherited = 1.0 if self._law.n_scales else np.maximum(1 - conditional_sd**2, 0.0)
         shares = conditional_sd * risks ** (2 * inherited / (1 + inherited))
         order = shares.argsort()
         self._shares, self._risk_up_to = shares[order].tolist(), [0.0, *risks[order].cumsum().tolist()]
 
     def missed_mass(self, n: float) -> float:
-        return self._risk_up_to[bisect_left(self._shares, MIN_HITS / n)]
+        return self._risk_up_to[bisect_left(self._shares, MIN_HITS / n)] + self._at_unseen_scales(n)
 
+    def _at_unseen_scales(self, n: float) -> float:
+        """The Laplace law has much mass at tiny scales, where a set that barely holds the mean is certain.
 
-def at_unseen_scales(polytope: Polytope, n: float) -> float:
-    """The Laplace law has much mass at tiny scales, where a set that barely holds the mean becomes certain.
-
-    Past the last scale that is well sampled, the probability given the scale can change by no more than the
-    sum of the rows' changes.
-    """
-    if not isinstance(polytope.law, Laplace):
-        return 0.0
-    last_seen = polytope.law.inverse_scale(np.array([max(1 - MIN_HITS / n, 0.0)]))
-    distances = np.abs([polytope.lower, polytope.upper])
-    return MISSED_SAMPLES / n * float(special.ndtr(-last_seen * distances[distances > 0]).sum())
+        Past the last scale that is well sampled, the probability given the scale can change by no more than
+        the sum of the rows' changes.
+        """
+        if not isinstance(self._law, Laplace):
+            return 0.0
+        last_seen = self._law.inverse_scale(np.array([max(1 - MIN_HITS / n, 0.0)]))
+        distances = np.abs(self._bounds)
+        return MISSED_SAMPLES / n * float(special.ndtr(-last_seen * distances[distances > 0]).sum())
 
 
 def misses_tiny_scales(log_value: np.ndarray, law: Law, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -65,7 +68,7 @@ class ParallelLines:
     """
 
     def __init__(self, polytope: Polytope, conditional_sd: np.ndarray) -> None:
-        self._missed = MissedMass(polytope.risks, conditional_sd, polytope.law)
+        self._missed = MissedMass(polytope, conditional_sd)
         conditional_sd = np.maximum(conditional_sd, np.finfo(float).eps)
         self._levels = np.minimum(-polytope.lower, polytope.upper) / conditional_sd
         self._slopes = np.sqrt(np.maximum(1 - conditional_sd**2, 0.0)) / conditional_sd

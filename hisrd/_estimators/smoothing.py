@@ -14,7 +14,7 @@ from .._numerics.compiling import kernel
 from .._numerics.normal import tail, to_normal
 from .._standard_form.polytope import Polytope
 from .conditioning.triangle import is_affordable
-from .missed_mass import MissedMass, at_unseen_scales
+from .missed_mass import MissedMass
 from .protocol import Estimator, Offer, Situation
 
 # If a row keeps less of its variance given all others, there is too little noise to smooth by.
@@ -49,22 +49,21 @@ class Smoothing(Estimator):
 
     def __init__(self, polytope: Polytope, shared: np.ndarray, noise_sd: np.ndarray) -> None:
         """Row j is own[j] · (shared[j] · z + an independent standard normal)."""
-        self._polytope, self._shared = polytope, np.ascontiguousarray(shared)
+        self._law, self._shared = polytope.law, np.ascontiguousarray(shared)
         self._lower, self._upper = polytope.lower / noise_sd, polytope.upper / noise_sd
         self.dimension = polytope.law.n_scales + shared.shape[1]
         self.cost = cost_model.smoothing(len(shared), shared.shape[1], polytope.law.n_scales)
-        self._missed = MissedMass(polytope.risks, noise_sd, polytope.law)
+        self._missed = MissedMass(polytope, noise_sd)
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        law = self._polytope.law
-        inverse_scale = law.inverse_scale(uniforms[0])
-        values = self._shared @ to_normal(uniforms[law.n_scales :])
+        inverse_scale = self._law.inverse_scale(uniforms[0])
+        values = self._shared @ to_normal(uniforms[self._law.n_scales :])
         inside, outside = np.ones(len(inverse_scale)), np.zeros(len(inverse_scale))
         _multiply_masses(values, self._lower, self._upper, inverse_scale, inside, outside)
         return inside, outside
 
     def missed_mass(self, n: float) -> float:
-        return self._missed.missed_mass(n) + at_unseen_scales(self._polytope, n)
+        return self._missed.missed_mass(n)
 
 
 def smoothing(polytope: Polytope) -> Smoothing | None:

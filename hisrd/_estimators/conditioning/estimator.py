@@ -13,7 +13,7 @@ from ..._numerics import cost_model, simd
 from ..._numerics.compiling import kernel
 from ..._numerics.normal import fill_quantiles, truncated
 from ..._standard_form.polytope import Polytope, Sensitivity
-from ..missed_mass import MissedMass, at_unseen_scales
+from ..missed_mass import MissedMass
 from ..protocol import MAYBE_SMALL, SMALL, Estimator, Offer, Points, Situation
 from ..result import exp, log, scale_for
 from .compiled_sweep import add_derivative, adjoint_in, cholesky_adjoint, untilted
@@ -123,7 +123,7 @@ class Conditioning(Estimator):
         masses = (self._upper - self._lower)[pivots] / diagonal[pivots] / math.sqrt(2 * math.pi)
         self.rounding = _ROUNDING * float(np.sum(1 / masses.clip(_MIN_MASS, 1.0)))
         first = 1 - polytope.law.n_scales  # Under the Gaussian law the first row is integrated exactly.
-        self._missed = MissedMass(polytope.risks[triangle.order[first:]], diagonal[first:], polytope.law)
+        self._missed = MissedMass(polytope, diagonal[first:], triangle.order[first:])
 
     def tilted(self) -> "Conditioning | None":
         t = self.triangle
@@ -199,7 +199,7 @@ class Conditioning(Estimator):
         return Sensitivity(lower, upper, (grad_triangle @ t.basis)[back])
 
     def missed_mass(self, n: float) -> float:
-        return exp(log(self._missed.missed_mass(n) + at_unseen_scales(self.polytope, n)) - self.log_scale)
+        return exp(log(self._missed.missed_mass(n)) - self.log_scale)
 
 
 def offers(situation: Situation) -> list[Offer]:
