@@ -49,15 +49,15 @@ class MissedMass:
         return MISSED_SAMPLES / n * float(special.ndtr(-last_seen * distances[distances > 0]).sum())
 
 
-def misses_tiny_scales(log_value: np.ndarray, law: Law, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Which of these estimates, for (problems, rows) bounds in deviations, are below the Laplace law's mass
-    at the scales where the risks add up to a half or less."""
+def log_mass_at_tiny_scales(law: Law, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """For (problems, rows) bounds in deviations: the least that the Laplace law has inside them, at the scales
+    where the risks add up to a half or less."""
     if not isinstance(law, Laplace):
-        return np.zeros(len(log_value), bool)
+        return np.full(len(lower), -np.inf)
     room = np.minimum(-lower, upper).min(axis=1).clip(0.0, _AMPLE_ROOM)
     largest_variance = (room / special.ndtri(0.25 / lower.shape[1])) ** 2
     with np.errstate(divide="ignore"):  # A set without room around the mean has no such mass.
-        return np.asarray(log_value < np.log(-0.5 * np.expm1(-largest_variance)))
+        return np.log(-0.5 * np.expm1(-largest_variance))
 
 
 class ParallelLines:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators.conditioning.scale_tilt import scale_law_of, tilted_scale
-from .._estimators.missed_mass import misses_tiny_scales
+from .._estimators.missed_mass import log_mass_at_tiny_scales
 from .._numerics.compiling import helper, kernel
 from .._numerics.laws import Law
 from .._numerics.log_rectangle import MAX_LOG_DERIVATIVE
@@ -176,5 +176,5 @@ def guided_logs(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law
         _solve(*problems, sample, RowLogs(*(field[some] for field in out)))
 
     list(in_parallel(solve, chunks(0, count, max(_TASK_WORK // (plan.N * M), 1))))
-    out.effective[misses_tiny_scales(out.value, law, lower, upper)] = 0.0
+    out.effective[out.value < log_mass_at_tiny_scales(law, lower, upper)] = 0.0
     return out

@@ -21,8 +21,8 @@ from .._estimators.conditioning.compiled_sweep import (
     untilted,
 )
 from .._estimators.conditioning.saddle import add_through_shifts, saddles
-from .._estimators.conditioning.scale_tilt import scale_law_of, scale_peaks, tilted_scales
-from .._estimators.missed_mass import misses_tiny_scales
+from .._estimators.conditioning.scale_tilt import scale_law_of, tilt_with_scale, tilted_scales
+from .._estimators.missed_mass import log_mass_at_tiny_scales
 from .._numerics.compiling import kernel
 from .._numerics.laws import Law
 from .._numerics.sequences import chunks, sequence
@@ -43,6 +43,11 @@ ASYMMETRY = 1e-6
 # With a smaller share of effective samples, the scale is tilted too. A fixed count would let a long sample
 # keep an error that a short one is rid of.
 _MIN_EFFECTIVE_SHARE = 0.25
+# So it is if tiny scales that no sample reaches hold at least this share of the value. They can hold about
+# five times that least mass.
+_MAX_UNSEEN_SHARE = 0.02
+# A sample has missed a second peak of the scale unless this many of its draws are expected there.
+_MIN_HITS = 3
 # One sweep takes this many samples, so that its arrays stay in the cache.
 _SWEEP_SAMPLES = 256
 # A task has about this many samples times variables, some ten milliseconds.
@@ -172,13 +177,14 @@ def _with_tilted_scale(
 ) -> Logs:
     """The bounds take up the likeliest scale, so that the variables are tilted for it."""
     scale_law = scale_law_of(law)
-    peaks = scale_peaks(untilted(roots, lower, upper), scale_law)
+    peaks, _, log_excess = tilt_with_scale(untilted(roots, lower, upper), scale_law)
     drawn, log_weights = tilted_scales(sample.scale_uniforms, peaks, scale_law)
     likeliest, shape = np.exp(peaks.mode)[:, None], (len(roots), *sample.inverse_scale.shape[1:])
     sample = sample._replace(
         inverse_scale=(drawn / likeliest).reshape(shape), log_weights=log_weights.reshape(shape)
     )
     found = _from_roots(roots, likeliest * lower, likeliest * upper, sample, differentiate)
+    found.effective[log_excess > np.log(sample.N / _MIN_HITS)] = 0.0
     return found._replace(grad_lower=likeliest * found.grad_lower, grad_upper=likeliest * found.grad_upper)
 
 
@@ -192,9 +198,7 @@ def tilted_logs(
     out = Logs.unsolved(count, d, differentiate)
 
     def keep_better(found: Logs, at: np.ndarray) -> None:
-        sd = np.sqrt(cov.diagonal(0, 1, 2)[at])
         better = found.effective > out.effective[at]
-        better &= ~misses_tiny_scales(found.value, law, lower[at] / sd, upper[at] / sd)
         for whole, part in zip(out, found, strict=True):
             whole[at[better]] = part[better]
 
@@ -204,7 +208,13 @@ def tilted_logs(
         roots, suits = _suitable_roots(cov[some])
         suits &= (lower[some] < upper[some]).all(axis=1)
         roots, at = roots[suits], chunk[0] + np.flatnonzero(suits)
-        keep_better(_from_roots(roots, lower[at], upper[at], sample, differentiate), at)
+        found, sd = (
+            _from_roots(roots, lower[at], upper[at], sample, differentiate),
+            np.linalg.norm(roots, axis=2),
+        )
+        tiny = np.exp(log_mass_at_tiny_scales(law, lower[at] / sd, upper[at] / sd))
+        found.effective[(tiny * plan.N < 1) & (tiny > _MAX_UNSEEN_SHARE * np.exp(found.value))] = 0.0
+        keep_better(found, at)
         if law.n_scales and (rough := out.effective[at] < _MIN_EFFECTIVE_SHARE * plan.N).any():
             roots, at = roots[rough], at[rough]
             keep_better(_with_tilted_scale(roots, lower[at], upper[at], law, sample, differentiate), at)

@@ -24,6 +24,7 @@ from .._estimators.smc import SequentialMonteCarlo
 from .._estimators.smc.derivative import derivative_in_box, derivative_in_polytope
 from .._estimators.worst_face.derivative import derivative_on_faces
 from .._estimators.worst_face.estimator import is_rough
+from .._numerics.laws import inverse_scale_for_gradient
 from .._numerics.normal import to_normal
 from .._numerics.sequences import chunks, sequence
 from .._standard_form.box import Box
@@ -80,11 +81,11 @@ def _point_source(
         source = _conditioning(turned, found)
         split = source.dimension
         return split + rank, lambda u: source.points(u[:split], to_normal(u[split:])), INSIDE
-    return (
-        law.n_scales + rank,
-        lambda u: Points(to_normal(u[law.n_scales :]), law.inverse_scale(u[0]), np.ones(1)),
-        None,
-    )
+
+    def plain(u: np.ndarray) -> Points:
+        return Points(to_normal(u[law.n_scales :]), *inverse_scale_for_gradient(law, u[0]))
+
+    return law.n_scales + rank, plain, None
 
 
 class _Scheme(NamedTuple):

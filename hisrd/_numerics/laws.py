@@ -190,6 +190,18 @@ class Laplace:
 Law = Gaussian | StudentT | Laplace
 
 
+def inverse_scale_for_gradient(law: Law, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of s, and their weights.
+
+    A derivative by a bound is proportional to s, which under the Laplace law has no variance. So that law's
+    tail 1 / s² is drawn as one like 1 / s, by a smooth change of variable whose weights stay below π / 2.
+    """
+    if not isinstance(law, Laplace):
+        return law.inverse_scale(u), np.ones(len(u))
+    angle = np.pi / 2 * u
+    return law.inverse_scale(np.sin(angle).clip(None, 1 - np.finfo(float).eps)), np.pi / 2 * np.cos(angle)
+
+
 def further_out(law: Law, level: np.ndarray, log_share: np.ndarray) -> np.ndarray:
     """Where the tail is this share of that at a positive level, even if neither is a float."""
     x, wanted = level, law.log_tail(level) + log_share

@@ -11,14 +11,15 @@ from scipy import linalg
 
 from ..._numerics import cost_model, simd
 from ..._numerics.compiling import kernel
+from ..._numerics.laws import inverse_scale_for_gradient
 from ..._numerics.normal import fill_quantiles, truncated
 from ..._standard_form.polytope import Polytope, Sensitivity
 from ..missed_mass import MissedMass
 from ..protocol import MAYBE_SMALL, SMALL, Estimator, Offer, Points, Situation
 from ..result import exp, log, scale_for
+from ..scale_proposal import Scales
 from .compiled_sweep import add_derivative, adjoint_in, cholesky_adjoint, untilted
 from .minimax_tilt import Tilt, minimax_tilt
-from .scale_tilt import scale_law_of, tilted_scales
 from .triangle import Triangle, is_affordable, riskiest_first
 
 # An interval with less mass is drawn from with care. One minus two tails would leave it under six digits.
@@ -51,6 +52,7 @@ def _sample_panel(
     upper: np.ndarray,
     starts: np.ndarray,
     tilt: np.ndarray,
+    knot: np.ndarray,
     first: int,
     stop: int,
     earlier: np.ndarray,
@@ -67,6 +69,7 @@ def _sample_panel(
     high = np.empty(n)
     level = np.empty(n)
     missed = np.empty(n)
+    shift = np.empty(n)
     for k in range(first, stop):
         for i in range(n):
             low[i], high[i] = -np.inf, np.inf
@@ -83,21 +86,23 @@ def _sample_panel(
             for i in range(n):
                 low[i] = max(low[i], (near * inverse_scale[i] - centre[i]) * inverse)
                 high[i] = min(high[i], (far * inverse_scale[i] - centre[i]) * inverse)
-        shift, u, drawn = tilt[k], uniforms[k], y[k]
+        u, drawn = uniforms[k], y[k]
         for i in range(n):
-            level[i] = simd.tail(shift - low[i]) if has_low else 0.0
+            shift[i] = tilt[k, knot[i]]
         for i in range(n):
-            missed[i] = level[i] + (simd.tail(high[i] - shift) if has_high else 0.0)
+            level[i] = simd.tail(shift[i] - low[i]) if has_low else 0.0
+        for i in range(n):
+            missed[i] = level[i] + (simd.tail(high[i] - shift[i]) if has_high else 0.0)
             level[i] += u[i] * (1.0 - missed[i])
         fill_quantiles(level, drawn)
         for i in range(n):
             x, mass, power = drawn[i], 1.0 - missed[i], 0.0
             if mass < _MIN_MASS:
-                x, mass, power = truncated(low[i] - shift, high[i] - shift, u[i])
-            drawn[i] = x + shift
+                x, mass, power = truncated(low[i] - shift[i], high[i] - shift[i], u[i])
+            drawn[i] = x + shift[i]
             outside[i] += (1.0 - outside[i]) * min(missed[i], 1.0)
             inside[i] *= mass
-            exponent[i] += power - shift * (x + 0.5 * shift)
+            exponent[i] += power - shift[i] * (x + 0.5 * shift[i])
             if 0.0 < inside[i] < _MIN_PRODUCT:
                 exponent[i] += math.log(inside[i])
                 inside[i] = 1.0
@@ -111,8 +116,8 @@ class Conditioning(Estimator):
         self.name = "tilting" if tilt else "conditioning"
         self.dimension = polytope.law.n_scales + size
         self.cost = cost_model.conditioning(M, size, polytope.law.n_scales)
-        self._shifts = tilt.shifts if tilt else np.zeros(size)
-        log_bound = tilt.log_weight_bound if tilt else 0.0
+        self._shifts = tilt.shifts if tilt else np.zeros((size, 1))
+        log_bound = min(tilt.log_weight_bound, 0.0) if tilt else 0.0
         self.log_scale = scale_for(log_bound)
         self.weight_bound = math.exp(log_bound - self.log_scale)
         self.followed_up_below = 0.0 if tilt else SMALL
@@ -131,23 +136,22 @@ class Conditioning(Estimator):
         tilt = minimax_tilt(t.rows[pivots], self._lower[pivots], self._upper[pivots], self.polytope.law)
         return Conditioning(self.polytope, t, tilt) if tilt else None
 
-    def _scales(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The law's inverse scales, and their log weights."""
-        law = self.polytope.law
-        if not self._tilt or self._tilt.peak is None:
-            return law.inverse_scale(uniforms), np.zeros(len(uniforms))
-        inverse_scale, log_weights = tilted_scales(
-            np.ascontiguousarray(uniforms), self._tilt.peak, scale_law_of(law)
-        )
-        return inverse_scale[0], log_weights[0]
+    def _scales(self, uniforms: np.ndarray, for_gradient: bool) -> Scales:
+        if self._tilt and self._tilt.scale:
+            return self._tilt.scale.draw(uniforms, for_gradient)
+        law, only_knot = self.polytope.law, np.zeros(len(uniforms), int)
+        if for_gradient:
+            inverse_scale, weights = inverse_scale_for_gradient(law, uniforms)
+            return Scales(inverse_scale, np.log(weights), only_knot)
+        return Scales(law.inverse_scale(uniforms), np.zeros(len(uniforms)), only_knot)
 
-    def _sample(self, uniforms: np.ndarray) -> tuple[Points, np.ndarray]:
+    def _sample(self, uniforms: np.ndarray, for_gradient: bool = False) -> tuple[Points, np.ndarray]:
         t, law, n = self.triangle, self.polytope.law, uniforms.shape[1]
         size = len(t.basis)
         y = np.empty((size, n))
         inside = np.ones(n)
         outside = np.zeros(n)
-        inverse_scale, exponent = self._scales(uniforms[0])
+        inverse_scale, exponent, knot = self._scales(uniforms[0], for_gradient)
         for first in range(0, size, _PANEL):
             stop = min(first + _PANEL, size)
             earlier = t.rows[t.starts[first] : t.starts[stop], :first] @ y[:first]
@@ -157,6 +161,7 @@ class Conditioning(Estimator):
                 self._upper,
                 t.starts,
                 self._shifts,
+                knot,
                 first,
                 stop,
                 earlier,
@@ -174,8 +179,8 @@ class Conditioning(Estimator):
         return self._sample(uniforms)[0]
 
     def points(self, uniforms: np.ndarray, filler: np.ndarray) -> Points:
-        """`filler` is standard normal, and supplies the directions that no row depends on."""
-        points, basis = self._sample(uniforms)[0], self.triangle.basis
+        """For a gradient. `filler` is standard normal, and supplies the directions that no row depends on."""
+        points, basis = self._sample(uniforms, for_gradient=True)[0], self.triangle.basis
         return points._replace(z=filler + basis.T @ (points.z - basis @ filler))
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -184,11 +189,14 @@ class Conditioning(Estimator):
 
     def derivative(self, uniforms: np.ndarray, wrt_rows: bool) -> Sensitivity:
         """Of the sum of the values, by a reverse sweep. The triangle must be `smooth`."""
-        t, (inverse_scale, log_weights) = self.triangle, self._scales(uniforms[0])
-        diagonal, levels = t.rows.diagonal(), np.ascontiguousarray(uniforms[self.polytope.law.n_scales :])
-        box = untilted(t.rows, self._lower, self._upper)._replace(shifts=self._shifts)
+        t, scales = self.triangle, self._scales(uniforms[0], for_gradient=True)
+        diagonal, levels = t.rows.diagonal(), uniforms[self.polytope.law.n_scales :]
+        box = untilted(t.rows, self._lower, self._upper)
         adjoint = adjoint_in(np.zeros((len(levels) + 3, len(levels))))
-        add_derivative(box, levels, inverse_scale, log_weights, adjoint)
+        for knot in np.unique(scales.knot):
+            box.shifts[:], near = self._shifts[:, knot], scales.knot == knot
+            some = levels.compress(near, axis=1)
+            add_derivative(box, some, scales.inverse_scale[near], scales.log_weights[near], adjoint)
 
         back = np.argsort(t.order)
         lower, upper = (adjoint.lower / diagonal)[back], (adjoint.upper / diagonal)[back]

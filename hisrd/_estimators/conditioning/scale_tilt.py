@@ -1,8 +1,11 @@
-"""Where the random scale of a t or Laplace law matters most to a box, and draws from around there.
+"""Where the random scale of a t or Laplace law matters most to each of many boxes, and draws from around there.
 
 Far or narrow bounds are met only at an unusual scale, which the law's own draws seldom have. Let x be the log
 of the inverse scale. The height of the saddle point, at the bounds times exp(x), stands for the log
 probability given x. Its slope in x is d − E|y|² under the tilt.
+
+These draws move smoothly with the box, and suit a whole stack at once. But they serve one peak alone, where
+`scale_proposal.py` serves any number.
 """
 
 import math
@@ -32,6 +35,8 @@ _TAIL_REACH = 2.0
 _FARTHEST = 300.0
 # The search for a second peak goes this many widths of the wide draws, which is as far as their uniforms can.
 _MAX_STEPS = 30
+# It ends at this x. The Laplace law's own peak lies within one step below.
+_ORDINARY = 1.0
 # A scale whose density is this far below the peak's, 1e-5 of it, does not count in that search.
 _NEGLIGIBLE = 12.0
 
@@ -106,7 +111,7 @@ def _slopes(boxes: Tilted, scale_law: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(heights), -np.inf, of_box + a - b * c * np.exp(c * x))
 
 
-def scale_peaks(boxes: Tilted, scale_law: np.ndarray) -> Peaks:
+def _scale_peaks(boxes: Tilted, scale_law: np.ndarray) -> Peaks:
     """By bisection on the slope, until the bracket is no wider than the peak's deviation."""
     count = len(boxes.unit)
     left, right = np.full(count, _MIN_LOG_SCALE), np.full(count, _MAX_LOG_SCALE)
@@ -126,34 +131,42 @@ def scale_peaks(boxes: Tilted, scale_law: np.ndarray) -> Peaks:
     return Peaks(left + variance * left_slope, np.sqrt(variance))
 
 
-def tilt_with_scale(boxes: Tilted, scale_law: np.ndarray) -> tuple[Peaks, np.ndarray]:
-    """Fill in the shifts that suit the peaks. Also returns the logs of the largest weights, roughly, or NaN.
+class ScaleTilt(NamedTuple):
+    peaks: Peaks
+    log_weight: np.ndarray  # This is the largest at the peak, or NaN where no tilt was found.
+    log_excess: np.ndarray  # The weights at other scales can be so much larger.
 
-    Under the Laplace law a box that barely holds the mean has a second peak, at scales so small that all
-    draws are inside. So larger x are tried for as long as the box gains by them. The shifts suit those badly,
-    and their weights count exp(Kullback and Leibler's divergence) times (Chatterjee and Diaconis, 2018).
+
+def tilt_with_scale(boxes: Tilted, scale_law: np.ndarray) -> ScaleTilt:
+    """Fill in the shifts that suit the peaks, and see how well they serve the other scales.
+
+    Under the t law there is one peak. Under the Laplace law, whose a is negative, a box that barely holds the
+    mean has two: an ordinary one, and one at scales so small that all draws are inside. So larger x are tried for as long as the box gains by them, and smaller
+    ones for as long as the law does. The shifts suit those badly, and their weights count exp(Kullback and
+    Leibler's divergence) times (Chatterjee and Diaconis, 2018).
     """
-    peaks, steps = scale_peaks(boxes, scale_law), np.arange(1, _MAX_STEPS + 1)
+    peaks, steps = _scale_peaks(boxes, scale_law), np.arange(1, _MAX_STEPS + 1)
     at_peak = _at_scale(boxes, peaks.mode)
-    heights = saddles(at_peak)[0]
+    peak_heights = saddles(at_peak)[0]
     boxes.shifts[:] = at_peak.shifts
-    # The first uniform draws the mode, and each of the others goes a step further.
-    uniforms = np.append((1 + _WIDE_SHARE) / 2, _WIDE_SHARE * special.expit(steps))
-    inverse_scale, log_weights = tilted_scales(uniforms, peaks, scale_law)
-    log_bounds = heights + log_weights[:, 0]
-    floor, rising = log_bounds - _NEGLIGIBLE, np.arange(len(heights))
-    for step in steps:
-        # A height is at most 0, and the density of the draws falls by a factor of e with each step.
-        if not len(rising := rising[log_weights[rising, step] - step > floor[rising]]):
-            break
-        further = _at_scale(Tilted(*(of[rising] for of in boxes)), np.log(inverse_scale[rising, step]))
-        new_heights = saddles(further)[0]
-        gains, log_weight = new_heights > heights[rising], new_heights + log_weights[rising, step]
-        divergence = 0.5 * np.square(further.shifts - boxes.shifts[rising]).sum(axis=1)
-        counts = gains & (log_weight - step > floor[rising])
-        log_bounds[rising] = np.maximum(
-            log_bounds[rising], np.where(counts, log_weight + divergence, -np.inf)
+    # This uniform draws the mode.
+    at_mode = peak_heights + tilted_scales(np.array([(1 + _WIDE_SHARE) / 2]), peaks, scale_law)[1][:, 0]
+    largest, floor = at_mode.copy(), at_mode - _NEGLIGIBLE
+    for sign in (1, -1) if scale_law[0] < 0 else ():
+        inverse_scale, log_weights = tilted_scales(
+            _WIDE_SHARE * special.expit(sign * steps), peaks, scale_law
         )
-        heights[rising] = new_heights
-        rising = rising[gains]
-    return peaks, np.minimum(log_bounds, 0.0)
+        walking, heights = np.flatnonzero((sign > 0) | (peaks.mode > _ORDINARY)), peak_heights.copy()
+        for step, x, log_weight in zip(steps, np.log(inverse_scale).T, log_weights.T, strict=True):
+            # A height is at most 0, and the density of the draws falls by a factor of e with each step.
+            if not len(walking := walking[(log_weight - step > floor)[walking]]):
+                break
+            further = _at_scale(Tilted(*(of[walking] for of in boxes)), x[walking])
+            before, heights[walking] = heights[walking], saddles(further)[0]
+            divergence = 0.5 * np.square(further.shifts - boxes.shifts[walking]).sum(axis=1)
+            found = (heights + log_weight)[walking]
+            goes_on = heights[walking] > before if sign > 0 else x[walking] > _ORDINARY
+            counts = (goes_on | (sign < 0)) & (found - step > floor[walking])
+            largest[walking] = np.maximum(largest[walking], np.where(counts, found + divergence, -np.inf))
+            walking = walking[goes_on]
+    return ScaleTilt(peaks, at_mode, largest - at_mode)

@@ -28,6 +28,11 @@ _MIN_AT_ONCE = 8
 _MAX_HISTORY = 2**25
 # A run with its derivative costs about as much as this many plain ones.
 _PASSES = 6
+# A derivative changes much with the law's random scale. So a replicate has at least this many runs, at
+# stratified scales. Against a single run, that cut the error by a factor of 5 to 10.
+_MIN_SCALES = 8
+# The runs are made smaller for that, down to this many particles, which keeps the time about the same.
+_MIN_PARTICLES = 32
 
 
 def _has_wide_conditionals(estimator: object) -> bool:
@@ -103,9 +108,12 @@ def derivative_from_particles(
 ) -> Derivative:
     """A part is one run. Its weight is its estimate of the probability, in units of exp(source.log_guess)."""
     runs = max(1, int(work / (_PASSES * source.cost)))
+    if source.samples_the_scale and runs < _MIN_SCALES:
+        particles = max(source.particles * runs / _MIN_SCALES, _MIN_PARTICLES)
+        runs, source = _MIN_SCALES, source.resized(0.0, particles, np.inf)
 
     def one_run(at_scale: float, run_seed: float) -> Part:
-        population = source.population(at_scale, run_seed, whole=True)
+        population = source.population(at_scale, run_seed, for_gradient=True)
         weight, n = exp(population.log_estimate - source.log_guess), len(population.weights)
         if lines is None or _has_wide_conditionals(source):
             assert isinstance(source.prior, PrecisionPrior)

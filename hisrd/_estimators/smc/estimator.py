@@ -11,23 +11,25 @@ the second factor.
 
 import copy
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._fields.sparse_precision import PrecisionField
 from ..._numerics import cost_model
+from ..._numerics.laws import Law
 from ..._numerics.threads import in_parallel
 from ..._standard_form.box import Box
 from ..._standard_form.polytope import Polytope
 from ..protocol import SMALL, Estimator, Offer, Situation
 from ..result import exp, scale_for
+from ..scale_proposal import ScaleProposal, inverse_scale_at, scale_proposal
 from .block_tridiagonal import NotPositive
 from .factor_prior import FactorPrior
 from .loosening import loosened
 from .precision_prior import PrecisionPrior, banded, precision_prior
 from .proposal import Proposal
-from .scale import ScaleProposal
 from .sites import Sites
 
 # A first run has at least the first and at most the second number of particles.
@@ -60,6 +62,8 @@ _MIN_WORK = 5e8
 _SPARE_PARTICLES = 1.5
 # A trial run whose logarithm falls this far below the approximation has lost its particles, and is ignored.
 _MAX_LOG_SHORTFALL = 100
+# Scales whose log density is up to this far below the peak carry nearly all the mass, and get proposals.
+_MATTERS = 6.0
 
 
 class Population(NamedTuple):
@@ -67,6 +71,27 @@ class Population(NamedTuple):
     inverse_scale: float
     weights: np.ndarray  # of mean 1
     values: np.ndarray  # for a prior by precision, its rows' values; otherwise z
+
+
+def _sites_by_scale(
+    law: Law, fitted: Callable[[float, Sites | None], Sites]
+) -> tuple[ScaleProposal, dict[float, Sites]]:
+    """Each run has one scale. Returns its proposal, and the sites at the likely logs of the inverse scale."""
+    known: dict[float, Sites] = {}
+
+    def log_probability(at: float) -> float:
+        nearest = known[min(known, key=lambda other: abs(other - at))] if known else None
+        known[at] = fitted(float(inverse_scale_at(np.array(at))), nearest)
+        if not math.isfinite(known[at].log_probability):  # The sites of an empty set diverge.
+            raise NotPositive
+        return known[at].log_probability
+
+    scale = scale_proposal(law, log_probability)
+    assert scale
+    heights = law.log_inverse_scale_density(scale.knots) + scale.values
+    matters = heights > heights.max() - _MATTERS
+    matters |= heights + scale.knots > (heights + scale.knots).max() - _MATTERS  # A gradient needs those.
+    return scale, {at: known[at] for at in scale.knots[matters].tolist()}
 
 
 class SequentialMonteCarlo(Estimator):
@@ -84,10 +109,11 @@ class SequentialMonteCarlo(Estimator):
 
         # In a cone with its tip at the mean, z is independent of the scale.
         self.is_cone = not bounds[np.isfinite(bounds)].any()
-        self._scale = (
-            ScaleProposal(polytope.law, fitted) if polytope.law.n_scales and not self.is_cone else None
-        )
-        sites_at = self._scale.sites if self._scale else {0.0: fitted(1.0, None)}
+        self._scale: ScaleProposal | None = None
+        if polytope.law.n_scales and not self.is_cone:
+            self._scale, sites_at = _sites_by_scale(polytope.law, fitted)
+        else:
+            sites_at = {0.0: fitted(1.0, None)}
         self.sites = sites_at.get(0.0)  # Under the Gaussian law these are the only ones.
         self._proposals = {
             at: prior.proposal(loosened(sites, polytope, prior.order, math.exp(at)), *math.exp(at) * bounds)
@@ -100,7 +126,7 @@ class SequentialMonteCarlo(Estimator):
         )
         self.ends_race_below = _TINY if self._typical.steps > _LARGE_RANK else 0.0
 
-        self.log_guess = self._scale.log_probability if self._scale else sites_at[0.0].log_probability
+        self.log_guess = self._scale.log_mass if self._scale else sites_at[0.0].log_probability
         if scale_for(self.log_guess):  # The approximation can be off by more than a float's range.
             trial = self.population(0.5, 0.5, whole=False).log_estimate
             self.log_guess = trial if trial > self.log_guess - _MAX_LOG_SHORTFALL else self.log_guess
@@ -109,6 +135,10 @@ class SequentialMonteCarlo(Estimator):
     @property
     def cost(self) -> float:  # type: ignore[override]
         return cost_model.PARTICLE_RUN + self.particles * self._typical.cost
+
+    @property
+    def samples_the_scale(self) -> bool:
+        return self._scale is not None
 
     @property
     def rank(self) -> int:
@@ -123,13 +153,15 @@ class SequentialMonteCarlo(Estimator):
         share = math.expm1(log_inverse_scale - nearest) / math.expm1(second - nearest)
         return self._proposals[nearest].towards(self._proposals[second], share)
 
-    def population(self, at_scale: float, seed: float, whole: bool = True) -> Population:
+    def population(
+        self, at_scale: float, seed: float, whole: bool = True, for_gradient: bool = False
+    ) -> Population:
         # Derivatives by the bounds of a cone are proportional to the scale, so there its mean stands for it.
-        log_inverse_scale, log_weight = math.log(self.polytope.law.mean_inverse_scale), 0.0
+        inverse_scale, log_weight = self.polytope.law.mean_inverse_scale, 0.0
         if self._scale:
-            log_inverse_scale, log_weight = self._scale.draw(at_scale)
-        proposal = self._proposal_at(log_inverse_scale)
-        inverse_scale, rng = math.exp(log_inverse_scale), np.random.default_rng(int(seed * 2**53))
+            drawn = self._scale.draw(np.array([at_scale]), for_gradient)
+            inverse_scale, log_weight = drawn.inverse_scale.item(), drawn.log_weights.item()
+        proposal, rng = self._proposal_at(math.log(inverse_scale)), np.random.default_rng(int(seed * 2**53))
         found = proposal.run(
             inverse_scale * self.polytope.lower,
             inverse_scale * self.polytope.upper,
