@@ -50,8 +50,8 @@ class MissedMass:
 
 
 def log_mass_at_tiny_scales(law: Law, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """For (problems, rows) bounds in deviations: the least that the Laplace law has inside them, at the scales
-    where the risks add up to a half or less."""
+    """For (problems, rows) bounds in deviations: the least that the Laplace law has inside them, at the
+    scales where the risks add up to a half or less."""
     if not isinstance(law, Laplace):
         return np.full(len(lower), -np.inf)
     room = np.minimum(-lower, upper).min(axis=1).clip(0.0, _AMPLE_ROOM)

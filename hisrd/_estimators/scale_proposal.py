@@ -20,13 +20,15 @@ _FIRST_STEP = 0.25
 _NEGLIGIBLE = 21.0
 # At most this share of the proposal's mass may lie between the two envelopes.
 _MAX_SLACK = 0.25
-# The search ends once it has this many knots, which is merely safe.
-_MAX_KNOTS = 100
+# The search fails at this many knots. They resolve the peak of a t law with a df of 1e17.
+_MAX_KNOTS = 72
 # The proposal is constant on this many cells between neighbouring knots. Its weights then vary by a few
 # percent in each.
 _CELLS = 32
+# A log probability is at most 0, so an approximation above this has failed.
+_MAX_VALUE = 1.0
 # The bounds are scaled as if log s were within this limit, which keeps 0 · ∞ out of them.
-_FARTHEST = 300.0
+FARTHEST = 300.0
 
 
 class Scales(NamedTuple):
@@ -35,8 +37,8 @@ class Scales(NamedTuple):
     knot: np.ndarray  # This is the index of the knot whose tangent bounds g there.
 
 
-def inverse_scale_at(log_inverse_scale: np.ndarray) -> np.ndarray:
-    return np.exp(np.clip(log_inverse_scale, -_FARTHEST, _FARTHEST))
+def inverse_scale_from_log(log_inverse_scale: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(log_inverse_scale, -FARTHEST, FARTHEST))
 
 
 class _Envelope(NamedTuple):
@@ -58,14 +60,15 @@ class _Envelope(NamedTuple):
 @np.errstate(all="ignore")  # A chord to a knot without a value is NaN, and bounds nothing.
 def _envelope(law: Law, knots: np.ndarray, values: np.ndarray) -> _Envelope:
     edges = knots[:-1, None] + np.diff(knots)[:, None] * np.arange(_CELLS + 1) / _CELLS
-    s, at_knots = inverse_scale_at(edges), inverse_scale_at(knots)
+    s, at_knots = inverse_scale_from_log(edges), inverse_scale_from_log(knots)
     slopes = np.diff(values) / np.maximum(np.diff(at_knots), np.finfo(float).tiny)
     slopes = np.concatenate([[np.nan], slopes, [np.nan]])[:, None]
     past_left, past_right = s - at_knots[:-1, None], s - at_knots[1:, None]
     chord = values[:-1, None] + slopes[1:-1] * past_left
     left = values[:-1, None] + slopes[:-2] * past_left
     right = values[1:, None] + slopes[2:] * past_right
-    # The values are approximations, which need not be quite concave.
+    # The values are approximations, which need not be concave. An extension below the chord counts as above.
+    left, right = (np.fmax(extension, 2 * chord - extension) for extension in (left, right))
     above = np.fmax(np.fmin(np.fmin(left, right), 0.0), chord)
     above[np.isnan(values[:-1]) & np.isnan(values[1:])] = -np.inf
     density = law.log_inverse_scale_density(edges)
@@ -82,19 +85,21 @@ def _envelope(law: Law, knots: np.ndarray, values: np.ndarray) -> _Envelope:
 @np.errstate(over="ignore")  # A density far below the floats is 0.
 def _further_out(law: Law, knots: np.ndarray, values: np.ndarray) -> list[float]:
     """A knot beyond each end at which the mass may go on. A gradient weights that mass by s."""
-    if np.isnan(values).all():  # The bounds are too far away, or the set is empty.
-        return [2 * knots[0]] if knots[0] > -_FARTHEST else []
+    has_value = ~np.isnan(values)
+    if not has_value.any():  # The bounds are too far away, or the set is empty.
+        return [2 * knots[0]] if knots[0] > -FARTHEST else []
     density = law.log_inverse_scale_density(knots)
     heights = density + values
     # While the set gains by a larger s, it may yet become certain.
     last = density[-1] if values[-1] > values[-2] else heights[-1]
-    goes_left = heights[0] > np.nanmax(heights) - _NEGLIGIBLE
-    goes_right = last + knots[-1] > np.nanmax(heights + knots) - _NEGLIGIBLE and knots[-1] < _FARTHEST
-    return [2 * knots[0]] * int(goes_left) + [2 * knots[-1]] * int(goes_right)
+    goes_left = np.nanmax(heights) - heights[has_value][0] < _NEGLIGIBLE
+    goes_left &= has_value[0] or knots[0] > -FARTHEST
+    goes_right = np.nanmax(heights + knots) - (last + knots[-1]) < _NEGLIGIBLE and knots[-1] < FARTHEST
+    return (2 * knots[[0, -1]])[[goes_left, goes_right]].tolist()
 
 
 def _between(envelope: _Envelope, knots: np.ndarray) -> list[float]:
-    """The middles of the intervals with the most slack, for a value and for a gradient. None if all is tight."""
+    """The middles of the intervals with the most slack, for a value or a gradient, unless all is tight."""
     loose = np.zeros(len(knots) - 1, bool)
     for power in (0, 1):
         above, below = envelope.shares(power)
@@ -126,18 +131,25 @@ class ScaleProposal:
         stretch = envelope.widths.ravel()[cell] / (cumulative[cell + 1] - cumulative[cell])
         at = envelope.starts.ravel()[cell] + stretch * (levels - cumulative[cell])
         log_weights = self._law.log_inverse_scale_density(at) + np.log(stretch)
-        return Scales(inverse_scale_at(at), log_weights, cell // _CELLS + envelope.from_right.ravel()[cell])
+        return Scales(
+            inverse_scale_from_log(at), log_weights, cell // _CELLS + envelope.from_right.ravel()[cell]
+        )
 
 
 def scale_proposal(law: Law, log_probability: Callable[[float], float]) -> ScaleProposal | None:
-    """`log_probability` approximates g at a log of s, or is NaN. None if it is NaN everywhere."""
+    """`log_probability` approximates g at a log of s. None if it fails too badly for a tight envelope."""
     known: dict[float, float] = {}
     new = [0.0, -_FIRST_STEP, _FIRST_STEP]
-    while new and len(known) < _MAX_KNOTS:
+    while len(known) < _MAX_KNOTS and not known.keys() >= set(new):
         known |= {at: log_probability(at) for at in new}
         knots, values = np.array(sorted(known.items())).T
+        values[~np.isfinite(values) | (values > _MAX_VALUE)] = np.nan
+        # Where the approximation first fails as s grows, the bounds are too far for any later value to count.
+        fails = np.isnan(values) & np.logical_or.accumulate(~np.isnan(values))
+        values[np.logical_or.accumulate(fails)] = np.nan
         new = _further_out(law, knots, values)
-        if not new and np.isnan(values).all():
-            return None
-        new = new or _between(_envelope(law, knots, values), knots)
-    return ScaleProposal(law, knots, values)
+        if not new and not np.isnan(values).all():
+            new = _between(_envelope(law, knots, values), knots)
+            if not new:
+                return ScaleProposal(law, knots, values)
+    return None

@@ -47,7 +47,7 @@ _MIN_EFFECTIVE_SHARE = 0.25
 # five times that least mass.
 _MAX_UNSEEN_SHARE = 0.02
 # A sample has missed a second peak of the scale unless this many of its draws are expected there.
-_MIN_HITS = 3
+_MIN_AT_SECOND_PEAK = 3
 # One sweep takes this many samples, so that its arrays stay in the cache.
 _SWEEP_SAMPLES = 256
 # A task has about this many samples times variables, some ten milliseconds.
@@ -184,7 +184,7 @@ def _with_tilted_scale(
         inverse_scale=(drawn / likeliest).reshape(shape), log_weights=log_weights.reshape(shape)
     )
     found = _from_roots(roots, likeliest * lower, likeliest * upper, sample, differentiate)
-    found.effective[log_excess > np.log(sample.N / _MIN_HITS)] = 0.0
+    found.effective[log_excess > np.log(sample.N / _MIN_AT_SECOND_PEAK)] = 0.0
     return found._replace(grad_lower=likeliest * found.grad_lower, grad_upper=likeliest * found.grad_upper)
 
 

@@ -117,7 +117,7 @@ class Conditioning(Estimator):
         self.dimension = polytope.law.n_scales + size
         self.cost = cost_model.conditioning(M, size, polytope.law.n_scales)
         self._shifts = tilt.shifts if tilt else np.zeros((size, 1))
-        log_bound = min(tilt.log_weight_bound, 0.0) if tilt else 0.0
+        log_bound = tilt.log_weight_bound if tilt else 0.0
         self.log_scale = scale_for(log_bound)
         self.weight_bound = math.exp(log_bound - self.log_scale)
         self.followed_up_below = 0.0 if tilt else SMALL

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.laws import Law
-from ..scale_proposal import ScaleProposal, inverse_scale_at, scale_proposal
+from ..scale_proposal import ScaleProposal, inverse_scale_from_log, scale_proposal
 from .compiled_sweep import untilted
 from .saddle import saddles
 
@@ -31,7 +31,7 @@ def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law
     @np.errstate(all="ignore")  # A search that fails ends in NaN.
     def height(log_inverse_scale: float) -> float:
         """That of the saddle point. It bounds the log probability given the scale, and is concave too."""
-        s = inverse_scale_at(np.array(log_inverse_scale))
+        s = inverse_scale_from_log(np.array(log_inverse_scale))
         box = untilted(triangle[None, :size, :size], s * lower[None, :size], s * upper[None, :size])
         found = float(saddles(box)[0][0])
         shifts[log_inverse_scale] = np.append(box.shifts[0], np.zeros(len(triangle) - size))
@@ -39,9 +39,9 @@ def minimax_tilt(triangle: np.ndarray, lower: np.ndarray, upper: np.ndarray, law
 
     if law.n_scales:
         scale = scale_proposal(law, height)
-        log_bound = scale.log_mass if scale else math.nan
+        log_bound = min(scale.log_mass, 0.0) if scale else math.nan
     else:
-        scale, log_bound = None, height(0.0)
+        scale, log_bound = None, min(height(0.0), 0.0)
     if math.isnan(log_bound):
         return None
     return Tilt(np.column_stack([shifts[at] for at in sorted(shifts)]), scale, log_bound)

@@ -1,4 +1,4 @@
-"""Where the random scale of a t or Laplace law matters most to each of many boxes, and draws from around there.
+"""Where the random scale of a t or Laplace law matters most to each of many boxes, and draws from there.
 
 Far or narrow bounds are met only at an unusual scale, which the law's own draws seldom have. Let x be the log
 of the inverse scale. The height of the saddle point, at the bounds times exp(x), stands for the log
@@ -16,6 +16,7 @@ from scipy import special
 
 from ..._numerics.compiling import helper, kernel
 from ..._numerics.laws import Laplace, Law, StudentT
+from ..scale_proposal import FARTHEST
 from .compiled_sweep import Tilted
 from .saddle import GRAD_HIGH, GRAD_LOW, MEAN, saddles
 
@@ -31,8 +32,6 @@ _WIDTH = 1.0
 _WIDE_SHARE = 0.125
 # Those reach this many times as far as the law's long tail, since the gradient's terms grow along it.
 _TAIL_REACH = 2.0
-# The scaled bounds take x as within this limit, which keeps 0 · ∞ out of them.
-_FARTHEST = 300.0
 # The search for a second peak goes this many widths of the wide draws, which is as far as their uniforms can.
 _MAX_STEPS = 30
 # It ends at this x. The Laplace law's own peak lies within one step below.
@@ -59,7 +58,7 @@ def scale_law_of(law: Law) -> np.ndarray:
 
 @helper
 def _logistic_density(x: float, width: float) -> float:
-    return 0.25 / width / math.cosh(min(abs(x) / width / 2, _FARTHEST)) ** 2
+    return 0.25 / width / math.cosh(min(abs(x) / width / 2, FARTHEST)) ** 2
 
 
 @helper
@@ -80,7 +79,7 @@ def tilted_scale(uniform: float, mode: float, sd: float, scale_law: np.ndarray) 
     proposal += (1 - _WIDE_SHARE) * _logistic_density(offset, narrow)
     x = mode + offset
     log_weight = at_zero + a * x - b * math.expm1(c * x) - math.log(proposal)
-    return math.exp(min(max(x, -_FARTHEST), _FARTHEST)), log_weight
+    return math.exp(min(max(x, -FARTHEST), FARTHEST)), log_weight
 
 
 @kernel
@@ -137,36 +136,47 @@ class ScaleTilt(NamedTuple):
     log_excess: np.ndarray  # The weights at other scales can be so much larger.
 
 
+def _largest_weight(
+    boxes: Tilted, peaks: Peaks, heights: np.ndarray, floor: np.ndarray, scale_law: np.ndarray, sign: int
+) -> np.ndarray:
+    """Its log on one side of the peaks, among the scales whose density is above the floor.
+
+    Larger x are tried for as long as the box gains by them, and smaller ones for as long as the law does. The
+    shifts suit those badly, and their weights count exp(Kullback and Leibler's divergence) times (Chatterjee
+    and Diaconis, 2018).
+    """
+    steps, heights, largest = np.arange(1, _MAX_STEPS + 1), heights.copy(), np.full(len(floor), -np.inf)
+    inverse_scale, log_weights = tilted_scales(_WIDE_SHARE * special.expit(sign * steps), peaks, scale_law)
+    walking = np.flatnonzero((sign > 0) | (peaks.mode > _ORDINARY))
+    for step, x, log_weight in zip(steps, np.log(inverse_scale).T, log_weights.T, strict=True):
+        # A height is at most 0, and the density of the draws falls by a factor of e with each step.
+        if not len(walking := walking[(log_weight - step > floor)[walking]]):
+            break
+        further = _at_scale(Tilted(*(of[walking] for of in boxes)), x[walking])
+        before, heights[walking] = heights[walking], saddles(further)[0]
+        divergence = 0.5 * np.square(further.shifts - boxes.shifts[walking]).sum(axis=1)
+        found = (heights + log_weight)[walking]
+        goes_on = heights[walking] > before if sign > 0 else x[walking] > _ORDINARY
+        counts = (goes_on | (sign < 0)) & (found - step > floor[walking])
+        largest[walking] = np.maximum(largest[walking], np.where(counts, found + divergence, -np.inf))
+        walking = walking[goes_on]
+    return largest
+
+
 def tilt_with_scale(boxes: Tilted, scale_law: np.ndarray) -> ScaleTilt:
     """Fill in the shifts that suit the peaks, and see how well they serve the other scales.
 
-    Under the t law there is one peak. Under the Laplace law, whose a is negative, a box that barely holds the
-    mean has two: an ordinary one, and one at scales so small that all draws are inside. So larger x are tried for as long as the box gains by them, and smaller
-    ones for as long as the law does. The shifts suit those badly, and their weights count exp(Kullback and
-    Leibler's divergence) times (Chatterjee and Diaconis, 2018).
+    Under the t law there is one peak. Under the Laplace law a box that barely holds the mean has two: an
+    ordinary one, and one at scales so small that all draws are inside.
     """
-    peaks, steps = _scale_peaks(boxes, scale_law), np.arange(1, _MAX_STEPS + 1)
+    peaks = _scale_peaks(boxes, scale_law)
     at_peak = _at_scale(boxes, peaks.mode)
-    peak_heights = saddles(at_peak)[0]
+    heights = saddles(at_peak)[0]
     boxes.shifts[:] = at_peak.shifts
-    # This uniform draws the mode.
-    at_mode = peak_heights + tilted_scales(np.array([(1 + _WIDE_SHARE) / 2]), peaks, scale_law)[1][:, 0]
-    largest, floor = at_mode.copy(), at_mode - _NEGLIGIBLE
-    for sign in (1, -1) if scale_law[0] < 0 else ():
-        inverse_scale, log_weights = tilted_scales(
-            _WIDE_SHARE * special.expit(sign * steps), peaks, scale_law
-        )
-        walking, heights = np.flatnonzero((sign > 0) | (peaks.mode > _ORDINARY)), peak_heights.copy()
-        for step, x, log_weight in zip(steps, np.log(inverse_scale).T, log_weights.T, strict=True):
-            # A height is at most 0, and the density of the draws falls by a factor of e with each step.
-            if not len(walking := walking[(log_weight - step > floor)[walking]]):
-                break
-            further = _at_scale(Tilted(*(of[walking] for of in boxes)), x[walking])
-            before, heights[walking] = heights[walking], saddles(further)[0]
-            divergence = 0.5 * np.square(further.shifts - boxes.shifts[walking]).sum(axis=1)
-            found = (heights + log_weight)[walking]
-            goes_on = heights[walking] > before if sign > 0 else x[walking] > _ORDINARY
-            counts = (goes_on | (sign < 0)) & (found - step > floor[walking])
-            largest[walking] = np.maximum(largest[walking], np.where(counts, found + divergence, -np.inf))
-            walking = walking[goes_on]
+    draws_the_mode = np.array([(1 + _WIDE_SHARE) / 2])
+    largest = at_mode = heights + tilted_scales(draws_the_mode, peaks, scale_law)[1][:, 0]
+    is_laplace = scale_law[0] < 0
+    for sign in (1, -1) if is_laplace else ():
+        on_this_side = _largest_weight(boxes, peaks, heights, at_mode - _NEGLIGIBLE, scale_law, sign)
+        largest = np.maximum(largest, on_this_side)
     return ScaleTilt(peaks, at_mode, largest - at_mode)

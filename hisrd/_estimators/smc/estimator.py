@@ -11,21 +11,20 @@ the second factor.
 
 import copy
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._fields.sparse_precision import PrecisionField
 from ..._numerics import cost_model
-from ..._numerics.laws import Law
 from ..._numerics.threads import in_parallel
 from ..._standard_form.box import Box
 from ..._standard_form.polytope import Polytope
 from ..protocol import SMALL, Estimator, Offer, Situation
 from ..result import exp, scale_for
-from ..scale_proposal import ScaleProposal, inverse_scale_at, scale_proposal
+from ..scale_proposal import ScaleProposal
 from .block_tridiagonal import NotPositive
+from .by_scale import sites_by_scale
 from .factor_prior import FactorPrior
 from .loosening import loosened
 from .precision_prior import PrecisionPrior, banded, precision_prior
@@ -62,8 +61,6 @@ _MIN_WORK = 5e8
 _SPARE_PARTICLES = 1.5
 # A trial run whose logarithm falls this far below the approximation has lost its particles, and is ignored.
 _MAX_LOG_SHORTFALL = 100
-# Scales whose log density is up to this far below the peak carry nearly all the mass, and get proposals.
-_MATTERS = 6.0
 
 
 class Population(NamedTuple):
@@ -71,27 +68,6 @@ class Population(NamedTuple):
     inverse_scale: float
     weights: np.ndarray  # of mean 1
     values: np.ndarray  # for a prior by precision, its rows' values; otherwise z
-
-
-def _sites_by_scale(
-    law: Law, fitted: Callable[[float, Sites | None], Sites]
-) -> tuple[ScaleProposal, dict[float, Sites]]:
-    """Each run has one scale. Returns its proposal, and the sites at the likely logs of the inverse scale."""
-    known: dict[float, Sites] = {}
-
-    def log_probability(at: float) -> float:
-        nearest = known[min(known, key=lambda other: abs(other - at))] if known else None
-        known[at] = fitted(float(inverse_scale_at(np.array(at))), nearest)
-        if not math.isfinite(known[at].log_probability):  # The sites of an empty set diverge.
-            raise NotPositive
-        return known[at].log_probability
-
-    scale = scale_proposal(law, log_probability)
-    assert scale
-    heights = law.log_inverse_scale_density(scale.knots) + scale.values
-    matters = heights > heights.max() - _MATTERS
-    matters |= heights + scale.knots > (heights + scale.knots).max() - _MATTERS  # A gradient needs those.
-    return scale, {at: known[at] for at in scale.knots[matters].tolist()}
 
 
 class SequentialMonteCarlo(Estimator):
@@ -111,7 +87,7 @@ class SequentialMonteCarlo(Estimator):
         self.is_cone = not bounds[np.isfinite(bounds)].any()
         self._scale: ScaleProposal | None = None
         if polytope.law.n_scales and not self.is_cone:
-            self._scale, sites_at = _sites_by_scale(polytope.law, fitted)
+            self._scale, sites_at = sites_by_scale(polytope.law, fitted)
         else:
             sites_at = {0.0: fitted(1.0, None)}
         self.sites = sites_at.get(0.0)  # Under the Gaussian law these are the only ones.
@@ -122,7 +98,9 @@ class SequentialMonteCarlo(Estimator):
         self._typical = next(iter(self._proposals.values()))
         self.particles = _power_of_two(np.clip(_FIRST_COST / self._typical.cost, *_FIRST_PARTICLES))
         self.rounding = (
-            _ROUNDING * np.finfo(self._typical.sweep.far.dtype).eps ** 0.5 * math.sqrt(len(polytope.index))
+            _ROUNDING
+            * math.sqrt(np.finfo(self._typical.sweep.far.dtype).eps)
+            * math.sqrt(len(polytope.index))
         )
         self.ends_race_below = _TINY if self._typical.steps > _LARGE_RANK else 0.0
 
