@@ -52,6 +52,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "batch-calibration": lambda: random_calibration.table(
         random_calibration.batch_trial, random_calibration.IN_BATCHES
     ),
+    "gradient-calibration": lambda: random_calibration.table(
+        random_calibration.gradient_trial, random_calibration.GRADIENTS
+    ),
     "rough": rough.table,
     "large": large.table,
     "growth": large.growth,

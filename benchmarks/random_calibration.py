@@ -11,6 +11,7 @@ from tabulate import tabulate
 import hisrd
 
 from .random_cases import (
+    KINDS,
     MOST_VARIABLES,
     Known,
     random_clustered,
@@ -29,10 +30,20 @@ CLUSTERED = 400
 SCALED = 400
 FIELDS = 200
 IN_BATCHES = 1000
+GRADIENTS = 600
 # From this many variables, 5 % is asked for and not 2 %.
 _MANY = 500
 # A problem gets this many seconds.
 _PATIENCE = 60.0
+# These kinds of problem have exact derivatives. The first three are among those of `random_problem`.
+_DIFFERENTIABLE: dict[str, Callable[[int], Known]] = {
+    "chains": lambda number: random_problem(len(KINDS) * number, 300)[1],
+    "one factor": lambda number: random_problem(len(KINDS) * number + 1, 300)[1],
+    "shuffled blocks": lambda number: random_problem(len(KINDS) * number + 2, 300)[1],
+    "rough chains": random_rough,
+    "clusters": random_clustered,
+    "unusual scales": random_scaled,
+}
 
 
 class Trial(NamedTuple):
@@ -69,6 +80,18 @@ def scaled_trial(number: int) -> Trial:
 def field_trial(number: int, most_points: int = MOST_POINTS) -> Trial:
     kind, known = random_field(number, most_points)
     return _solved(number, known, 0.02, kind)
+
+
+def gradient_trial(number: int) -> Trial:
+    """A derivative by a bound or by the correlations, for each kind of problem in turn."""
+    own, kind = divmod(number, len(_DIFFERENTIABLE))
+    name, make = list(_DIFFERENTIABLE.items())[kind]
+    known = make(own)
+    bounded = [side for side in ("lower", "upper") if np.isfinite(known.arguments[side]).any()]
+    correlations = ["cov"] if np.triu(known.arguments["cov"], 1).any() else []
+    by = str(np.random.default_rng(number).choice(bounded + correlations))
+    result = hisrd.probability(**known.arguments, gradient=by, rtol=0.02, max_time=_PATIENCE, seed=number)
+    return _judged(number, name, known, result)._replace(score=known.gradient_score(result, by))
 
 
 def batch_trial(number: int) -> Trial:

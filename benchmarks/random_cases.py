@@ -12,21 +12,53 @@ from scipy import linalg, special, stats
 MOST_VARIABLES, LEAST_LOG = 2000, -2100.0
 # The t and Laplace laws get at most this many variables, since their set-up takes ten times as long.
 _MOST_WITH_A_SCALE = 300
+# An exact derivative is a difference with at most this step, a hundredth of the narrowest interval.
+_STEP = 1e-5
+# The step changes the logarithm by at most this.
+_MAX_CHANGE = 1e-4
+# That difference is good to this share of itself.
+_DIFFERENCE_ERROR = 1e-4
 
 
 class Known(NamedTuple):
     arguments: dict[str, Any]
     log_inside: float
     log_outside: float = math.nan  # if 1 − inside has lost its digits
+    # This gives the same problem, with "lower", "upper" or "cov" moved by a small step.
+    moved: Callable[[str, float], "Known"] | None = None
+
+    @property
+    def log_complement(self) -> float:
+        return math.log(-math.expm1(self.log_inside)) if math.isnan(self.log_outside) else self.log_outside
 
     def score(self, result: Any) -> Any:
         """The miss on the smaller side, in standard errors. The exact answers are good to 1e-7."""
-        log_outside = self.log_outside
-        if math.isnan(log_outside):
-            log_outside = math.log(-math.expm1(self.log_inside))
-        inside = result.log_probability <= result.log_complement
-        gap = np.where(inside, self.log_inside - result.log_probability, log_outside - result.log_complement)
+        gap = np.where(
+            result.log_probability <= result.log_complement,
+            self.log_inside - result.log_probability,
+            self.log_complement - result.log_complement,
+        )
         return -np.expm1(np.minimum(gap, 700.0)) / np.hypot(result.log_stderr, 1e-7)
+
+    def gradient_score(self, result: Any, by: str) -> float:
+        """The miss of a directional derivative of the smaller side's logarithm, in standard errors.
+
+        The exact one is a difference of second order. It steps into the set, since under the Laplace law the
+        probability can leap as a bound passes the mean.
+        """
+        assert self.moved
+        side = "log_probability" if self.log_inside <= self.log_complement else "log_complement"
+        sign = 1 if by == "lower" else -1
+        with np.errstate(invalid="ignore"):  # An infinite bound stays where it is.
+            change = np.nan_to_num(self.moved(by, sign * _STEP).arguments[by] - self.arguments[by])
+        found, error = result.gradient_sum(by, change / (sign * _STEP), side)
+        step = sign * min(_STEP, _MAX_CHANGE / max(abs(found), 1.0))
+        logs = [
+            one.log_inside if side == "log_probability" else one.log_complement
+            for one in (self, self.moved(by, step), self.moved(by, 2 * step))
+        ]
+        exact = np.dot([-3, 4, -1], logs) / (2 * step)
+        return float((found - exact) / math.hypot(error, _DIFFERENCE_ERROR * max(abs(exact), 1.0)))
 
 
 def _log_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -72,8 +104,13 @@ def chain_log_probability(rho: float, lower: np.ndarray, upper: np.ndarray) -> f
 
 
 def chain(rho: float, lower: np.ndarray, upper: np.ndarray) -> Known:
-    cov = linalg.toeplitz(rho ** np.arange(len(lower)))
-    return Known({"cov": cov, "lower": lower, "upper": upper}, chain_log_probability(rho, lower, upper))
+    def moved(by: str, step: float) -> Known:
+        return chain(
+            rho + step * (by == "cov"), lower + step * (by == "lower"), upper + step * (by == "upper")
+        )
+
+    given = {"cov": linalg.toeplitz(rho ** np.arange(len(lower))), "lower": lower, "upper": upper}
+    return Known(given, chain_log_probability(rho, lower, upper), moved=moved)
 
 
 def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law: Any) -> Known:
@@ -98,20 +135,27 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
         squares = stats.gamma(law["df"] / 2, scale=2 / law["df"]) if "df" in law else stats.invgamma(1)
         return squares.logpdf(np.exp(logs)) + logs + [given(math.exp(at / 2), False) for at in logs]
 
+    def moved(by: str, step: float) -> Known:
+        return one_factor(kinds + step * (np.array(["cov", "lower", "upper"]) == by), counts, **law)
+
     log_inside = _log_integral(over_scales, -30, 30, 161) if law else given(1.0, False)
     log_outside = given(1.0, True) if log_inside > -1e-3 and not law else math.nan
     if not matrix:
         return Known({}, log_inside, log_outside)
     loadings, lower, upper = np.repeat(kinds, counts, axis=0).T
     cov = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
-    return Known({"cov": cov, "lower": lower, "upper": upper} | law, log_inside, log_outside)
+    return Known({"cov": cov, "lower": lower, "upper": upper} | law, log_inside, log_outside, moved)
 
 
 def independent(parts: list[Known]) -> Known:
     """All these Gaussian boxes at once, with no correlation between them."""
+
+    def moved(by: str, step: float) -> Known:
+        return independent([part.moved(by, step) for part in parts if part.moved])
+
     cov = linalg.block_diag(*(part.arguments["cov"] for part in parts))
     bounds = {side: np.concatenate([part.arguments[side] for part in parts]) for side in ("lower", "upper")}
-    return Known({"cov": cov} | bounds, sum(part.log_inside for part in parts))
+    return Known({"cov": cov} | bounds, sum(part.log_inside for part in parts), moved=moved)
 
 
 def polygons(rng: np.random.Generator, count: int, faces: int, distance: float, shift: float = 0.0) -> Known:
@@ -216,11 +260,17 @@ def _random_blocks(rng: np.random.Generator, d: int) -> Known:
     """Independent chains and factor models, with their variables shuffled and in different units."""
     sizes = 1 + rng.multinomial(d - 2, rng.dirichlet(np.ones(2)))
     parts = [_random_chain(rng, n) if rng.random() < 0.6 else _random_one_factor(rng, n, True) for n in sizes]
-    order, units = rng.permutation(d), 10 ** rng.uniform(-3, 3, d)
-    known = independent(parts)
+    return _shuffled(independent(parts), rng.permutation(d), 10 ** rng.uniform(-3, 3, d))
+
+
+def _shuffled(known: Known, order: np.ndarray, units: np.ndarray) -> Known:
+    def moved(by: str, step: float) -> Known:
+        assert known.moved
+        return _shuffled(known.moved(by, step), order, units)
+
     cov = known.arguments["cov"][np.ix_(order, order)] * np.outer(units, units)
     bounds = {side: known.arguments[side][order] * units for side in ("lower", "upper")}
-    return known._replace(arguments={"cov": cov} | bounds)
+    return known._replace(arguments={"cov": cov} | bounds, moved=moved)
 
 
 def _random_polygons(rng: np.random.Generator, d: int) -> Known:

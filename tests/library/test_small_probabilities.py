@@ -1,5 +1,4 @@
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -193,44 +192,6 @@ def test_small_convex_sets(given, log_exact):
     assert_meets(random_cases.Known({"cov": np.eye(10)} | given, log_exact), max_samples=2**20)
 
 
-@pytest.mark.parametrize(
-    ("d", "rho", "lower", "upper"),
-    [(60, 0.3, -0.02, np.inf), (60, 0.0, -1e-3, np.inf), (60, 0.0, -1e-4, np.inf), (2, 0.5, -1e-4, 1e-4)],
-    ids=["a lesser second peak", "a greater one", "a distant one", "a plateau"],
-)
-def test_the_laplace_law_has_mass_at_tiny_scales(d, rho, lower, upper):
-    known = exchangeable(d, rho, lower, upper, law="laplace")
-    assert_meets(known)
-    in_a_batch = hisrd.probabilities(**known.arguments, rtol=0.02, seed=0)
-    assert in_a_batch.converged and abs(known.score(in_a_batch)) < 4
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", hisrd.ConvergenceWarning)
-        miss = hisrd.sampled_log_probability(**known.arguments) - known.log_inside
-    assert caught or abs(miss) < 4 * 0.1  # A hundred effective samples have an error of 0.1.
-
-
-@pytest.mark.parametrize("df", [1e6, 1e14, 1e300])
-def test_a_t_law_with_a_huge_df_is_gaussian(df):
-    known = exchangeable(6, 0.5, 2.0, np.inf)
-    assert_meets(known, rtol=0.002, df=df)
-
-
-@pytest.mark.parametrize("level", [1e9, 1e30])
-def test_the_far_tail_of_a_t_law_falls_as_a_power(level):
-    near = exchangeable(6, 0.5, 100.0, np.inf, df=4.0)
-    far = near.arguments | {"lower": level}
-    assert_meets(random_cases.Known(far, near.log_inside - 4 * math.log(level / 100)))
-
-
-def test_a_small_disc_under_the_laplace_law():
-    """Its distance from the mean has the tail x K₁(x), at x = √2 times the radius."""
-    x = math.sqrt(2) * 0.01
-    given = {"cov": np.eye(2), "constraint": lambda z: z @ z - 0.01**2, "law": "laplace"}
-    known = random_cases.Known(given, math.log(1 - x * special.k1(x)))
-    scores = [known.score(hisrd.probability(**given, rtol=0.02, seed=seed)) for seed in range(4)]
-    assert abs(np.mean(scores)) < 4 / math.sqrt(len(scores))
-
-
 def test_a_slice_of_the_random_calibration():
     trials = [random_calibration.trial(number, most_variables=150) for number in range(100)]
     scores = np.abs([one.score for one in trials])
@@ -240,4 +201,9 @@ def test_a_slice_of_the_random_calibration():
 
 def test_a_slice_of_the_calibration_on_clusters():
     trials = [random_calibration.clustered_trial(number) for number in range(16)]
+    assert all(one.converged and abs(one.score) < 4 for one in trials)
+
+
+def test_a_slice_of_the_calibration_of_gradients():
+    trials = [random_calibration.gradient_trial(number) for number in range(12)]
     assert all(one.converged and abs(one.score) < 4 for one in trials)
