@@ -53,7 +53,7 @@ TABLES: dict[str, Callable[[], str]] = {
         random_calibration.batch_trial, random_calibration.IN_BATCHES
     ),
     "gradient-calibration": lambda: random_calibration.table(
-        random_calibration.gradient_trial, random_calibration.GRADIENTS
+        random_calibration.gradient_trial, random_calibration.GRADIENTS, "problems"
     ),
     "rough": rough.table,
     "large": large.table,

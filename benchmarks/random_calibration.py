@@ -118,7 +118,7 @@ def _judged(number: int, method: str, known: Known, result: Any) -> Trial:
     return Trial(number, method, bool(result.converged), float(known.score(result)), smaller)
 
 
-def summary(trials: Iterable[Trial]) -> str:
+def summary(trials: Iterable[Trial], heading: str) -> str:
     groups: dict[str, list[Trial]] = defaultdict(list)
     for one in trials:
         groups[one.method].append(one)
@@ -134,14 +134,14 @@ def summary(trials: Iterable[Trial]) -> str:
             )
         least = f"{min(one.log_smaller for one in group):.0f}"
         rows.append((method, len(group), sum(not one.converged for one in group), *figures, least))
-    headers = "method", "chosen", "unconverged", "covered", "RMS miss / stderr", "worst", "least logarithm"
+    headers = heading, "chosen", "unconverged", "covered", "RMS miss / stderr", "worst", "least logarithm"
     return tabulate(rows, headers, "github", disable_numparse=True)
 
 
-def table(run: Callable[[int], Trial] = trial, count: int = PROBLEMS) -> str:
+def table(run: Callable[[int], Trial] = trial, count: int = PROBLEMS, heading: str = "method") -> str:
     trials = []
     for number in range(count):
         trials.append(run(number))
         if not trials[-1].converged or abs(trials[-1].score) > 4:
             print(trials[-1], file=sys.stderr)
-    return summary(trials)
+    return summary(trials, heading)
