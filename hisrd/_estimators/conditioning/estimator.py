@@ -70,6 +70,7 @@ def _sample_panel(
     level = np.empty(n)
     missed = np.empty(n)
     shift = np.empty(n)
+    has_knots = tilt.shape[1] > 1  # Without them, the shifts are filled in SIMD lanes.
     for k in range(first, stop):
         for i in range(n):
             low[i], high[i] = -np.inf, np.inf
@@ -88,7 +89,7 @@ def _sample_panel(
                 high[i] = min(high[i], (far * inverse_scale[i] - centre[i]) * inverse)
         u, drawn = uniforms[k], y[k]
         for i in range(n):
-            shift[i] = tilt[k, knot[i]]
+            shift[i] = tilt[k, knot[i]] if has_knots else tilt[k, 0]
         for i in range(n):
             level[i] = simd.tail(shift[i] - low[i]) if has_low else 0.0
         for i in range(n):
