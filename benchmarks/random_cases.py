@@ -147,6 +147,10 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
     return Known({"cov": cov, "lower": lower, "upper": upper} | law, log_inside, log_outside, moved)
 
 
+def exchangeable(d: int, rho: float, lower: float, upper: float, **law: Any) -> Known:
+    return one_factor(np.array([[math.sqrt(rho), lower, upper]]), np.array([d]), **law)
+
+
 def independent(parts: list[Known]) -> Known:
     """All these Gaussian boxes at once, with no correlation between them."""
 

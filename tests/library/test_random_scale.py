@@ -9,15 +9,11 @@ import pytest
 from scipy import linalg, special, stats
 
 import hisrd
-from benchmarks.random_cases import Known, one_factor
+from benchmarks.random_cases import Known, exchangeable
 from hisrd._estimators.scale_proposal import scale_proposal
 from hisrd._numerics.laws import Laplace, StudentT
 
 SEEDS = range(4)
-
-
-def exchangeable(d, rho, lower, upper, **law):
-    return one_factor(np.array([[math.sqrt(rho), lower, upper]]), np.array([d]), **law)
 
 
 def assert_meets(known, rtol=0.02, **options):

@@ -6,15 +6,11 @@ from scipy import special, stats
 
 import hisrd
 from benchmarks import random_calibration, random_cases
-from benchmarks.random_cases import chain, independent, one_factor, polygons
+from benchmarks.random_cases import chain, exchangeable, independent, one_factor, polygons
 
 
 def uniform_chain(d, rho, lower, upper):
     return chain(rho, np.full(d, lower), np.full(d, upper))
-
-
-def exchangeable(d, rho, lower, upper, **law):
-    return one_factor(np.array([[math.sqrt(rho), lower, upper]]), np.array([d]), **law)
 
 
 def assert_meets(known, rtol=0.02, **options):
