@@ -117,3 +117,12 @@ def test_a_small_ball_around_the_mean_given_by_its_norm(d, radius, law):
     given = {"cov": np.eye(d), "constraint": lambda z: jnp.linalg.norm(z) - radius}
     result = hisrd.probability(**given, **law, rtol=0.02, max_samples=2**17, seed=0)
     assert result.converged and abs(Known(given, math.log(inside)).score(result)) < 4
+
+
+def test_a_small_disc_under_the_laplace_law():
+    """Its distance from the mean has the tail x K₁(x), at x = √2 times the radius."""
+    x = math.sqrt(2) * 0.01
+    given = {"cov": np.eye(2), "constraint": lambda z: z @ z - 0.01**2, "law": "laplace"}
+    known = Known(given, math.log(1 - x * special.k1(x)))
+    scores = [known.score(hisrd.probability(**given, rtol=0.02, seed=seed)) for seed in range(4)]
+    assert abs(np.mean(scores)) < 4 / math.sqrt(len(scores))
