@@ -114,7 +114,10 @@ def chain(rho: float, lower: np.ndarray, upper: np.ndarray) -> Known:
 
 
 def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law: Any) -> Known:
-    """Each kind of variable is a loading, a lower and an upper bound. Without `matrix`, the answer alone."""
+    """Each kind of variable is a loading, a lower and an upper bound. Without `matrix`, the answer alone.
+
+    Inverse scales are followed up to 3e6, which serves the Laplace law for bounds of 1e-5 or more.
+    """
     loadings, lower, upper = kinds.T
     own = np.sqrt(1 - loadings**2)
 

@@ -10,14 +10,12 @@ from bisect import bisect_left
 import numpy as np
 from scipy import special
 
-from .._numerics.laws import Laplace, Law
+from .._numerics.laws import Laplace
 from .._standard_form.polytope import Polytope
 from .protocol import MIN_HITS, MISSED_SAMPLES
 
 # The furthest of n normal numbers has about this standard deviation, for any n that we meet.
 _EDGE = 0.4
-# Bounds this many deviations away hold at every likely scale. The limit keeps their square a float.
-_AMPLE_ROOM = 1e3
 
 
 class MissedMass:
@@ -47,17 +45,6 @@ class MissedMass:
         last_seen = self._law.inverse_scale(np.array([max(1 - MIN_HITS / n, 0.0)]))
         distances = np.abs(self._bounds)
         return MISSED_SAMPLES / n * float(special.ndtr(-last_seen * distances[distances > 0]).sum())
-
-
-def log_mass_at_tiny_scales(law: Law, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """For (problems, rows) bounds in deviations: the least that the Laplace law has inside them, at the
-    scales where the risks add up to a half or less."""
-    if not isinstance(law, Laplace):
-        return np.full(len(lower), -np.inf)
-    room = np.minimum(-lower, upper).min(axis=1).clip(0.0, _AMPLE_ROOM)
-    largest_variance = (room / special.ndtri(0.25 / lower.shape[1])) ** 2
-    with np.errstate(divide="ignore"):  # A set without room around the mean has no such mass.
-        return np.log(-0.5 * np.expm1(-largest_variance))
 
 
 class ParallelLines:

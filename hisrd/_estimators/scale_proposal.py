@@ -111,9 +111,8 @@ def _between(envelope: _Envelope, knots: np.ndarray) -> list[float]:
 class ScaleProposal:
     """`values` are those of g at the `knots` in log s, with NaN where the set is out of reach."""
 
-    def __init__(self, law: Law, knots: np.ndarray, values: np.ndarray) -> None:
-        self._law, self.knots, self.values = law, knots, values
-        self._envelope = envelope = _envelope(law, knots, values)
+    def __init__(self, law: Law, knots: np.ndarray, values: np.ndarray, envelope: _Envelope) -> None:
+        self._law, self.knots, self.values, self._envelope = law, knots, values, envelope
         for_value, weighted = envelope.shares(0)[0], envelope.shares(1)[0]
         self._cumulative = {
             for_gradient: np.append(0.0, shares.cumsum())
@@ -149,7 +148,8 @@ def scale_proposal(law: Law, log_probability: Callable[[float], float]) -> Scale
         values[np.logical_or.accumulate(fails)] = np.nan
         new = _further_out(law, knots, values)
         if not new and not np.isnan(values).all():
-            new = _between(_envelope(law, knots, values), knots)
+            envelope = _envelope(law, knots, values)
+            new = _between(envelope, knots)
             if not new:
-                return ScaleProposal(law, knots, values)
+                return ScaleProposal(law, knots, values, envelope)
     return None

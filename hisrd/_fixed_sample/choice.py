@@ -44,14 +44,14 @@ class LogValue(NamedTuple):
 def _with_tilting(polytope: Polytope, plan: Plan) -> LogValue:
     rows, lower, upper = polytope.rows, polytope.lower[None], polytope.upper[None]
     found = tilted_logs((rows @ rows.T)[None], lower, upper, polytope.law, plan, True)
-    derivative = Sensitivity(found.grad_lower[0], found.grad_upper[0], 2 * found.grad_cov[0] @ rows)
+    derivative = Sensitivity(found.grad_lower[0], found.grad_upper[0], 2 * found.grad_matrix[0] @ rows)
     return LogValue(float(found.value[0]), float(found.effective[0]), derivative)
 
 
 def _with_guided_lines(frame: CanonicalFrame, plan: Plan) -> LogValue:
     polytope = frame.polytope
     found = guided_logs(polytope.rows[None], polytope.lower[None], polytope.upper[None], polytope.law, plan)
-    derivative = Sensitivity(found.grad_lower[0], found.grad_upper[0], found.grad_rows[0])
+    derivative = Sensitivity(found.grad_lower[0], found.grad_upper[0], found.grad_matrix[0])
     return LogValue(float(found.value[0]), float(found.effective[0]), frame.pull_back(derivative))
 
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators.conditioning.scale_tilt import scale_law_of, tilted_scale
-from .._estimators.missed_mass import log_mass_at_tiny_scales
 from .._numerics.compiling import helper, kernel
 from .._numerics.laws import Law
 from .._numerics.log_rectangle import MAX_LOG_DERIVATIVE
@@ -22,7 +21,9 @@ from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel
 from .._numerics.tiles import TILE
 from .gaussian_fit import Guide, fitted_guide
+from .logs import Logs
 from .plain_lines import Plan
+from .spread_scales import Problems, mend_spread_scales
 
 # Each line is turned at random by about this much, since a face parallel to all lines would get no
 # derivative.
@@ -36,16 +37,6 @@ _WIDENING = 1.8
 _MAX_WIDENED_RANK = 16
 # A task has about this many samples times rows, a few milliseconds.
 _TASK_WORK = 2**16
-
-
-class RowLogs(NamedTuple):
-    """Leading axes run over the problems. `effective` is the number of effective samples."""
-
-    value: np.ndarray
-    effective: np.ndarray
-    grad_lower: np.ndarray
-    grad_upper: np.ndarray
-    grad_rows: np.ndarray
 
 
 class _Sample(NamedTuple):
@@ -102,10 +93,10 @@ def _lines(guide: Guide, sample: _Sample, first: int, count: int) -> tuple[np.nd
 
 @helper
 def _solve_one(
-    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample, out: RowLogs, at: int
+    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample, out: Logs, at: int
 ) -> None:
     guide, N = fitted_guide(rows, lower, upper, sample.scale_law), len(sample.w)
-    grad_lower, grad_upper, grad_rows = out.grad_lower[at], out.grad_upper[at], out.grad_rows[at]
+    grad_lower, grad_upper, grad_rows = out.grad_lower[at], out.grad_upper[at], out.grad_matrix[at]
     log_unit, total, squares = -np.inf, 0.0, 0.0
     for first in range(0, N, TILE):
         count = min(TILE, N - first)
@@ -154,12 +145,12 @@ def _scale(grad_lower: np.ndarray, grad_upper: np.ndarray, grad_rows: np.ndarray
 
 
 @kernel
-def _solve(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample, out: RowLogs) -> None:
+def _solve(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Sample, out: Logs) -> None:
     for at in range(len(rows)):
         _solve_one(rows[at], lower[at], upper[at], sample, out, at)
 
 
-def guided_logs(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, plan: Plan) -> RowLogs:
+def guided_logs(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, plan: Plan) -> Logs:
     """For (problems, M, rank) unit rows and (problems, M) bounds. The value is −∞ if no line meets the
     set."""
     count, M, rank = rows.shape
@@ -167,14 +158,13 @@ def guided_logs(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law
     wobble = np.random.default_rng(plan.seed).standard_normal((plan.N, rank)) * _WOBBLE / math.sqrt(rank)
     w = np.ascontiguousarray(to_normal(uniforms[law.n_scales :]).T)
     sample = _Sample(w, wobble, uniforms[0], law.inverse_scale(uniforms[0]), scale_law)
-    grad_lower, grad_upper = np.zeros((2, count, M))
-    out = RowLogs(np.full(count, -np.inf), np.zeros(count), grad_lower, grad_upper, np.zeros(rows.shape))
+    out = Logs.unsolved(rows.shape, True)
 
     def solve(chunk: tuple[int, int]) -> None:
         some = slice(chunk[0], sum(chunk))
         problems = (np.array(given[some], float, order="C") for given in (rows, lower, upper))
-        _solve(*problems, sample, RowLogs(*(field[some] for field in out)))
+        _solve(*problems, sample, Logs(*(field[some] for field in out)))
 
     list(in_parallel(solve, chunks(0, count, max(_TASK_WORK // (plan.N * M), 1))))
-    out.effective[out.value < log_mass_at_tiny_scales(law, lower, upper)] = 0.0
+    mend_spread_scales(out, guided_logs, Problems(rows, lower, upper, np.ones((count, M))), law, plan)
     return out

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._numerics.compiling import kernel
 from .._numerics.log_rectangle import log_rectangle, rectangle_derivatives
-from .tilted import ASYMMETRY, Logs
+from .logs import Logs
+from .tilted import ASYMMETRY
 
 # A correlation can pass ±1 by this much through the rounding of single precision.
 _ROUNDING = 1e-6
@@ -39,11 +40,11 @@ def _solve(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, differentiate:
             for k in range(d):
                 out.grad_lower[at, k], out.grad_upper[at, k] = grad_low[k] / sd[k], grad_high[k] / sd[k]
                 for j in range(d):
-                    out.grad_cov[at, k, j] = grad_correlations[k, j] / sd[k] / sd[j]
+                    out.grad_matrix[at, k, j] = grad_correlations[k, j] / sd[k] / sd[j]
 
 
 def exact_logs(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, differentiate: bool) -> Logs:
     """For (problems, d, d) covariances, and (problems, d) bounds that are measured from the mean."""
-    out = Logs.unsolved(len(lower), lower.shape[1], differentiate)
+    out = Logs.unsolved(cov.shape, differentiate)
     _solve(*(np.array(given, float, order="C") for given in (cov, lower, upper)), differentiate, out)
     return out

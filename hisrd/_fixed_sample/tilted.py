@@ -6,7 +6,7 @@ derivative then holds that tilt still, which leaves it unbiased but no longer ex
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +21,14 @@ from .._estimators.conditioning.compiled_sweep import (
     untilted,
 )
 from .._estimators.conditioning.saddle import add_through_shifts, saddles
-from .._estimators.conditioning.scale_tilt import scale_law_of, tilt_with_scale, tilted_scales
-from .._estimators.missed_mass import log_mass_at_tiny_scales
+from .._estimators.conditioning.scale_tilt import scale_law_of, scale_peaks, tilted_scales
 from .._numerics.compiling import kernel
 from .._numerics.laws import Law
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel
+from .logs import Logs
 from .plain_lines import Plan
+from .spread_scales import Problems, mend_spread_scales
 
 # Past this many variables the tilt takes too long, and its weights degenerate.
 MAX_VARIABLES = 256
@@ -43,33 +44,10 @@ ASYMMETRY = 1e-6
 # With a smaller share of effective samples, the scale is tilted too. A fixed count would let a long sample
 # keep an error that a short one is rid of.
 _MIN_EFFECTIVE_SHARE = 0.25
-# So it is if tiny scales that no sample reaches hold at least this share of the value. They can hold about
-# five times that least mass.
-_MAX_UNSEEN_SHARE = 0.02
-# A sample has missed a second peak of the scale unless this many of its draws are expected there.
-_MIN_AT_SECOND_PEAK = 3
 # One sweep takes this many samples, so that its arrays stay in the cache.
 _SWEEP_SAMPLES = 256
 # A task has about this many samples times variables, some ten milliseconds.
 _TASK_WORK = 2**18
-
-
-class Logs(NamedTuple):
-    """Leading axes run over the problems. `effective` is the number of effective samples, or zero for a
-    problem that does not suit this method."""
-
-    value: np.ndarray
-    effective: np.ndarray
-    grad_lower: np.ndarray
-    grad_upper: np.ndarray
-    grad_cov: np.ndarray
-
-    @classmethod
-    def unsolved(cls, count: int, d: int, differentiate: bool) -> "Logs":
-        grad_cov = np.zeros((count, d, d) if differentiate else (count, 0, 0))
-        return cls(
-            np.full(count, -np.inf), np.zeros(count), np.zeros((count, d)), np.zeros((count, d)), grad_cov
-        )
 
 
 class _Sample(NamedTuple):
@@ -162,7 +140,7 @@ def _from_roots(
     moments = saddles(boxes)[1]
     if not differentiate:
         value, effective = _sampled(boxes, sample, None)
-        return Logs.unsolved(count, d, False)._replace(value=value, effective=effective)
+        return Logs.unsolved(roots.shape, False)._replace(value=value, effective=effective)
     adjoints = np.zeros((len(sample.uniforms), count, d + 3, d))
     value, effective = _sampled(boxes, sample, adjoints)
     adjoint = adjoint_in(adjoints.sum(axis=0))
@@ -177,14 +155,13 @@ def _with_tilted_scale(
 ) -> Logs:
     """The bounds take up the likeliest scale, so that the variables are tilted for it."""
     scale_law = scale_law_of(law)
-    peaks, _, log_excess = tilt_with_scale(untilted(roots, lower, upper), scale_law)
+    peaks = scale_peaks(untilted(roots, lower, upper), scale_law)
     drawn, log_weights = tilted_scales(sample.scale_uniforms, peaks, scale_law)
     likeliest, shape = np.exp(peaks.mode)[:, None], (len(roots), *sample.inverse_scale.shape[1:])
     sample = sample._replace(
         inverse_scale=(drawn / likeliest).reshape(shape), log_weights=log_weights.reshape(shape)
     )
     found = _from_roots(roots, likeliest * lower, likeliest * upper, sample, differentiate)
-    found.effective[log_excess > np.log(sample.N / _MIN_AT_SECOND_PEAK)] = 0.0
     return found._replace(grad_lower=likeliest * found.grad_lower, grad_upper=likeliest * found.grad_upper)
 
 
@@ -195,7 +172,7 @@ def tilted_logs(
     count, d = lower.shape
     is_small = plan.N * d <= _TASK_WORK  # A large sample is not worth the memory that keeping it would take.
     sample = (_kept_sample if is_small else _fixed_sample)(plan, law, d)
-    out = Logs.unsolved(count, d, differentiate)
+    out = Logs.unsolved(cov.shape, differentiate)
 
     def keep_better(found: Logs, at: np.ndarray) -> None:
         better = found.effective > out.effective[at]
@@ -208,16 +185,12 @@ def tilted_logs(
         roots, suits = _suitable_roots(cov[some])
         suits &= (lower[some] < upper[some]).all(axis=1)
         roots, at = roots[suits], chunk[0] + np.flatnonzero(suits)
-        found, sd = (
-            _from_roots(roots, lower[at], upper[at], sample, differentiate),
-            np.linalg.norm(roots, axis=2),
-        )
-        tiny = np.exp(log_mass_at_tiny_scales(law, lower[at] / sd, upper[at] / sd))
-        found.effective[(tiny * plan.N < 1) & (tiny > _MAX_UNSEEN_SHARE * np.exp(found.value))] = 0.0
-        keep_better(found, at)
+        keep_better(_from_roots(roots, lower[at], upper[at], sample, differentiate), at)
         if law.n_scales and (rough := out.effective[at] < _MIN_EFFECTIVE_SHARE * plan.N).any():
             roots, at = roots[rough], at[rough]
             keep_better(_with_tilted_scale(roots, lower[at], upper[at], law, sample, differentiate), at)
 
     list(in_parallel(solve, chunks(0, count, max(_TASK_WORK // (plan.N * d), 1))))
+    method = partial(tilted_logs, differentiate=differentiate)
+    mend_spread_scales(out, method, Problems(cov, lower, upper, cov.diagonal(0, 1, 2)), law, plan)
     return out

@@ -1,19 +1,21 @@
 """Events that the t and Laplace laws meet only at an unusual scale."""
 
 import math
-import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
 import hisrd
-from benchmarks.random_cases import Known, exchangeable
+from benchmarks.random_cases import Known, exchangeable, one_factor
 from hisrd._estimators.scale_proposal import scale_proposal
 from hisrd._numerics.laws import Laplace, StudentT
 
 SEEDS = range(4)
+# A fixed sample aims at a hundred effective samples, which have this relative error.
+FIXED_SAMPLE_ERROR = 0.1
 
 
 def assert_meets(known, rtol=0.02, **options):
@@ -39,10 +41,36 @@ def test_the_laplace_law_has_mass_at_tiny_scales(box):
     for seed in SEEDS:
         in_a_batch = hisrd.probabilities(**known.arguments, rtol=0.02, seed=seed)
         assert in_a_batch.converged and abs(known.score(in_a_batch)) < 4
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", hisrd.ConvergenceWarning)
-        miss = hisrd.sampled_log_probability(**known.arguments) - known.log_inside
-    assert caught or abs(miss) < 4 * 0.1  # A hundred effective samples have an error of 0.1.
+    assert abs(hisrd.sampled_log_probability(**known.arguments) - known.log_inside) < 4 * FIXED_SAMPLE_ERROR
+
+
+def test_a_fixed_sample_finds_a_peak_of_the_scale_for_each_distance_of_the_bounds():
+    kinds = np.array([[0.3, -1e-2, np.inf], [0.0, -1e-5, 1e-1], [-0.2, 0.0, np.inf]])
+    known = one_factor(kinds, np.array([20, 22, 2]), law="laplace")
+    for seed in SEEDS:
+        miss = hisrd.sampled_log_probability(**known.arguments, seed=seed) - known.log_inside
+        assert abs(miss) < 4 * FIXED_SAMPLE_ERROR
+
+
+@pytest.mark.parametrize("copies", [1, 2], ids=["tilting", "lines"])
+def test_a_fixed_sample_has_the_derivatives_of_both_peaks(copies):
+    """A repeated variable makes the covariance singular. The other problems have one peak, or no mass."""
+    d, rho, lower = 15, 0.01, -0.01
+    known, rows = exchangeable(d, rho, lower, np.inf, law="laplace"), np.array([0] * copies + [*range(1, d)])
+
+    def log_probability(lower, rho):
+        cov = (rho + (1 - rho) * np.eye(d))[rows][:, rows]
+        return hisrd.sampled_log_probability(cov=cov, lower=lower, law="laplace", N=4096)
+
+    with jax.enable_x64(True):
+        of_batch = jax.vmap(jax.value_and_grad(log_probability, (0, 1)), (0, None))
+        values, derivatives = of_batch(np.array([0.5, lower, np.inf]), rho)
+        values, derivatives = np.array(values), np.array(derivatives)
+    assert abs(values[1] - known.log_inside) < 4 * FIXED_SAMPLE_ERROR and values[2] == -np.inf
+    step = 1e-5
+    for found, moved in zip(derivatives[:, 1], [(rho, lower + step), (rho + step, lower)], strict=True):
+        exact = (exchangeable(d, *moved, np.inf, law="laplace").log_inside - known.log_inside) / step
+        assert found == pytest.approx(exact, rel=4 * FIXED_SAMPLE_ERROR)
 
 
 @pytest.mark.parametrize(("d", "lower"), [(15, -1e-3), (20, -1e-4), (3, -1e-3)])

@@ -27,7 +27,7 @@ from hisrd._estimators.smc.precision_prior import precision_prior
 from hisrd._estimators.smoothing import smoothing
 from hisrd._estimators.worst_face.estimator import worst_face
 from hisrd._fixed_sample import boxes
-from hisrd._fixed_sample.tilted import Logs
+from hisrd._fixed_sample.logs import Logs
 
 LAWS = {"gaussian": {}, "t": {"df": 4.0}, "laplace": {"law": "laplace"}}
 INF = np.inf
@@ -123,7 +123,7 @@ def on_fixed_samples(arguments, N=512, **options):
 
 def on_guided_lines(arguments):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(boxes, "tilted_logs", lambda cov, *_: Logs.unsolved(*cov.shape[:2], True))
+        patch.setattr(boxes, "tilted_logs", lambda cov, *_: Logs.unsolved(cov.shape, True))
         return on_fixed_samples(arguments)
 
 

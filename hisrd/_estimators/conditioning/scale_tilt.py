@@ -110,7 +110,7 @@ def _slopes(boxes: Tilted, scale_law: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(heights), -np.inf, of_box + a - b * c * np.exp(c * x))
 
 
-def _scale_peaks(boxes: Tilted, scale_law: np.ndarray) -> Peaks:
+def scale_peaks(boxes: Tilted, scale_law: np.ndarray) -> Peaks:
     """By bisection on the slope, until the bracket is no wider than the peak's deviation."""
     count = len(boxes.unit)
     left, right = np.full(count, _MIN_LOG_SCALE), np.full(count, _MAX_LOG_SCALE)
@@ -169,7 +169,7 @@ def tilt_with_scale(boxes: Tilted, scale_law: np.ndarray) -> ScaleTilt:
     Under the t law there is one peak. Under the Laplace law a box that barely holds the mean has two: an
     ordinary one, and one at scales so small that all draws are inside.
     """
-    peaks = _scale_peaks(boxes, scale_law)
+    peaks = scale_peaks(boxes, scale_law)
     at_peak = _at_scale(boxes, peaks.mode)
     heights = saddles(at_peak)[0]
     boxes.shifts[:] = at_peak.shifts
