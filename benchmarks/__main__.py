@@ -55,6 +55,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "gradient-calibration": lambda: random_calibration.table(
         random_calibration.gradient_trial, random_calibration.GRADIENTS, "problems"
     ),
+    "field-gradient-calibration": lambda: random_calibration.table(
+        random_calibration.field_gradient_trial, random_calibration.FIELDS, "problems"
+    ),
     "rough": rough.table,
     "large": large.table,
     "growth": large.growth,

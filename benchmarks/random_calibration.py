@@ -87,11 +87,12 @@ def gradient_trial(number: int) -> Trial:
     own, kind = divmod(number, len(_DIFFERENTIABLE))
     name, make = list(_DIFFERENTIABLE.items())[kind]
     known = make(own)
-    bounded = [side for side in ("lower", "upper") if np.isfinite(known.arguments[side]).any()]
     correlations = ["cov"] if np.triu(known.arguments["cov"], 1).any() else []
-    by = str(np.random.default_rng(number).choice(bounded + correlations))
-    result = hisrd.probability(**known.arguments, gradient=by, rtol=0.02, max_time=_PATIENCE, seed=number)
-    return _judged(number, name, known, result)._replace(score=known.gradient_score(result, by))
+    return _differentiated(number, name, known, correlations)
+
+
+def field_gradient_trial(number: int, most_points: int = MOST_POINTS) -> Trial:
+    return _differentiated(number, *random_field(number, most_points), [])
 
 
 def batch_trial(number: int) -> Trial:
@@ -111,6 +112,14 @@ def _solved(number: int, known: Known, rtol: float, kind: str = "") -> Trial:
     result = hisrd.probability(**known.arguments, rtol=rtol, max_time=_PATIENCE, seed=number)
     method = result.method.partition("(")[0]
     return _judged(number, f"{kind}, {method}" if kind else method, known, result)
+
+
+def _differentiated(number: int, kind: str, known: Known, others: list[str]) -> Trial:
+    """The derivative is by one of the bounds, or of these other arguments."""
+    bounded = [side for side in ("lower", "upper") if np.isfinite(known.arguments.get(side, np.inf)).any()]
+    by = str(np.random.default_rng(number).choice(bounded + others))
+    result = hisrd.probability(**known.arguments, gradient=by, rtol=0.02, max_time=_PATIENCE, seed=number)
+    return _judged(number, kind, known, result)._replace(score=known.gradient_score(result, by))
 
 
 def _judged(number: int, method: str, known: Known, result: Any) -> Trial:

@@ -1,6 +1,8 @@
 """Random problems with exact answers, on fields that are given by precision or on a grid."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -23,6 +25,15 @@ def _likely_bounds(rng: np.random.Generator, d: int) -> tuple[np.ndarray, np.nda
     return np.where(masked, -np.inf, lower), np.where(masked, np.inf, upper)
 
 
+def _movable(known_for: Callable[[Any, Any], Known], lower: Any, upper: Any) -> Known:
+    """The problem at these bounds, which can be moved for a derivative."""
+
+    def moved(by: str, step: float) -> Known:
+        return known_for(lower + step * (by == "lower"), upper + step * (by == "upper"))
+
+    return known_for(lower, upper)._replace(moved=moved)
+
+
 def _chain_by_precision(rng: np.random.Generator, d: int) -> Known:
     """Shuffled, and in different units."""
     rho = rng.choice([1, 1, -1]) * (1 - 10 ** rng.uniform(-1.3, -0.1))
@@ -30,17 +41,27 @@ def _chain_by_precision(rng: np.random.Generator, d: int) -> Known:
     order, units = rng.permutation(d), 10 ** rng.uniform(-3, 3, d)
     scale = sparse.diags_array(1 / units)
     precision = scale @ chain_precision(d, rho)[order][:, order] @ scale
-    given = {"precision": precision, "lower": lower[order] * units, "upper": upper[order] * units}
-    return Known(given, chain_log_probability(rho, lower, upper))
+
+    def known_for(lower: np.ndarray, upper: np.ndarray) -> Known:
+        given = {"precision": precision, "lower": lower[order] * units, "upper": upper[order] * units}
+        return Known(given, chain_log_probability(rho, lower, upper))
+
+    return _movable(known_for, lower, upper)
 
 
 def _star_by_precision(rng: np.random.Generator, d: int) -> Known:
     """One factor, which is a point of the field without bounds."""
     loading, level = rng.uniform(0.2, 0.9), -special.ndtri(10 ** rng.uniform(-4, 0.3) / d)
-    known = one_factor(np.array([[loading, -np.inf, level]]), np.array([d]), matrix=False)
     given_factor = sparse.hstack([np.full((d, 1), -loading), sparse.eye_array(d)]) / math.sqrt(1 - loading**2)
     precision = given_factor.T @ given_factor + sparse.coo_array(([1.0], ([0], [0])), (d + 1, d + 1))
-    return known._replace(arguments={"precision": precision, "upper": np.append(np.inf, np.full(d, level))})
+
+    def known_for(lower: float, upper: float) -> Known:
+        known = one_factor(np.array([[loading, lower, upper]]), np.array([d]), matrix=False)
+        return known._replace(
+            arguments={"precision": precision, "upper": np.append(np.inf, np.full(d, upper))}
+        )
+
+    return _movable(known_for, -np.inf, level)
 
 
 def _grid_shape(rng: np.random.Generator, d: int) -> list[int]:
@@ -52,24 +73,29 @@ def _chains_on_a_grid(rng: np.random.Generator, d: int) -> Known:
     """The exponential kernel is a chain along one axis, and has no reach along the others."""
     shape, rho = _grid_shape(rng, d), 1 - 10 ** rng.uniform(-1.3, -0.1)
     lower, upper = (bound.reshape(-1, shape[0]) for bound in _likely_bounds(rng, math.prod(shape)))
-    exact = sum(chain_log_probability(rho, *bounds) for bounds in zip(lower, upper, strict=True))
     turn, lengths = rng.permutation(len(shape)), np.array([-1 / math.log(rho), 1e-3, 1e-3])
     given = {"kernel": "exponential", "points": tuple(np.arange(shape[axis]) for axis in turn)}
-    bounds = {
-        name: bound.T.reshape(shape).transpose(turn) for name, bound in (("lower", lower), ("upper", upper))
-    }
-    return Known(given | bounds | {"length_scale": lengths[turn]}, exact)
+
+    def known_for(lower: np.ndarray, upper: np.ndarray) -> Known:
+        exact = sum(chain_log_probability(rho, *bounds) for bounds in zip(lower, upper, strict=True))
+        lower, upper = (bound.T.reshape(shape).transpose(turn) for bound in (lower, upper))
+        return Known(given | {"lower": lower, "upper": upper, "length_scale": lengths[turn]}, exact)
+
+    return _movable(known_for, lower, upper)
 
 
 def _one_factor_on_a_grid(rng: np.random.Generator, d: int) -> Known:
     """A kernel that is constant over the grid, and a nugget."""
     shape, loading = _grid_shape(rng, d), rng.uniform(0.2, 0.97)
     level = -special.ndtri(10 ** rng.uniform(-4, 0.5) / d)
-    kind = np.array([[loading, rng.choice([-np.inf, -level]), level]])
-    known = one_factor(kind, np.array([math.prod(shape)]), matrix=False)
     given = {"kernel": "squared-exponential", "points": tuple(map(np.arange, shape)), "length_scale": 1e14}
-    given |= {"sigma": loading, "nugget": math.sqrt(1 - loading**2), "lower": kind[0, 1], "upper": level}
-    return known._replace(arguments=given)
+    given |= {"sigma": loading, "nugget": math.sqrt(1 - loading**2)}
+
+    def known_for(lower: float, upper: float) -> Known:
+        known = one_factor(np.array([[loading, lower, upper]]), np.array([math.prod(shape)]), matrix=False)
+        return known._replace(arguments=given | {"lower": lower, "upper": upper})
+
+    return _movable(known_for, rng.choice([-np.inf, -level]), level)
 
 
 KINDS = {

@@ -6,7 +6,7 @@ from scipy import stats
 
 import hisrd
 from benchmarks.cases import chain_precision
-from benchmarks.random_calibration import field_trial
+from benchmarks.random_calibration import field_gradient_trial, field_trial
 from benchmarks.random_cases import chain_log_probability
 
 RHO = 0.8
@@ -81,3 +81,8 @@ def test_a_slice_of_the_calibration_on_random_fields():
     scores = np.abs([one.score for one in trials])
     assert all(one.converged for one in trials) and scores.max() < 4.5
     assert (scores > 2).sum() <= stats.binom.isf(1e-3, len(scores), 0.05)
+
+
+def test_gradients_of_random_fields_lie_within_their_error_bars():
+    trials = [field_gradient_trial(number, most_points=2500) for number in range(4)]
+    assert all(one.converged and abs(one.score) < 4 for one in trials)
