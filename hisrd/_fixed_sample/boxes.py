@@ -116,7 +116,9 @@ def solve_boxes(boxes: Boxes, law: Law, plan: Plan, differentiate: bool) -> Solv
             lines = _with_lines(
                 Boxes._make(None if of is None else of[left] for of in boxes), sd[left], law, plan
             )
-            better = ~lines.done | (lines.effective >= logs.effective[left])
+            # A poor estimate is usually too small, so the larger value breaks a tie.
+            wins_tie = (lines.effective == logs.effective[left]) & (lines.value >= logs.value[left])
+            better = ~lines.done | (lines.effective > logs.effective[left]) | wins_tie
             found.value[left] = np.where(better, lines.value, logs.value[left])
             found.effective[left] = np.maximum(lines.effective, logs.effective[left])
             found.done[left] = ~lines.done | ~_can_be_bettered(found, left, law, plan)

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._estimators.scale_proposal import FARTHEST
 from .._numerics.laws import Gaussian, Laplace, Law
 from .logs import Logs
 from .plain_lines import Plan
@@ -31,11 +30,13 @@ _PILOT_SAMPLES = 16
 _FALL = 1.0
 # A bound that is this many deviations away has no more mass to give.
 _AMPLE = 10.0
+# The pilot gives up at this x, which bounds the work. It covers bounds of 1e-16 deviations.
+_LAST = 40
 # The rule starts at this x, below which the law has 2e-9 of its mass.
 _FIRST = -1.5
 # It goes this far past the last whole x that counts. The law's density falls 400 times on the way.
 _PAST = 3.0
-# It has this step. The sharp peak of 256 rows is then right to 2 %, and a random offset removes the bias.
+# It has this step. The sharp peak of 256 rows is then right to 1 %, and a random offset removes the bias.
 _STEP = 0.25
 # Each of its nodes has this share of the samples, since a peak spans about 8 of them.
 _NODE_SHARE = 1 / 8
@@ -69,14 +70,15 @@ def _span(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first and last whole x, from `start` up, at which the mass has a log density above the floor.
 
-    The log probability is concave in the inverse scale, so once it has fallen it cannot rise again.
+    The log probability is concave in the inverse scale, so once it has fallen it cannot rise again. The
+    last x is ∞ if the mass may go on past the pilot's reach.
     """
     # The room between the mean and a bound is in deviations, and is negative if the mean is outside.
     room = np.hstack([-problems.lower, problems.upper]) / np.tile(np.sqrt(problems.variances), 2)
     least_room, nearest_inside = room.min(axis=1), np.where(room > 0, room, np.inf).min(axis=1)
     first, last = np.full(len(floor), np.inf), np.full(len(floor), -np.inf)
     highest, walking = np.full(len(floor), -np.inf), np.isfinite(floor)
-    for x in range(start, int(FARTHEST)):
+    for x in range(start, _LAST):
         walking &= _log_density(x) + special.log_ndtr(np.exp(x) * least_room) > floor
         walking &= np.exp(x) * nearest_inside < _AMPLE
         if not len(at := np.flatnonzero(walking)):
@@ -86,7 +88,7 @@ def _span(
         first[counts], last[counts] = np.minimum(first[counts], x), x
         highest[at] = np.maximum(highest[at], given)
         walking[at] = given >= highest[at] - _FALL
-    return first, last
+    return first, np.where(walking, np.inf, last)
 
 
 def _by_quadrature(
@@ -123,7 +125,9 @@ def mend_spread_scales(found: Logs, method: Method, problems: Problems, law: Law
         return
     floor = found.value - _NEGLIGIBLE
     # Most problems have no mass at tiny scales, and their bounds alone show it.
-    at = np.flatnonzero(np.isfinite(_span(method, problems, floor, _SPREAD, plan)[0]))
+    last = _span(method, problems, floor, _SPREAD, plan)[1]
+    found.effective[last == np.inf] = 0.0
+    at = np.flatnonzero(np.isfinite(last))
     first, last = _span(method, problems.subset(at), floor[at], 0, plan)
     if (is_spread := last - first >= _SPREAD).any():
         at, ends = at[is_spread], last[is_spread] + _PAST

@@ -52,6 +52,11 @@ def test_a_fixed_sample_finds_a_peak_of_the_scale_for_each_distance_of_the_bound
         assert abs(miss) < 4 * FIXED_SAMPLE_ERROR
 
 
+def test_a_fixed_sample_warns_of_scales_beyond_its_reach():
+    with pytest.warns(hisrd.ConvergenceWarning, match="few samples"):
+        hisrd.sampled_log_probability(cov=np.eye(5), lower=-1e-30, upper=1e-30, law="laplace")
+
+
 @pytest.mark.parametrize("copies", [1, 2], ids=["tilting", "lines"])
 def test_a_fixed_sample_has_the_derivatives_of_both_peaks(copies):
     """A repeated variable makes the covariance singular. The other problems have one peak, or no mass."""
