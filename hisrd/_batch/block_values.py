@@ -10,6 +10,7 @@ from .._estimators.conditioning.compiled_sweep import Tilted, empty_path, sweep
 from .._estimators.conditioning.scale_tilt import Peaks, tilted_scale
 from .._numerics import simd
 from .._numerics.compiling import helper, kernel
+from .._numerics.maximum import larger
 
 # Each replicate has this many points in a block, so that a block of many variables stays in the cache.
 POINTS = 16
@@ -165,8 +166,7 @@ def _worst_face_values(
                 b = sign * (1 - stiffness)
                 c = (level - levels[their_side, j]) * stiffness
                 for i in range(n):
-                    overtakes = a * other[i] + (b * row[i] + c)
-                    needed[i] = overtakes if overtakes > needed[i] else needed[i]
+                    needed[i] = larger(needed[i], a * other[i] + (b * row[i] + c))
         for i in range(n):
             values[i] += simd.exp(max(simd.log_tail(needed[i]) - log_unit, -300.0))
 

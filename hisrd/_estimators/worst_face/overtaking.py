@@ -14,6 +14,7 @@ from scipy import special
 
 from ..._fields.correlation import FAR
 from ..._numerics.compiling import inlined, kernel
+from ..._numerics.maximum import larger
 from ..._numerics.tiles import transposed
 
 # The weights of this many faces are added up, so that sampling need not visit each.
@@ -70,12 +71,6 @@ def floors_of(table: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _larger(a: float, b: float) -> float:
-    """One instruction, where `max` must look out for NaN."""
-    return a if a > b else b
-
-
-@inlined
 def _neighbour(
     levels: np.ndarray, side: int, point: int, flip: float, j: int, gamma: float
 ) -> tuple[float, float, float]:
@@ -85,7 +80,7 @@ def _neighbour(
         gamma, side = real(2) - gamma, 1 - side
     if j == point:
         return real(0), real(0), real(0)
-    stiffness = real(1) / _larger(gamma, real(_MIN_VARIOGRAM))
+    stiffness = real(1) / larger(gamma, real(_MIN_VARIOGRAM))
     return real((2 * side - 1) * flip) * stiffness, real(1) - stiffness, -levels[side, j] * stiffness
 
 
@@ -110,12 +105,12 @@ def _weigh(
             a3, b3, c3 = _neighbour(levels, side, point, flip, j3, gammas[k, at + 3])
             for i in range(n):
                 e = sign * x[point, i] - level
-                first = _larger(a0 * x[j0, i] + (b0 * e + c0), a1 * x[j1, i] + (b1 * e + c1))
-                second = _larger(a2 * x[j2, i] + (b2 * e + c2), a3 * x[j3, i] + (b3 * e + c3))
-                weights[k, i] = _larger(weights[k, i], _larger(first, second))
+                first = larger(a0 * x[j0, i] + (b0 * e + c0), a1 * x[j1, i] + (b1 * e + c1))
+                second = larger(a2 * x[j2, i] + (b2 * e + c2), a3 * x[j3, i] + (b3 * e + c3))
+                weights[k, i] = larger(weights[k, i], larger(first, second))
         share, hazard, group = working.share[k], working.hazard[k], k // GROUP
         for i in range(n):
-            exponent = -_larger(-weights[k, i] * (hazard + real(0.5) * weights[k, i]), real(-_MAX_EXPONENT))
+            exponent = -larger(-weights[k, i] * (hazard + real(0.5) * weights[k, i]), real(-_MAX_EXPONENT))
             # Its 16th power is close to exp(−exponent).
             decay = real(1) / (real(1) + exponent * real(1 / 16))
             decay *= decay
@@ -135,7 +130,7 @@ def _find_tops(x: np.ndarray, flip: float, all_faces: AllFaces, tops: np.ndarray
         for j in range(first, first + runs[run, 2]):
             level = levels[side, j]
             for i in range(x.shape[1]):
-                tops[run, i] = _larger(tops[run, i], sign * x[j, i] - level)
+                tops[run, i] = larger(tops[run, i], sign * x[j, i] - level)
 
 
 @inlined
@@ -151,7 +146,7 @@ def _excess_to_lead(
     for at in range(working.neighbours.shape[1]):  # Most likely they settle it, and the search only confirms.
         j, gamma = working.neighbours[k, at], working.neighbour_variogram[k, at]
         if j != working.point[k] and gamma > 0:
-            move = _larger(move, (sign * x[j] - levels[side, j] - present) / gamma)
+            move = larger(move, (sign * x[j] - levels[side, j] - present) / gamma)
     start = working.start[k]
     for run in range(np.uint64(len(runs))):
         their_side, in_table = np.uint64(runs[run, 0]), np.uint64(start + runs[run, 3])

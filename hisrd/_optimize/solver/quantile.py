@@ -23,6 +23,7 @@ from scipy import optimize, sparse, special
 
 from ..._numerics import simd
 from ..._numerics.compiling import kernel
+from ..._numerics.maximum import larger
 from .noise import Noise
 
 # A face is left out if it lies this many τ below the largest excess in every draw. Its share is then 1e-7.
@@ -48,8 +49,7 @@ def _largest_excess(
     for j in range(len(rows)):
         noise, gain, slack = values[rows[j]], gains[j], slacks[j]
         for i in range(len(top)):
-            excess = gain * noise[i] - slack
-            top[i] = excess if excess > top[i] else top[i]
+            top[i] = larger(top[i], gain * noise[i] - slack)
     return top
 
 
