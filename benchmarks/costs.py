@@ -25,6 +25,7 @@ from hisrd_experiments.problems import regression
 
 from . import cases, peers
 from .accuracy import TOL, ours, ratio
+from .command_cost import seconds_and_gigabytes
 from .random_cases import chain as chain_of
 
 # A row says what is measured and relative to what, and has the two measurements.
@@ -173,16 +174,8 @@ def degeneration() -> Iterator[Row]:
     runs = len(dimensions(Degeneration.K_max)) * Degeneration.repeats
     plain = runs * peers.recipe(cases.gp_example(), 5).seconds
     with tempfile.TemporaryDirectory() as folder:
-        began, command = (
-            time.perf_counter(),
-            [sys.executable, "-m", "hisrd_cli", "degeneration", "--out", folder],
-        )
-        child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.perf_counter() - began
-    if status:
-        raise subprocess.CalledProcessError(status, command)
-    against = f"`hisrd degeneration` (peak {usage.ru_maxrss / 1e6:.2f} GB)"
+        seconds, gigabytes = seconds_and_gigabytes(["degeneration", "--out", folder], folder)
+    against = f"`hisrd degeneration` (peak {gigabytes:.2f} GB)"
     yield f"the plain recipe × {runs:,} runs, extrapolated", against, plain, seconds
 
 

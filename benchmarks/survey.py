@@ -1,16 +1,14 @@
 """The map of a survey, as the command makes it: the fit, the excursion function, the table and the plot."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 from tabulate import tabulate
+
+from .command_cost import seconds_and_gigabytes
 
 _SITES = 150
 _COMMAND = "excursions --data survey.csv --x east,north --y value --level 0 --grid 300,400 --tol 0.01"
@@ -26,17 +24,9 @@ def table() -> str:
         survey = pd.DataFrame({"east": sites[:, 0], "north": sites[:, 1], "value": values})
         survey.to_csv(Path(folder, "survey.csv"), index=False)
         for kernel in ("squared-exponential", "matern32", "exponential"):
-            command = [sys.executable, "-m", "hisrd_cli", *_COMMAND.split(), "--kernel", kernel]
-            began = time.perf_counter()
-            child = subprocess.Popen(
-                command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-            )
-            _, status, usage = os.wait4(child.pid, 0)
-            seconds = time.perf_counter() - began
-            if status:
-                raise subprocess.CalledProcessError(status, command)
+            seconds, gigabytes = seconds_and_gigabytes([*_COMMAND.split(), "--kernel", kernel], folder)
             function = pd.read_csv(Path(folder, "hisrd-output", "excursions.csv")).function
             in_doubt = function.between(0.01, 0.99).sum()
-            rows.append((kernel, f"{in_doubt:,}", f"{seconds:.0f}", f"{usage.ru_maxrss / 1e6:.1f}"))
+            rows.append((kernel, f"{in_doubt:,}", f"{seconds:.0f}", f"{gigabytes:.1f}"))
     headers = "kernel", "cells from 0.01 to 0.99", "s", "GB"
     return tabulate(rows, headers, "github", disable_numparse=True)
