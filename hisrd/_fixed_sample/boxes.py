@@ -69,10 +69,8 @@ def _with_lines(boxes: Boxes, sd: np.ndarray, law: Law, plan: Plan) -> Solved:
         grad_scale += np.sum(found.grad_matrix * rows, axis=2)
         gradients["factor"] = (found.grad_matrix - grad_scale[:, :, None] * rows) / scale[:, :, None]
     else:
-        turned, sums = (
-            vectors.swapaxes(1, 2) @ found.grad_matrix @ vectors,
-            roots[:, None] + roots[:, :, None],
-        )
+        turned = vectors.swapaxes(1, 2) @ found.grad_matrix @ vectors
+        sums = roots[:, None] + roots[:, :, None]
         turned = (turned + turned.swapaxes(1, 2)) / 2 / np.where(sums > 0, sums, np.inf)
         grad_correlations = vectors @ turned @ vectors.swapaxes(1, 2)
         grad_scale += 2 * np.sum(grad_correlations * (rows @ rows), axis=2)
@@ -102,10 +100,10 @@ def solve_boxes(boxes: Boxes, law: Law, plan: Plan, differentiate: bool) -> Solv
         else:
             logs = tilted_logs(cov, lower, upper, law, plan, differentiate)
         gradients = {"lower": logs.grad_lower, "upper": logs.grad_upper}
-        if differentiate:
-            gradients |= (
-                {"cov": logs.grad_matrix} if factor is None else {"factor": 2 * logs.grad_matrix @ factor}
-            )
+        if differentiate and factor is None:
+            gradients["cov"] = logs.grad_matrix
+        elif differentiate:
+            gradients["factor"] = 2 * logs.grad_matrix @ factor
         sd = np.sqrt(np.einsum("nii->ni", cov))
         finite = np.isfinite(cov).all(axis=(1, 2)) & np.isfinite(sd + boxes.mean).all(axis=1)
         finite &= ~(np.isnan(boxes.lower) | np.isnan(boxes.upper)).any(axis=1)
