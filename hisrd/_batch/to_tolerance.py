@@ -56,8 +56,8 @@ def _tilt(boxes: Tilted, scales: Scales | None, which: np.ndarray) -> np.ndarray
     if scales is None:
         heights = saddles(some)[0]
     else:
-        peaks, log_weight, log_excess = tilt_with_scale(some, scales.law)
-        heights = np.minimum(log_weight + log_excess, 0.0)
+        peaks, largest = tilt_with_scale(some, scales.law)
+        heights = np.minimum(largest, 0.0)
         scales.peaks.mode[which] = np.where(np.isnan(heights), np.nan, peaks.mode)
         scales.peaks.sd[which] = peaks.sd
     boxes.shifts[which] = some.shifts

@@ -130,12 +130,6 @@ def scale_peaks(boxes: Tilted, scale_law: np.ndarray) -> Peaks:
     return Peaks(left + variance * left_slope, np.sqrt(variance))
 
 
-class ScaleTilt(NamedTuple):
-    peaks: Peaks
-    log_weight: np.ndarray  # This is the largest at the peak, or NaN where no tilt was found.
-    log_excess: np.ndarray  # The weights at other scales can be so much larger.
-
-
 def _largest_weight(
     boxes: Tilted, peaks: Peaks, heights: np.ndarray, floor: np.ndarray, scale_law: np.ndarray, sign: int
 ) -> np.ndarray:
@@ -163,8 +157,9 @@ def _largest_weight(
     return largest
 
 
-def tilt_with_scale(boxes: Tilted, scale_law: np.ndarray) -> ScaleTilt:
-    """Fill in the shifts that suit the peaks, and see how well they serve the other scales.
+def tilt_with_scale(boxes: Tilted, scale_law: np.ndarray) -> tuple[Peaks, np.ndarray]:
+    """Fill in the shifts that suit the peaks. Returns the peaks, and the log of each box's largest weight at
+    any scale, which is NaN where no tilt was found.
 
     Under the t law there is one peak. Under the Laplace law a box that barely holds the mean has two: an
     ordinary one, and one at scales so small that all draws are inside.
@@ -179,4 +174,4 @@ def tilt_with_scale(boxes: Tilted, scale_law: np.ndarray) -> ScaleTilt:
     for sign in (1, -1) if is_laplace else ():
         on_this_side = _largest_weight(boxes, peaks, heights, at_mode - _NEGLIGIBLE, scale_law, sign)
         largest = np.maximum(largest, on_this_side)
-    return ScaleTilt(peaks, at_mode, largest - at_mode)
+    return peaks, np.where(np.isfinite(at_mode), largest, np.nan)
