@@ -28,7 +28,7 @@ _FIRST_ROUGH = 1000
 VOLUMES = 100
 CLUSTERED = 400
 SCALED = 400
-FIELDS = 200
+FIELDS = 300
 IN_BATCHES = 1000
 GRADIENTS = 600
 # From this many variables, 5 % is asked for and not 2 %.

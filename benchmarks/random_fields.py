@@ -11,6 +11,11 @@ from .cases import chain_precision
 from .random_cases import Known, chain_log_probability, one_factor, random_bounds
 
 _FEWEST_POINTS, MOST_POINTS = 1600, 16_000
+# From this number on, the upper bounds are lowered until the probability is middling or somewhat small. The
+# estimators are closest there.
+FIRST_MIDDLING = 200
+# They are lowered by this much at a time, which about squares the probability.
+_LOWERING = 0.2
 
 
 def _likely_bounds(rng: np.random.Generator, d: int) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +34,7 @@ def _movable(known_for: Callable[[Any, Any], Known], lower: Any, upper: Any) -> 
     """The problem at these bounds, which can be moved for a derivative."""
 
     def moved(by: str, step: float) -> Known:
-        return known_for(lower + step * (by == "lower"), upper + step * (by == "upper"))
+        return _movable(known_for, lower + step * (by == "lower"), upper + step * (by == "upper"))
 
     return known_for(lower, upper)._replace(moved=moved)
 
@@ -108,4 +113,8 @@ KINDS = {
 
 def random_field(number: int, most_points: int = MOST_POINTS) -> tuple[str, Known]:
     rng, kind = np.random.default_rng((21, number)), list(KINDS)[number % len(KINDS)]
-    return kind, KINDS[kind](rng, round(_FEWEST_POINTS * (most_points / _FEWEST_POINTS) ** rng.random() ** 2))
+    known = KINDS[kind](rng, round(_FEWEST_POINTS * (most_points / _FEWEST_POINTS) ** rng.random() ** 2))
+    log_most = rng.uniform(math.log(0.01), 0.0) if number >= FIRST_MIDDLING else math.inf
+    while known.moved and known.log_inside > log_most:
+        known = known.moved("upper", -_LOWERING)
+    return kind, known

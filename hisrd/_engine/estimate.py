@@ -1,7 +1,6 @@
 """One estimator, run until its error bar meets the goal."""
 
 import math
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +10,6 @@ from .._estimators.result import OUTSIDE, Estimate, exp, log
 from .._standard_form.polytope import Faces
 from .goal import DIGITS, EXTRA_WORK, REPLICATES, Goal
 from .run import Run
-from .samples import Samples
-from .workers import Workers
 
 # Each replicate starts with this many points. They take less time than the set-up.
 FIRST_POINTS = 64
@@ -48,44 +45,52 @@ def run_to_goal(
     The pilot stands in if Ctrl-C comes before the first samples. A run whose error bar cannot be trusted
     after `patience` of work gives up.
     """
-    samples = Samples(estimator, sampler, (seed, 0))
-    with nullcontext() if goal.executor is None else Workers(goal.executor, samples) as workers:
-        run = Run(estimator, sampler, (seed, 0), pilot=False, workers=workers)
-        return _extended(run, goal, log_bias, first, pilot, patience)
+    run = Run(estimator, sampler, (seed, 0), is_pilot=False)
+    points = min(first, _most_points(estimator, goal))
+    with run.on_workers(goal.executor):
+        while points > run.points:
+            run.extend(points, goal)
+            if not run.points and pilot:
+                return pilot.estimate().with_bias(log_bias)
+            if run.points:
+                points = _next_points(run, goal, log_bias, patience)
+    return run.estimate().with_bias(log_bias)
 
 
-def _extended(
-    run: Run, goal: Goal, log_bias: float, first: int, pilot: Run | None, patience: float
-) -> Estimate:
-    estimator = run.estimator
+def run_on(pilot: Run, goal: Goal, log_bias: float) -> Estimate:
+    """The same, but the samples of the pilot run are the first."""
+    pilot.is_pilot = False
+    if _next_points(pilot, goal, log_bias) > pilot.points:
+        with pilot.on_workers(goal.executor):
+            while (points := _next_points(pilot, goal, log_bias)) > pilot.points:
+                pilot.extend(points, goal)
+    return pilot.estimate().with_bias(log_bias)
+
+
+def _most_points(estimator: Estimator, goal: Goal) -> int:
+    """That the budgets allow each replicate."""
     fewest = _MIN_SAMPLES if estimator.particles == 1 else REPLICATES
     limit = min(
         goal.max_samples / estimator.particles, max(goal.max_work / estimator.cost, fewest), MAX_SAMPLES
     )
-    most = max(int(limit // REPLICATES), 1)
-    max_unasked = min(most, int(EXTRA_WORK / estimator.cost / REPLICATES))
-    points = min(first, most)
-    while points > run.points:
-        run.extend(points, goal)
-        if not run.points and pilot:
-            return pilot.estimate().with_bias(log_bias)
-        if goal.late and run.points:
-            break
-        if not run.points:
-            continue
-        found = run.estimate()
-        if found.caveat and run.work >= patience:
-            break
-        target = goal.log_target(found.log_smaller)
-        target += log(1 - exp(log_bias - target)) if target > -math.inf else 0.0
-        if found.log_error > target:
-            wanted = max(run.points_for(target), int(MIN_GROWTH * run.points))
-            points = min(wanted, MAX_GROWTH * run.points, most)
-        elif run.uneven and found.value:
-            points = min(2 * run.points, most)
-        elif found.relative_error > DIGITS:
-            points = min(_EXTRA_GROWTH * run.points, max_unasked)
-    return run.estimate().with_bias(log_bias)
+    return max(int(limit // REPLICATES), 1)
+
+
+def _next_points(run: Run, goal: Goal, log_bias: float, patience: float = math.inf) -> int:
+    """The points of each replicate at the next look. The run is over unless they are more than it has."""
+    found, most = run.estimate(), _most_points(run.estimator, goal)
+    if goal.late or (found.caveat and run.work >= patience):
+        return run.points
+    target = goal.log_target(found.log_smaller)
+    target += log(1 - exp(log_bias - target)) if target > -math.inf else 0.0
+    if found.log_error > target:
+        wanted = max(run.points_for(target), int(MIN_GROWTH * run.points))
+        return min(wanted, MAX_GROWTH * run.points, most)
+    if run.uneven and found.value:
+        return min(2 * run.points, most)
+    if found.relative_error > DIGITS:
+        return min(_EXTRA_GROWTH * run.points, most, int(EXTRA_WORK / run.estimator.cost / REPLICATES))
+    return run.points
 
 
 def cross_checked(found: Estimate, polytope: Faces, pilot: Estimate | None = None) -> Estimate:

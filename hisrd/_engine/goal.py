@@ -36,6 +36,7 @@ class Goal:
     watch: Watch = field(default_factory=Watch, compare=False)
     executor: Any = field(default=None, compare=False)  # the caller's, for the samples of the final run
     ample_rtol: float = 0.0  # a relative error that is enough, whatever the tolerances say
+    digits: float = DIGITS  # the relative error by which estimators are chosen, if the target is looser
 
     def target(self, smaller: float) -> float:
         asked = min(self.tol or math.inf, self.rtol * smaller if self.rtol else math.inf)
@@ -47,7 +48,7 @@ class Goal:
 
     def log_aim(self, log_smaller: float) -> float:
         """The target, or the digits worth having if that is less."""
-        return min(self.log_target(log_smaller), log(DIGITS) + log_smaller)
+        return min(self.log_target(log_smaller), log(self.digits) + log_smaller)
 
     def within(self, share: float) -> "Goal":
         """The same goal with a share of the time that is left."""

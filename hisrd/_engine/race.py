@@ -1,15 +1,16 @@
-"""Choose the estimator that will reach the goal soonest, from pilot samples that are then dropped."""
+"""Choose the estimator that will reach the goal soonest, from short pilot runs."""
 
 import math
 from collections.abc import Iterator
 from itertools import count
 
-from .._estimators import OFFERS
-from .._estimators.protocol import Estimator, Offer, Situation
+from .._estimators import FOR_LARGE_FIELDS, OFFERS
+from .._estimators.protocol import Estimator, Findings, Offer, Situation
 from .._estimators.result import Estimate, exp, log
 from .._numerics.compiling import clock
 from .._numerics.sequences import Seed
-from .._standard_form.polytope import Polytope
+from .._standard_form.box import Box
+from .._standard_form.polytope import Faces, Polytope
 from .goal import REPLICATES, Goal
 from .run import Run
 from .single_precision import in_fastest_precision
@@ -56,14 +57,19 @@ def best_estimate(pilots: list[Run]) -> Estimate:
     return min(pilots, key=lambda pilot: (not pilot.has_seen_both_sides, pilot.log_error())).estimate()
 
 
-def sample_limits(goal: Goal, share: float) -> tuple[float, float]:
+def work_allowed(goal: Goal) -> float:
+    """The most that the budget of work and the time that is left could allow."""
+    return min(goal.max_work, max(goal.deadline - clock.now(), 1e-3) * _FAST_WORK_PER_SECOND)
+
+
+def _sample_limits(goal: Goal, share: float) -> tuple[float, float]:
     """The particles and the cost with which one sample for each replicate takes this share of the budgets."""
     work = min(goal.max_work, (goal.deadline - clock.now()) * _WORK_PER_SECOND)
     return goal.max_samples / REPLICATES, share * work / REPLICATES
 
 
 def resized(estimator: Estimator, relative_variance: float, goal: Goal, share: float) -> Estimator:
-    return estimator.resized(relative_variance, *sample_limits(goal, share))
+    return estimator.resized(relative_variance, *_sample_limits(goal, share))
 
 
 class _Race:
@@ -72,8 +78,8 @@ class _Race:
 
     def __init__(self, goal: Goal) -> None:
         self.pilots: list[Run] = []
-        self._goal, self._spent = goal.within(_RACE_TIME), 0.0
-        self._budget = min(goal.max_work, max(goal.deadline - clock.now(), 1e-3) * _FAST_WORK_PER_SECOND)
+        self._whole_goal, self._goal, self._spent = goal, goal.within(_RACE_TIME), 0.0
+        self._budget = work_allowed(goal)
         self._numbers = count()  # These go into the pilots' seeds.
         # Aims and forecasts are kept for as long as the pilots have the same points.
         self._aims: dict[tuple[tuple[Run, int], ...], float] = {}
@@ -82,7 +88,7 @@ class _Race:
     def _forecast(self, pilot: Run, aim: float) -> float:
         key = pilot, pilot.points, aim
         if key not in self._forecasts:
-            work = pilot.points_for(aim) * REPLICATES * pilot.estimator.cost
+            work = pilot.work_for(aim)
             # If no pilot has seen anything, the one that can have missed the least is the best.
             self._forecasts[key] = work * exp(pilot.log_error()) if aim == -math.inf else work
         return self._forecasts[key]
@@ -122,12 +128,14 @@ class _Race:
 
     def pilot(self, offered: Estimator, sampler: str, seed: Seed) -> Run:
         goal = self._goal
+        offered = offered.suited_to(goal.log_target, *_sample_limits(self._whole_goal, FIRST_LOOK_SHARE))
         estimator = resized(offered, 0.0, goal, _PILOT_SHARE)
         points = _PILOT_POINTS if estimator.cost < _COSTLY else _COSTLY_PILOT_POINTS
         points = 1 if offered.particles > 1 else max(2, int(min(points, goal.max_samples // REPLICATES)))
         while True:
             pilot = Run(estimator, sampler, seed)
-            pilot.extend(points, goal)
+            with pilot.on_workers(goal.executor if estimator.keeps_pilot else None):
+                pilot.extend(points, goal)
             self._spent += pilot.work
             if goal.late or pilot.relative_variance < _HOPELESS_VARIANCE:
                 return pilot
@@ -135,18 +143,18 @@ class _Race:
             if estimator is pilot.estimator:
                 return pilot
 
-    def _update(self, situation: Situation) -> None:
+    def _update(self, findings: Findings) -> None:
         if self.pilots:
             best = best_estimate(self.pilots)
-            situation.inside, situation.outside = best.inside, best.outside
+            findings.inside, findings.outside = best.inside, best.outside
         hopeful = [pilot for pilot in self.pilots if pilot.has_seen_both_sides]
-        situation.work_left = min([*map(self.work, hopeful), situation.max_set_up])
+        findings.work_left = min([*map(self.work, hopeful), findings.max_set_up])
 
-    def try_offers(self, situation: Situation, offers: list[Offer], sampler: str, seed: int) -> None:
+    def try_offers(self, findings: Findings, offers: list[Offer], sampler: str, seed: int) -> None:
         """Pilot the offers in turn, until more would not pay. Those that are taken up leave the list."""
         last_priority = math.inf
-        self._update(situation)
-        for offer in list(offers):
+        self._update(findings)
+        for offer in sorted(offers, key=lambda offer: offer.priority):
             if offer.priority > last_priority or not (estimator := offer.build()):
                 continue
             offers.remove(offer)
@@ -157,15 +165,15 @@ class _Race:
                 continue
             pilot = self.pilot(estimator, sampler, (seed, 1, next(self._numbers)))
             self.pilots = [*(one for one in self.pilots if one.estimator is not estimator.supersedes), pilot]
-            self._update(situation)
+            self._update(findings)
             latest = pilot.estimate()
             if latest.value and latest.inside < estimator.ends_race_below:
                 last_priority = offer.priority
-            enough = self._goal.late or situation.work_left < _OFFER_WORK + _OFFER_PILOTS * pilot.work
+            enough = self._goal.late or findings.work_left < _OFFER_WORK + _OFFER_PILOTS * pilot.work
             if enough and latest.inside >= estimator.followed_up_below:
                 return
 
-    def run_off(self, polytope: Polytope) -> list[Run]:
+    def run_off(self, faces: Faces) -> list[Run]:
         """Pilots are noisy, and quasi-random points gain unevenly: let close ones run on."""
         finalists, goal = sorted(self.pilots, key=self.work), self._goal
         while not goal.late:
@@ -177,7 +185,7 @@ class _Race:
                 break
             for pilot in close:
                 pilot.go_on_with(
-                    in_fastest_precision(pilot.estimator, pilot, polytope, goal, _GROWTH**2 * pilot.work)
+                    in_fastest_precision(pilot.estimator, pilot, faces, goal, _GROWTH**2 * pilot.work)
                 )
                 pilot.extend(_GROWTH * pilot.points, goal)
             self._spent += extra
@@ -187,10 +195,8 @@ class _Race:
 
 def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> Iterator[list[Run]]:
     """The pilots, the best first. Asked again, it drops that winner and takes up the offers that are left."""
-    contest, situation = _Race(goal), Situation(polytope, goal.max_work + _FREE_SET_UP)
-    offers = sorted(
-        (offer for of_one in OFFERS for offer in of_one(situation)), key=lambda offer: offer.priority
-    )
+    contest, situation = _Race(goal), Situation(polytope, max_set_up=goal.max_work + _FREE_SET_UP)
+    offers = [offer for of_one in OFFERS for offer in of_one(situation)]
     contest.try_offers(situation, offers, sampler, seed)
     while True:
         pilots = contest.run_off(polytope)
@@ -201,6 +207,8 @@ def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> Iterator[li
             return
 
 
-def pilot_of(estimator: Estimator, goal: Goal, sampler: str, seed: int) -> Run:
-    """Of an estimator that has no competitor."""
-    return _Race(goal).pilot(estimator, sampler, (seed, 1))
+def race_without_matrix(box: Box, goal: Goal, sampler: str, seed: int) -> Run:
+    """The winner's pilot."""
+    contest, findings = _Race(goal), Findings(max_set_up=goal.max_work + _FREE_SET_UP)
+    contest.try_offers(findings, [offer(box, findings) for offer in FOR_LARGE_FIELDS], sampler, seed)
+    return contest.run_off(box)[0]

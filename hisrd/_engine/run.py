@@ -7,7 +7,9 @@ the mass that n samples could have missed altogether, and the third what no numb
 """
 
 import math
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
+from typing import Any
 
 import numpy as np
 
@@ -58,16 +60,10 @@ def chunk_size(estimator: Estimator, replicates: int) -> int:
 
 
 class Run:
-    def __init__(
-        self,
-        estimator: Estimator,
-        sampler: str,
-        seed: Seed,
-        pilot: bool = True,
-        workers: Workers | None = None,
-    ) -> None:
-        self._pilot, self._began = pilot, clock.now()
-        self._samples, self._workers = Samples(estimator, sampler, seed), workers
+    def __init__(self, estimator: Estimator, sampler: str, seed: Seed, is_pilot: bool = True) -> None:
+        self.is_pilot, self._began = is_pilot, clock.now()
+        self._samples = Samples(estimator, sampler, seed)
+        self._workers: Workers | None = None
         self.points = 0  # Each replicate has this many.
         self._sums = np.zeros((2, REPLICATES))  # The rows are inside and outside.
         self._norms = np.zeros(2)  # These are root sums of squares.
@@ -81,6 +77,13 @@ class Run:
         """One that has the same values, but for rounding."""
         self._samples.estimator = changed
 
+    @contextmanager
+    def on_workers(self, executor: Any) -> Iterator[None]:
+        """Within it, the samples are taken by the caller's executor, if there is one."""
+        with nullcontext() if executor is None else Workers(executor, self._samples) as self._workers:
+            yield
+        self._workers = None
+
     @property
     def n(self) -> int:
         return self.points * REPLICATES
@@ -93,7 +96,7 @@ class Run:
         """Sample up to `points` per replicate; at the deadline stop early. A pilot never ends empty."""
         with goal.watch.interruptible():
             self._add_chunks(points, goal)
-        if not self.points and self._pilot:
+        if not self.points and self.is_pilot:
             self._add_chunks(1, goal)
         if self.points:
             self._summarise()
@@ -116,7 +119,7 @@ class Run:
         if found.smaller < _NEARLY_CERTAIN and found.value:
             side = ("probability", "complement")[found.side]
             text = f"log {side} {found.log_smaller:.4f} ± {found.relative_error:.2g}"
-        if self._pilot:
+        if self.is_pilot:
             return f"{text}, choosing an estimator"
         needed = self.points_for(goal.log_target(found.log_smaller)) * REPLICATES
         n = min(needed, goal.max_samples / self.estimator.particles, goal.max_work / self.estimator.cost)
@@ -203,3 +206,6 @@ class Run:
                 return points * 3 // 2
             points *= 2
         return points
+
+    def work_for(self, log_target: float) -> float:
+        return self.points_for(log_target) * REPLICATES * self.estimator.cost

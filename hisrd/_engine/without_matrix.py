@@ -1,26 +1,26 @@
 """The automatic estimate for a field that is never a matrix.
 
-Pilot runs would cost as much as the answer here. So a few plain draws tell whether the probability is small,
-and that decides the estimator.
+Its estimators race as those of a matrix do. A rare event that none of them seeks out goes to the matrix of
+the bounded points after all, if that would be quicker.
 """
 
 import math
 from dataclasses import replace
 
-from .._estimators import FOR_LARGE_FIELDS
-from .._estimators.protocol import Estimator
 from .._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, from_logarithm, log
 from .._fields.correlation import FEW_POINTS
 from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
+from .._numerics import cost_model
 from .._numerics.threads import serial_blas
 from .._standard_form.box import Box, LargeField
 from .._standard_form.polytope import Field, Polytope
 from .._standard_form.pruning import without_least_risks
 from .automatic import automatic, estimate, is_harmless, log_bias_budget, run_winner
 from .bound import bound_from_estimates, cheap_bound
-from .estimate import cross_checked, run_to_goal
-from .goal import REPLICATES, Goal
-from .race import FIRST_LOOK_SHARE, pilot_of, sample_limits
+from .estimate import cross_checked, run_on
+from .goal import Goal
+from .race import race_without_matrix, work_allowed
+from .run import Run
 
 # All risks together have this logarithm if the bounds are 100 standard deviations away. No sample is then
 # taken.
@@ -29,16 +29,23 @@ _LOG_NEGLIGIBLE = -5000.0
 _MIN_LIKELY = 0.005
 # With a larger relative error, the value says no more than that the probability is small.
 _VAGUE = 0.5
+# Samples are costly here, so estimators are chosen for this relative error if the tolerance asks for less.
+_ROUGH_DIGITS = 0.05
+# Above this probability, the estimators of a matrix were seen to be no quicker, even after their set-up.
+_RARE = 0.01
 # Sampling gets this share of the tolerances, which leaves the rest to the faces that were dropped.
 _ROOM_FOR_BIAS = 0.97
 
 
-def _run(estimator: Estimator, box: Box, log_bias: float, goal: Goal, sampler: str, seed: int) -> Estimate:
-    if not estimator.needs_pilot:
-        estimator = estimator.suited_to(goal.log_target, *sample_limits(goal, FIRST_LOOK_SHARE))
-        return run_to_goal(estimator, goal, sampler, seed, log_bias, first=1)
-    pilot = pilot_of(estimator, goal, sampler, seed)
-    return run_winner(box, pilot, pilot.estimate(), log_bias, goal, sampler, seed)
+def _is_better_as_matrix(box: Box, winner: Run, goal: Goal) -> bool:
+    found = winner.estimate()
+    # An estimator that weights its samples towards a side finds it, however rare it is.
+    is_sought = winner.estimator.weight_bound == math.inf and found.side == winner.estimator.scaled_side
+    if len(box.index) > MAX_COVARIANCE_DIMENSION or found.smaller >= _RARE or is_sought:
+        return False
+    for_digits = winner.work_for(log(_ROUGH_DIGITS) + found.log_smaller)
+    for_the_goal = min(winner.work_for(goal.log_target(found.log_smaller)), work_allowed(goal))
+    return max(for_digits, for_the_goal) > cost_model.matrix_set_up(len(box.index))
 
 
 def _as_matrix(box: Box, log_bias: float, goal: Goal, sampler: str, seed: int) -> tuple[Estimate, Polytope]:
@@ -65,18 +72,19 @@ def _automatic(whole: Box, goal: Goal, sampler: str, seed: int) -> tuple[Estimat
         )
         if box.prefers_matrix:
             return _as_matrix(box, log_bias, goal, sampler, seed)
-    if small := whole.looks_small:
+    if whole.looks_small:
         box, log_bias = whole, -math.inf
     knows_risks = box.field.sd_error is None
     if knows_risks and box.log_total_risk < _LOG_NEGLIGIBLE:
         # The complement lies between the largest risk and their sum.
         return from_logarithm(OUTSIDE, box.log_total_risk, 1.0), box
-    estimator = (FOR_LARGE_FIELDS.small if small else FOR_LARGE_FIELDS.likely)(box)
-    if not estimator or (not estimator.needs_pilot and estimator.particles * REPLICATES > goal.max_samples):
-        if len(box.index) <= MAX_COVARIANCE_DIMENSION:
-            return _as_matrix(box, log_bias, goal, sampler, seed)
-        estimator = FOR_LARGE_FIELDS.any(box)
-    found = _run(estimator, box, log_bias, goal, sampler, seed)
+    winner = race_without_matrix(box, replace(goal, digits=_ROUGH_DIGITS), sampler, seed)
+    if _is_better_as_matrix(box, winner, goal) and not goal.watch.interrupted:
+        return _as_matrix(box, log_bias, goal, sampler, seed)
+    if winner.estimator.keeps_pilot:
+        found = run_on(winner, goal, log_bias)
+    else:
+        found = run_winner(box, winner, winner.estimate(), log_bias, goal, sampler, seed)
     return cross_checked(found, whole) if knows_risks else found, box
 
 
@@ -99,7 +107,8 @@ def estimate_of(
 
 def large_notes(found: Estimate, faces: Polytope | Box) -> tuple[str, ...]:
     was_sought = not found.estimator or found.estimator.seeks_small_sets
-    if isinstance(faces, Polytope) or found.side != INSIDE or found.relative_error < _VAGUE or was_sought:
+    could_be_sought = isinstance(faces, Polytope) or len(faces.index) <= MAX_COVARIANCE_DIMENSION
+    if was_sought or could_be_sought or found.side != INSIDE or found.relative_error < _VAGUE:
         return ()
     return (
         f"the probability is only known to be small: past {MAX_COVARIANCE_DIMENSION:,} bounded points, "

@@ -5,10 +5,8 @@ from .conditioning.estimator import offers as conditioning_offers
 from .exact.closed_forms import closed_form
 from .exact.quadrature import quadrature
 from .hybrid.estimator import offers as hybrid_offers
-from .hybrid.on_large_fields import LargeLines
-from .hybrid.on_operators import OperatorHybrid, for_operator
-from .protocol import ForLargeFields
-from .worst_face.estimator import for_large_field
+from .hybrid.on_large_fields import large_offer as large_hybrid_offer
+from .worst_face.estimator import large_offer as large_worst_face_offer
 from .worst_face.estimator import offers as worst_face_offers
 
 WITHOUT_SAMPLES = (closed_form, quadrature)
@@ -20,8 +18,4 @@ OFFERS = (
     smoothing.offers,
     smc.offers,
 )
-FOR_LARGE_FIELDS = ForLargeFields(
-    likely=lambda box: for_operator(box) or for_large_field(box),
-    small=smc.for_large_field,
-    any=lambda box: OperatorHybrid(box) if box.field.argument == "factor" else LargeLines(box),
-)
+FOR_LARGE_FIELDS = (large_worst_face_offer, large_hybrid_offer, smc.large_offer)

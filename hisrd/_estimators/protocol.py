@@ -9,7 +9,6 @@ import numpy as np
 
 from .._numerics.laws import plain_draws
 from .._numerics.threads import in_parallel
-from .._standard_form.box import Box
 from .._standard_form.polytope import Polytope, Sensitivity
 from .._standard_form.rotation import aligned
 from .result import INSIDE
@@ -66,8 +65,8 @@ class Estimator:
     rounding: float = 1e-13  # relative, which no number of samples removes
     particles: int = 1  # in one sample. A sample of many is pseudo-random, and brings its own threads.
     quasi_random_gain: float = 1.0  # as a share of that of a continuous function of the points
-    # Whether it needs a pilot run to size its samples, even where it has no competitor.
-    needs_pilot: bool = True
+    # Whether its run goes on from its pilot run, which can cost as much as the answer.
+    keeps_pilot: bool = False
     # An earlier estimator, whose pilot run is not to be trusted once this one exists.
     supersedes: "Estimator | None" = None
     # If its pilot run finds a smaller probability, the next offer is tried in any case.
@@ -98,7 +97,7 @@ class Estimator:
     def suited_to(
         self, log_target: Callable[[float], float], max_particles: float, max_cost: float
     ) -> "Estimator":
-        """Without a pilot: with samples of the size for this error, a function of the log of the value."""
+        """Before any run: with samples of the size for this error, a function of the log of the value."""
         return self
 
     def resized(self, relative_variance: float, max_particles: float, max_cost: float) -> "Estimator":
@@ -122,15 +121,21 @@ class SeededEstimator(Estimator):
         return inside, outside
 
 
-@dataclass
-class Situation:
-    """A problem, and what the pilot runs so far have shown of it."""
+@dataclass(kw_only=True)
+class Findings:
+    """What the pilot runs so far have shown. NaN stands for what is not yet known."""
 
-    polytope: Polytope
     max_set_up: float = np.inf  # the work that the set-up of one estimator should keep within
     inside: float = np.nan
     outside: float = np.nan
     work_left: float = np.inf  # that the best of them would need
+
+
+@dataclass
+class Situation(Findings):
+    """A problem that is a matrix, and the findings on it."""
+
+    polytope: Polytope
     is_loosely_coupled: bool = False  # If so, sequential conditioning is known to beat lines.
 
     @cached_property
@@ -158,11 +163,3 @@ class Offer(NamedTuple):
 
     priority: int
     build: Callable[[], Estimator | None]  # None if, by its turn, the situation speaks against it
-
-
-class ForLargeFields(NamedTuple):
-    """The estimator for a likely event, for a small one, and for any that those two decline."""
-
-    likely: Callable[[Box], Estimator | None]
-    small: Callable[[Box], Estimator | None]
-    any: Callable[[Box], Estimator]

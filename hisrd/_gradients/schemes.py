@@ -16,6 +16,7 @@ from .._estimators.conditioning.estimator import Conditioning
 from .._estimators.conditioning.triangle import in_given_order, is_affordable, may_be_smooth, riskiest_first
 from .._estimators.exact.derivative import exact_derivative, has_closed_form
 from .._estimators.hybrid.derivative import LinesThrough
+from .._estimators.hybrid.on_large_fields import LargeLines
 from .._estimators.hybrid.on_operators import OperatorHybrid
 from .._estimators.importance import ImportanceSampling
 from .._estimators.protocol import SMALL, Derivative, Estimator, Part, Points
@@ -180,6 +181,8 @@ def replicates(
     if isinstance(faces, Box) and faces.field.argument == "factor":
         lines = found.estimator if isinstance(found.estimator, OperatorHybrid) else OperatorHybrid(faces)
         return of_probability(lines.derivative(work, seed), 0.0)
+    if isinstance(found.estimator, LargeLines) and found.estimator.meets_every_face:
+        return of_probability(found.estimator.derivative(work, seed), 0.0)
     if isinstance(faces, Box) and isinstance(found.estimator, SequentialMonteCarlo):
         return of_logarithm(derivative_in_box(faces, found, work, seed))
     if (isinstance(faces, Box) or _suits_faces(faces, found)) and (

@@ -66,6 +66,8 @@ INDEPENDENT_SHARE = 0.7
 # A product with an operator is taken to cost this much for each row and column, as a sparse solve in the
 # plane does.
 OPERATOR_ENTRY = 30.0
+# Factoring a matrix and setting up its estimators for a rare event cost this much, times the points cubed.
+MATRIX_SET_UP = 0.2
 # One value of a kernel takes a distance and an exponential.
 KERNEL_ENTRY = 15.0
 # Sorting costs about this much for each number.
@@ -132,3 +134,7 @@ def sparse_draw(points: int, entries: int) -> float:
 
 def torus(points: int) -> float:
     return points * (TORUS_POINT + FFT_LEVEL * math.log2(points))
+
+
+def matrix_set_up(points: int) -> float:
+    return MATRIX_SET_UP * points**3

@@ -4,12 +4,15 @@ A face parallel to every ray is never the end of a chord, so the subspace gets a
 with weight w on a line of mass m contributes w · dm / m.
 """
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
-from ..._numerics.rays import Chords, log_chi_tail
+from ..._numerics.rays import Chords, Lines, log_chi_tail
+from ..._numerics.sequences import Seed
 from ..._standard_form.polytope import Polytope, Sensitivity
 from ..._standard_form.rotation import reaching_subspace
-from ..protocol import Points
+from ..protocol import Derivative, Part, Points, SeededEstimator
 from ..result import OUTSIDE
 from .estimator import Hybrid, differentiate
 
@@ -44,3 +47,16 @@ class LinesThrough:
 
     def turned_back(self, found: Sensitivity) -> Sensitivity:
         return found if found.rows is None else found._replace(rows=self.rotation.back(found.rows))
+
+
+def derivative_on_lines(
+    trace: Callable[[Seed], tuple[Lines, Chords]], K: int, priced_as: SeededEstimator, work: float, seed: int
+) -> Derivative:
+    """By the bounds of a large field, on the lines of plain samples. `work` is that of one replicate."""
+
+    def parts(number: int) -> Iterator[Part]:
+        for sample in range(max(int(work / priced_as.cost), 1)):
+            lines, chords = trace((seed, 2, number, sample))
+            yield priced_as.particles, differentiate(lines, chords, K, True, 1.0, False)
+
+    return Derivative(parts, bytes=priced_as.bytes)

@@ -11,16 +11,23 @@ import numpy as np
 
 from ..._fields.correlation import Implicit
 from ..._numerics import cost_model
-from ..._numerics.rays import Lines, intersect
+from ..._numerics.rays import Chords, Lines, intersect
+from ..._numerics.sequences import Seed
 from ..._standard_form.box import Box
-from ..protocol import SeededEstimator
+from ..protocol import SMALL, Derivative, Findings, Offer, SeededEstimator
+from .derivative import derivative_on_lines
 from .estimator import masses
+from .on_operators import OperatorHybrid
 
 # One sample has this many draws, and as many opposites. It fills the vectorised loops of a field.
 _DRAWS = 32
 # This many draws count as one, for what they could miss. Opposites, and the windows of one torus, are
 # dependent.
 _DEPENDENT = 4
+# A face with a smaller slope is nearly parallel to the lines. At 0.1, moving draws onto faces was the better.
+_GRAZING = 0.2
+# Faces with less risk than this in all change the gradient by far less than its error.
+_NEGLIGIBLE_RISK = 1e-5
 
 
 class Direction:
@@ -43,6 +50,7 @@ class Direction:
 
 class LargeLines(SeededEstimator):
     name = "hisrd(K=1)"
+    keeps_pilot = True
 
     def __init__(self, box: Box) -> None:
         below, above = np.exp(box.log_side_risks - box.log_side_risks.max())
@@ -61,13 +69,25 @@ class LargeLines(SeededEstimator):
     def bytes(self) -> float:  # type: ignore[override]
         return 2 * np.dtype(float).itemsize * self.particles * self._box.field.size
 
-    def sample(self, seed: int) -> np.ndarray:
+    def _trace(self, seed: Seed) -> tuple[Lines, Chords]:
         n = self.particles // 2
         rest = self._direction.remainders(np.random.default_rng(seed), n, np.float64)
         both_signs = np.hstack([np.eye(n), -np.eye(n)])
         lines = Lines(self._direction.slopes[:, None], np.ones((1, 2 * n)), rest, both_signs, np.ones(2 * n))
-        chords = intersect(lines, self._box.lower, self._box.upper)
+        return lines, intersect(lines, self._box.lower, self._box.upper)
+
+    def sample(self, seed: int) -> np.ndarray:
+        _, chords = self._trace(seed)
         return np.mean(masses(chords.entry, chords.exit, 1, both=True), axis=1)
+
+    @property
+    def meets_every_face(self) -> bool:
+        """A face that is nearly parallel to the lines seldom ends a chord, so its derivative is missed."""
+        is_grazed = np.abs(self._direction.slopes) < _GRAZING
+        return float(self._box.risks[is_grazed].sum()) < _NEGLIGIBLE_RISK
+
+    def derivative(self, work: float, seed: int) -> Derivative:
+        return derivative_on_lines(self._trace, 1, self, work, seed)
 
     def resized(self, relative_variance: float, max_particles: float, max_cost: float) -> "LargeLines":
         if self.particles <= max_particles:
@@ -75,3 +95,14 @@ class LargeLines(SeededEstimator):
         changed = copy.copy(self)
         changed.particles = max(int(max_particles) // 2 * 2, 2)
         return changed
+
+
+def large_offer(box: Box, findings: Findings) -> Offer:
+    """It never declines to be the first, so every large field has an estimator."""
+
+    def build() -> SeededEstimator | None:
+        if findings.outside < SMALL:
+            return None
+        return OperatorHybrid(box) if box.field.argument == "factor" else LargeLines(box)
+
+    return Offer(0, build)

@@ -9,7 +9,7 @@ so one block of them serves many lines.
 """
 
 import copy
-from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -21,8 +21,9 @@ from ..._numerics.sequences import Seed, sequence
 from ..._standard_form.box import Box
 from ..._standard_form.polytope import Polytope
 from ..._standard_form.rotation import reaching_subspace
-from ..protocol import Derivative, Estimator, Part, SeededEstimator
-from .estimator import differentiate, masses
+from ..protocol import Derivative, SeededEstimator
+from .derivative import derivative_on_lines
+from .estimator import masses
 
 # The sphere has this many dimensions, the middle one of those that the automatic choice tries on a matrix.
 _K = 8
@@ -34,12 +35,10 @@ _LINES = 1024
 _DEPENDENT = 4
 # The lines are traced in single precision, for which this relative error is allowed.
 _ROUNDING = 2e-5
-# If the first sample puts either side below this, a matrix would reach a tolerance sooner.
-_RARE = 0.01
 
 
 class OperatorHybrid(SeededEstimator):
-    needs_pilot = False
+    keeps_pilot = True
     rounding = _ROUNDING
 
     def __init__(self, box: Box) -> None:
@@ -83,11 +82,11 @@ class OperatorHybrid(SeededEstimator):
         _, chords = self._trace(self._images, self._K, seed)
         return np.mean(masses(chords.entry, chords.exit, self._K, both=True), axis=1)
 
-    def suited_to(
-        self, log_target: Callable[[float], float], max_particles: float, max_cost: float
-    ) -> Estimator:
+    def resized(self, relative_variance: float, max_particles: float, max_cost: float) -> "OperatorHybrid":
+        if self.particles <= max_particles:
+            return self
         changed = copy.copy(self)
-        changed._use(int(np.clip(max_particles, 1, _LINES)))
+        changed._use(max(int(max_particles), 1))
         return changed
 
     def derivative(self, work: float, seed: int) -> Derivative:
@@ -97,18 +96,4 @@ class OperatorHybrid(SeededEstimator):
             Polytope(self._images, box.lower, box.upper, box.law, box.index), seed
         )
         images = rotation.of_rows(self._images)
-
-        def parts(number: int) -> Iterator[Part]:
-            for sample in range(max(int(work / self.cost), 1)):
-                lines, chords = self._trace(images, K, (seed, 2, number, sample))
-                yield self.particles, differentiate(lines, chords, K, True, 1.0, False)
-
-        return Derivative(parts, bytes=self.bytes)
-
-
-def for_operator(box: Box) -> OperatorHybrid | None:
-    """None for another kind of field, and for an event that is too rare or too sure for plain lines."""
-    if not isinstance(box.field, OperatorField):
-        return None
-    estimator = OperatorHybrid(box)
-    return estimator if estimator.sample(0).min() > _RARE else None
+        return derivative_on_lines(partial(self._trace, images, K), K, self, work, seed)

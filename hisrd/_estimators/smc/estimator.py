@@ -20,7 +20,7 @@ from ..._numerics import cost_model
 from ..._numerics.threads import in_parallel
 from ..._standard_form.box import Box
 from ..._standard_form.polytope import Polytope
-from ..protocol import SMALL, Estimator, Offer, Situation
+from ..protocol import MAYBE_SMALL, SMALL, Estimator, Findings, Offer, Situation
 from ..result import exp, scale_for
 from ..scale_proposal import ScaleProposal
 from .block_tridiagonal import NotPositive
@@ -55,6 +55,8 @@ _MAX_SET_UP = 1e11
 _ROWS_PER_RANK_IN_ORDER = 4
 # After other pilots, the set-up pays if this much work is left, times rows · rank².
 _SET_UP = 3
+# By a dense precision it pays from this much. It was measured at 0.05 to 0.6 from 400 rows up.
+_SET_UP_BY_PRECISION = 0.3
 # This much more must be left, for the pilot run and the shortest final one.
 _MIN_WORK = 5e8
 # Sizes are rounded down to a power of 2, so this many times the need is asked for.
@@ -210,23 +212,31 @@ def sequential_monte_carlo(polytope: Polytope, max_set_up: float = math.inf) -> 
     )
 
 
-def for_large_field(box: Box) -> SequentialMonteCarlo | None:
+def for_large_field(box: Box, max_set_up: float = math.inf) -> SequentialMonteCarlo | None:
     """Only a sparse precision with a narrow enough band will do."""
-    prior = (
-        banded(box.field.precision, box.field.log_determinant)
-        if isinstance(box.field, PrecisionField)
-        else None
-    )
+    if not isinstance(box.field, PrecisionField):
+        return None
+    prior = banded(box.field.precision, box.field.log_determinant, max_set_up / _SET_UP)
     return _with_prior(box.everywhere(), prior) if prior else None
+
+
+def large_offer(box: Box, findings: Findings) -> Offer:
+    def after_others() -> SequentialMonteCarlo | None:
+        return for_large_field(box, findings.work_left - _MIN_WORK) if findings.inside < MAYBE_SMALL else None
+
+    return Offer(-4, lambda: for_large_field(box)) if box.looks_small else Offer(3, after_others)
 
 
 def offers(situation: Situation) -> list[Offer]:
     polytope = situation.polytope
     early = not situation.small_and_square and situation.looks_small
-    set_up = _MIN_WORK + _SET_UP * len(polytope.rows) * polytope.rank**2
+    size = len(polytope.rows) * polytope.rank**2
 
     def build() -> SequentialMonteCarlo | None:
-        pays = situation.inside < SMALL and situation.work_left > set_up
-        return sequential_monte_carlo(polytope, situation.max_set_up) if early or pays else None
+        spare = situation.work_left - _MIN_WORK if situation.inside < SMALL else 0.0
+        if early or spare > _SET_UP * size:
+            return sequential_monte_carlo(polytope, situation.max_set_up)
+        prior = precision_prior(polytope.rows) if spare > _SET_UP_BY_PRECISION * size else None
+        return _with_prior(polytope, prior) if prior else None
 
     return [Offer(-4 if early else 3, build)]

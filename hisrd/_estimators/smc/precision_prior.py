@@ -1,5 +1,6 @@
 """Rows with a covariance of full rank. Sites add to the diagonal of its inverse, and so keep that banded."""
 
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -125,7 +126,9 @@ def _exact_chain(rows: np.ndarray, order: np.ndarray) -> PrecisionPrior | None:
     return chain if np.abs(back - probe[order]).max() < _CHAIN_ERROR else None
 
 
-def banded(precision: sparse.csr_array, log_determinant: float) -> PrecisionPrior | None:
+def banded(
+    precision: sparse.csr_array, log_determinant: float, max_work: float = math.inf
+) -> PrecisionPrior | None:
     """A sparse precision, in the given order unless Cuthill and McKee's has a far narrower band."""
     d, entries = precision.shape[0], precision.tocoo()
 
@@ -137,7 +140,7 @@ def banded(precision: sparse.csr_array, log_determinant: float) -> PrecisionPrio
     order = order if width(order) < _FAR_NARROWER * width(np.arange(d)) else np.arange(d)
     size = max(width(order), _CHAIN_BLOCK)
     if (
-        d * size**2 > MAX_BANDED_WORK
+        d * size**2 > min(MAX_BANDED_WORK, max_work)
         or d * size > _MAX_BANDED_ENTRIES
         or precision.diagonal().max() > _MAX_PRECISION
     ):

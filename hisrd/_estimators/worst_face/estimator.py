@@ -20,7 +20,7 @@ from ..._fields.correlation import Correlation
 from ..._fields.dense import DenseField
 from ..._standard_form.box import Box
 from ..._standard_form.polytope import Faces, Polytope
-from ..protocol import SMALL, Offer, SeededEstimator, Situation
+from ..protocol import SMALL, Findings, Offer, SeededEstimator, Situation
 from ..result import OUTSIDE, exp, log, scale_for
 from .overtaking import tails
 from .roughness import Roughness, slopes
@@ -49,6 +49,8 @@ _FARTHEST = 100.0
 _SET_UP = 0.02
 # This much more must be left, for the pilot run and the shortest final one.
 _MIN_WORK = 2e8
+# Below this probability, lines beat it on every large field that was tried.
+_MIN_INSIDE = 0.01
 # The control variate needs a guess at the complement. It is at least this share of all risks, so that it is
 # never 0.
 _MIN_GUESS = 1e-6
@@ -70,7 +72,7 @@ class WorstFace(SeededEstimator):
     name = "worst-face"
     weight_bound = math.inf  # Every face is sampled in proportion to its risk, so none is missed.
     scaled_side = OUTSIDE
-    needs_pilot = False
+    keeps_pilot = True
 
     def __init__(
         self, field: Correlation, faces: Faces, points: np.ndarray, own_over_shared: float = OWN_OVER_SHARED
@@ -135,6 +137,8 @@ class WorstFace(SeededEstimator):
 class DenseWorstFace(WorstFace):
     """Every correlation is known, so the roughness of a draw can serve as a second control variate."""
 
+    keeps_pilot = False
+
     def __init__(self, field: DenseField, polytope: Polytope) -> None:
         super().__init__(field, polytope, field.table_index, _OWN_OVER_CONTROLLED)
         self.ends_race_below = float(polytope.rank > _LARGE_RANK)
@@ -169,6 +173,13 @@ def for_large_field(box: Box) -> WorstFace | None:
     if not isinstance(box.field, Correlation) or not _within_reach(box):
         return None
     return WorstFace(box.field, box, box.index)
+
+
+def large_offer(box: Box, findings: Findings) -> Offer:
+    def build() -> WorstFace | None:
+        return None if findings.inside < _MIN_INSIDE else for_large_field(box)
+
+    return Offer(2 if box.looks_small else -1, build)
 
 
 def offers(situation: Situation) -> list[Offer]:
