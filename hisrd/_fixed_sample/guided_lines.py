@@ -150,9 +150,11 @@ def _solve(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sample: _Samp
         _solve_one(rows[at], lower[at], upper[at], sample, out, at)
 
 
-def guided_logs(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, plan: Plan) -> Logs:
+def guided_logs(
+    rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, law: Law, plan: Plan, differentiate: bool = True
+) -> Logs:
     """For (problems, M, rank) unit rows and (problems, M) bounds. The value is −∞ if no line meets the
-    set."""
+    set. The derivatives cost little here, so they come even without `differentiate`."""
     count, M, rank = rows.shape
     uniforms, scale_law = sequence(plan.sampler, law.n_scales + rank, plan.seed)(0, plan.N), scale_law_of(law)
     wobble = np.random.default_rng(plan.seed).standard_normal((plan.N, rank)) * _WOBBLE / math.sqrt(rank)

@@ -17,8 +17,8 @@ from .._numerics.laws import Gaussian, Laplace, Law
 from .logs import Logs
 from .plain_lines import Plan
 
-# A method takes stacks of matrices, lower bounds and upper bounds.
-Method = Callable[[np.ndarray, np.ndarray, np.ndarray, Law, Plan], Logs]
+# A method takes stacks of matrices, lower bounds and upper bounds. Its last argument asks for derivatives.
+Method = Callable[[np.ndarray, np.ndarray, np.ndarray, Law, Plan, bool], Logs]
 
 # A scale counts unless the log of its density is this far below the log of the value. That is about 1 %.
 _NEGLIGIBLE = 4.5
@@ -54,10 +54,10 @@ class Problems(NamedTuple):
         return Problems._make(of[at] for of in self)
 
 
-def _at_scale(method: Method, problems: Problems, x: float, plan: Plan) -> Logs:
+def _at_scale(method: Method, problems: Problems, x: float, plan: Plan, differentiate: bool) -> Logs:
     """The Gaussian problems given x, with their derivatives by the unscaled bounds."""
     s = np.exp(x)
-    found = method(problems.matrices, s * problems.lower, s * problems.upper, Gaussian(), plan)
+    found = method(problems.matrices, s * problems.lower, s * problems.upper, Gaussian(), plan, differentiate)
     return found._replace(grad_lower=s * found.grad_lower, grad_upper=s * found.grad_upper)
 
 
@@ -66,24 +66,24 @@ def _log_density(x: float) -> float:
 
 
 def _span(
-    method: Method, problems: Problems, floor: np.ndarray, start: int, plan: Plan
+    method: Method, problems: Problems, floor: np.ndarray, steps: range, plan: Plan
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last whole x, from `start` up, at which the mass has a log density above the floor.
+    """The first and last of these whole x at which the mass has a log density above the floor.
 
     The log probability is concave in the inverse scale, so once it has fallen it cannot rise again. The
-    last x is ∞ if the mass may go on past the pilot's reach.
+    last x is ∞ if the mass may go on past them.
     """
     # The room between the mean and a bound is in deviations, and is negative if the mean is outside.
     room = np.hstack([-problems.lower, problems.upper]) / np.tile(np.sqrt(problems.variances), 2)
     least_room, nearest_inside = room.min(axis=1), np.where(room > 0, room, np.inf).min(axis=1)
     first, last = np.full(len(floor), np.inf), np.full(len(floor), -np.inf)
     highest, walking = np.full(len(floor), -np.inf), np.isfinite(floor)
-    for x in range(start, _LAST):
+    for x in steps:
         walking &= _log_density(x) + special.log_ndtr(np.exp(x) * least_room) > floor
         walking &= np.exp(x) * nearest_inside < _AMPLE
         if not len(at := np.flatnonzero(walking)):
             break
-        given = _at_scale(method, problems.subset(at), x, replace(plan, N=_PILOT_SAMPLES)).value
+        given = _at_scale(method, problems.subset(at), x, replace(plan, N=_PILOT_SAMPLES), False).value
         counts = at[_log_density(x) + given > floor[at]]
         first[counts], last[counts] = np.minimum(first[counts], x), x
         highest[at] = np.maximum(highest[at], given)
@@ -103,7 +103,8 @@ def _by_quadrature(
     rng, N = np.random.default_rng(plan.seed), max(int(_NODE_SHARE * plan.N), 1)
     for x in np.arange(_FIRST + _STEP * rng.random(), ends.max(), _STEP):
         at = np.flatnonzero(x < ends)
-        node = _at_scale(method, problems.subset(at), x, replace(plan, N=N, seed=int(rng.integers(2**63))))
+        own_plan = replace(plan, N=N, seed=int(rng.integers(2**63)))
+        node = _at_scale(method, problems.subset(at), x, own_plan, differentiate)
         has_mass = node.effective > 0
         at, node = at[has_mass], Logs._make(of[has_mass] for of in node)
         term = node.value + _log_density(x) + np.log(_STEP)
@@ -125,12 +126,13 @@ def mend_spread_scales(found: Logs, method: Method, problems: Problems, law: Law
         return
     floor = found.value - _NEGLIGIBLE
     # Most problems have no mass at tiny scales, and their bounds alone show it.
-    last = _span(method, problems, floor, _SPREAD, plan)[1]
+    first, last = _span(method, problems, floor, range(_SPREAD, _LAST), plan)
     found.effective[last == np.inf] = 0.0
     at = np.flatnonzero(np.isfinite(last))
-    first, last = _span(method, problems.subset(at), floor[at], 0, plan)
-    if (is_spread := last - first >= _SPREAD).any():
-        at, ends = at[is_spread], last[is_spread] + _PAST
+    first_ordinary, _ = _span(method, problems.subset(at), floor[at], range(_SPREAD), plan)
+    at = at[last[at] - np.minimum(first[at], first_ordinary) >= _SPREAD]
+    if len(at):
+        ends = last[at] + _PAST
         summed = _by_quadrature(method, problems.subset(at), ends, plan, found.grad_matrix.size > 0)
         for whole, part in zip(found, summed, strict=True):
             whole[at] = part

@@ -6,7 +6,7 @@ derivative then holds that tilt still, which leaves it unbiased but no longer ex
 """
 
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -191,6 +191,5 @@ def tilted_logs(
             keep_better(_with_tilted_scale(roots, lower[at], upper[at], law, sample, differentiate), at)
 
     list(in_parallel(solve, chunks(0, count, max(_TASK_WORK // (plan.N * d), 1))))
-    method = partial(tilted_logs, differentiate=differentiate)
-    mend_spread_scales(out, method, Problems(cov, lower, upper, cov.diagonal(0, 1, 2)), law, plan)
+    mend_spread_scales(out, tilted_logs, Problems(cov, lower, upper, cov.diagonal(0, 1, 2)), law, plan)
     return out
