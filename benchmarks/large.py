@@ -64,6 +64,7 @@ def _shown(found: hisrd.Result) -> str:
 def table() -> str:
     _compile()
     chain, rows = {"precision": chain_precision(100_000, 0.9)}, []
+    far_reaching = {"kernel": "exponential", "points": (np.linspace(0, 1, 150),) * 2, "length_scale": 0.4}
     for name, given, goal, against_plain in (
         ("Matérn grid, 256 × 256, ≤ 3.75", matern_grid(256) | {"upper": 3.75}, {"tol": 1e-3}, True),
         (
@@ -72,6 +73,7 @@ def table() -> str:
             {"tol": 1e-3},
             True,
         ),
+        ("exponential grid, 150 × 150, ≤ 1.7", far_reaching | {"upper": 1.7}, {"rtol": 0.02}, True),
         ("Matérn grid, 1024 × 1024, ≤ 3.65", matern_grid(1024) | {"upper": 3.65}, {"tol": 3e-3}, False),
         ("Matérn grid, 1024 × 1024, ≤ 6.15", matern_grid(1024) | {"upper": 6.15}, {"rtol": 0.05}, False),
         ("chain of 100,000 by precision, ≤ 4.5", chain | {"upper": 4.5}, {"tol": 1e-3}, False),

@@ -13,7 +13,7 @@ from .random_cases import Known, chain_log_probability, one_factor, random_bound
 _FEWEST_POINTS, MOST_POINTS = 1600, 16_000
 # From this number on, the upper bounds are lowered until the probability is middling or somewhat small. The
 # estimators are closest there.
-FIRST_MIDDLING = 200
+_FIRST_MIDDLING = 200
 # They are lowered by this much at a time, which about squares the probability.
 _LOWERING = 0.2
 
@@ -114,7 +114,7 @@ KINDS = {
 def random_field(number: int, most_points: int = MOST_POINTS) -> tuple[str, Known]:
     rng, kind = np.random.default_rng((21, number)), list(KINDS)[number % len(KINDS)]
     known = KINDS[kind](rng, round(_FEWEST_POINTS * (most_points / _FEWEST_POINTS) ** rng.random() ** 2))
-    log_most = rng.uniform(math.log(0.01), 0.0) if number >= FIRST_MIDDLING else math.inf
+    log_most = rng.uniform(math.log(0.01), 0.0) if number >= _FIRST_MIDDLING else math.inf
     while known.moved and known.log_inside > log_most:
         known = known.moved("upper", -_LOWERING)
     return kind, known

@@ -210,7 +210,7 @@ def probability(
         progress: True to print the estimate, its error and the time left on stderr, twice a second; or a
             function to call with that line.
         executor: Any `concurrent.futures` executor, or a Dask client, to compute the samples on. The result
-            does not depend on it. The set-up, the pilot runs and any gradient stay in this process.
+            does not depend on it. The set-up, most pilot runs and any gradient stay in this process.
 
     Raises:
         InputError: An argument is unusable; the message names it.

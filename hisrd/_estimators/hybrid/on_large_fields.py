@@ -24,9 +24,9 @@ _DRAWS = 32
 # This many draws count as one, for what they could miss. Opposites, and the windows of one torus, are
 # dependent.
 _DEPENDENT = 4
-# A face with a smaller slope is nearly parallel to the lines. At 0.1, moving draws onto faces was the better.
+# A face with a smaller slope is nearly parallel to the lines. At 0.1, moving draws onto faces did better.
 _GRAZING = 0.2
-# Faces with less risk than this in all change the gradient by far less than its error.
+# Faces with this share of all risks, or of 1 if that is less, change the gradient by far less than its error.
 _NEGLIGIBLE_RISK = 1e-5
 
 
@@ -84,7 +84,7 @@ class LargeLines(SeededEstimator):
     def meets_every_face(self) -> bool:
         """A face that is nearly parallel to the lines seldom ends a chord, so its derivative is missed."""
         is_grazed = np.abs(self._direction.slopes) < _GRAZING
-        return float(self._box.risks[is_grazed].sum()) < _NEGLIGIBLE_RISK
+        return float(self._box.risks[is_grazed].sum()) < _NEGLIGIBLE_RISK * min(self._box.total_risk, 1.0)
 
     def derivative(self, work: float, seed: int) -> Derivative:
         return derivative_on_lines(self._trace, 1, self, work, seed)

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import hisrd
+from benchmarks.cases import chain_precision
 from benchmarks.random_cases import chain_log_probability, one_factor
 
 D, LOADING = 3000, 0.9
@@ -54,6 +55,17 @@ def test_a_few_per_cent_on_a_rough_field_need_no_matrix(no_matrix):
     found = hisrd.probability(**_chain(0.6), upper=3.0, rtol=0.05, seed=0)
     exact = np.exp(chain_log_probability(0.6, np.full(D, -np.inf), np.full(D, 3.0)))
     assert found.converged and abs(found.probability - exact) < 4 * found.stderr and exact < 0.05
+
+
+def test_a_long_run_on_a_chain_hands_over_to_particles_with_their_gradient(no_matrix):
+    def exact(level):
+        return chain_log_probability(0.7, np.full(D, -np.inf), np.full(D, level))
+
+    chain = {"precision": chain_precision(D, 0.7), "upper": 3.1}
+    found = hisrd.probability(**chain, rtol=0.002, gradient="upper", seed=0)
+    assert found.method == "smc" and abs(found.log_probability - exact(3.1)) < 4 * found.log_stderr
+    slope, error = found.gradient_sum("upper", 1.0, "log_probability")
+    assert abs(slope - (exact(3.101) - exact(3.099)) / 0.002) < 4 * error
 
 
 def test_a_tiny_probability_is_sought_out_through_the_matrix():
