@@ -46,25 +46,27 @@ def run_to_goal(
     after `patience` of work gives up.
     """
     run = Run(estimator, sampler, (seed, 0), is_pilot=False)
-    points = min(first, _most_points(estimator, goal))
-    with run.on_workers(goal.executor):
-        while points > run.points:
-            run.extend(points, goal)
-            if not run.points and pilot:
-                return pilot.estimate().with_bias(log_bias)
-            if run.points:
-                points = _next_points(run, goal, log_bias, patience)
-    return run.estimate().with_bias(log_bias)
+    return _extended(run, min(first, _most_points(estimator, goal)), goal, log_bias, pilot, patience)
 
 
 def run_on(pilot: Run, goal: Goal, log_bias: float) -> Estimate:
     """The same, but the samples of the pilot run are the first."""
     pilot.is_pilot = False
-    if _next_points(pilot, goal, log_bias) > pilot.points:
-        with pilot.on_workers(goal.executor):
-            while (points := _next_points(pilot, goal, log_bias)) > pilot.points:
-                pilot.extend(points, goal)
-    return pilot.estimate().with_bias(log_bias)
+    return _extended(pilot, _next_points(pilot, goal, log_bias), goal, log_bias)
+
+
+def _extended(
+    run: Run, points: int, goal: Goal, log_bias: float, pilot: Run | None = None, patience: float = math.inf
+) -> Estimate:
+    """`points` are those of the next look. A run that has them already sends nothing to the workers."""
+    with run.on_workers(goal.executor if points > run.points else None):
+        while points > run.points:
+            run.extend(points, goal)
+            if run.points:
+                points = _next_points(run, goal, log_bias, patience)
+            elif pilot:
+                return pilot.estimate().with_bias(log_bias)
+    return run.estimate().with_bias(log_bias)
 
 
 def _most_points(estimator: Estimator, goal: Goal) -> int:

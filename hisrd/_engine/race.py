@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import count
 
 from .._estimators import FOR_LARGE_FIELDS, OFFERS
-from .._estimators.protocol import Estimator, Findings, Offer, Situation
+from .._estimators.protocol import Estimator, Findings, LargeSituation, Offer, Situation
 from .._estimators.result import Estimate, exp, log
 from .._numerics.compiling import clock
 from .._numerics.sequences import Seed
@@ -207,8 +207,9 @@ def race(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> Iterator[li
             return
 
 
-def race_without_matrix(box: Box, goal: Goal, sampler: str, seed: int) -> Run:
+def race_without_matrix(box: Box, looks_small: bool, goal: Goal, sampler: str, seed: int) -> Run:
     """The winner's pilot."""
-    contest, findings = _Race(goal), Findings(max_set_up=goal.max_work + _FREE_SET_UP)
-    contest.try_offers(findings, [offer(box, findings) for offer in FOR_LARGE_FIELDS], sampler, seed)
+    contest = _Race(goal)
+    situation = LargeSituation(box, looks_small, max_set_up=goal.max_work + _FREE_SET_UP)
+    contest.try_offers(situation, [offer(situation) for offer in FOR_LARGE_FIELDS], sampler, seed)
     return contest.run_off(box)[0]

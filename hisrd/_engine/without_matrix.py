@@ -78,7 +78,7 @@ def _automatic(whole: Box, goal: Goal, sampler: str, seed: int) -> tuple[Estimat
     if knows_risks and box.log_total_risk < _LOG_NEGLIGIBLE:
         # The complement lies between the largest risk and their sum.
         return from_logarithm(OUTSIDE, box.log_total_risk, 1.0), box
-    winner = race_without_matrix(box, replace(goal, digits=_ROUGH_DIGITS), sampler, seed)
+    winner = race_without_matrix(box, whole.looks_small, replace(goal, digits=_ROUGH_DIGITS), sampler, seed)
     if _is_better_as_matrix(box, winner, goal) and not goal.watch.interrupted:
         return _as_matrix(box, log_bias, goal, sampler, seed)
     if winner.estimator.keeps_pilot:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._numerics.laws import plain_draws
 from .._numerics.threads import in_parallel
+from .._standard_form.box import Box
 from .._standard_form.polytope import Polytope, Sensitivity
 from .._standard_form.rotation import aligned
 from .result import INSIDE
@@ -156,6 +157,14 @@ class Situation(Findings):
     def small_and_square(self) -> bool:
         rows, rank = self.polytope.rows.shape
         return rank <= _FEW_COORDINATES and 2 * rank >= rows
+
+
+@dataclass
+class LargeSituation(Findings):
+    """A field that is never a matrix, and the findings on it."""
+
+    box: Box
+    looks_small: bool  # by the plain draws that were made before any face was dropped
 
 
 class Offer(NamedTuple):

@@ -14,7 +14,7 @@ from ..._numerics import cost_model
 from ..._numerics.rays import Chords, Lines, intersect
 from ..._numerics.sequences import Seed
 from ..._standard_form.box import Box
-from ..protocol import SMALL, Derivative, Findings, Offer, SeededEstimator
+from ..protocol import SMALL, Derivative, LargeSituation, Offer, SeededEstimator
 from .derivative import derivative_on_lines
 from .estimator import masses
 from .on_operators import OperatorHybrid
@@ -97,11 +97,13 @@ class LargeLines(SeededEstimator):
         return changed
 
 
-def large_offer(box: Box, findings: Findings) -> Offer:
+def large_offer(situation: LargeSituation) -> Offer:
     """It never declines to be the first, so every large field has an estimator."""
 
+    box = situation.box
+
     def build() -> SeededEstimator | None:
-        if findings.outside < SMALL:
+        if situation.outside < SMALL:
             return None
         return OperatorHybrid(box) if box.field.argument == "factor" else LargeLines(box)
 

@@ -20,7 +20,7 @@ from ..._numerics import cost_model
 from ..._numerics.threads import in_parallel
 from ..._standard_form.box import Box
 from ..._standard_form.polytope import Polytope
-from ..protocol import MAYBE_SMALL, SMALL, Estimator, Findings, Offer, Situation
+from ..protocol import MAYBE_SMALL, SMALL, Estimator, LargeSituation, Offer, Situation
 from ..result import exp, scale_for
 from ..scale_proposal import ScaleProposal
 from .block_tridiagonal import NotPositive
@@ -220,11 +220,15 @@ def for_large_field(box: Box, max_set_up: float = math.inf) -> SequentialMonteCa
     return _with_prior(box.everywhere(), prior) if prior else None
 
 
-def large_offer(box: Box, findings: Findings) -> Offer:
-    def after_others() -> SequentialMonteCarlo | None:
-        return for_large_field(box, findings.work_left - _MIN_WORK) if findings.inside < MAYBE_SMALL else None
+def large_offer(situation: LargeSituation) -> Offer:
+    box = situation.box
 
-    return Offer(-4, lambda: for_large_field(box)) if box.looks_small else Offer(3, after_others)
+    def after_others() -> SequentialMonteCarlo | None:
+        return (
+            for_large_field(box, situation.work_left - _MIN_WORK) if situation.inside < MAYBE_SMALL else None
+        )
+
+    return Offer(-4, lambda: for_large_field(box)) if situation.looks_small else Offer(3, after_others)
 
 
 def offers(situation: Situation) -> list[Offer]:

@@ -20,7 +20,7 @@ from ..._fields.correlation import Correlation
 from ..._fields.dense import DenseField
 from ..._standard_form.box import Box
 from ..._standard_form.polytope import Faces, Polytope
-from ..protocol import SMALL, Findings, Offer, SeededEstimator, Situation
+from ..protocol import SMALL, LargeSituation, Offer, SeededEstimator, Situation
 from ..result import OUTSIDE, exp, log, scale_for
 from .overtaking import tails
 from .roughness import Roughness, slopes
@@ -175,11 +175,13 @@ def for_large_field(box: Box) -> WorstFace | None:
     return WorstFace(box.field, box, box.index)
 
 
-def large_offer(box: Box, findings: Findings) -> Offer:
-    def build() -> WorstFace | None:
-        return None if findings.inside < _MIN_INSIDE else for_large_field(box)
+def large_offer(situation: LargeSituation) -> Offer:
+    box = situation.box
 
-    return Offer(2 if box.looks_small else -1, build)
+    def build() -> WorstFace | None:
+        return None if situation.inside < _MIN_INSIDE else for_large_field(box)
+
+    return Offer(2 if situation.looks_small else -1, build)
 
 
 def offers(situation: Situation) -> list[Offer]:
