@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 # These are the two sides of the boundary, as indices.
 INSIDE, OUTSIDE = range(2)
 # Smaller values get a scale. The squares of those above, and their spread, are still well within the floats.
@@ -36,6 +38,7 @@ class Estimate:
     work: float = 0.0
     caveat: str = ""  # why the error bar cannot be vouched for
     estimator: Any = field(default=None, compare=False)  # whose set-up the gradient may use again
+    log_bias: float = -math.inf  # a bound on what the faces that were dropped add, which is part of the error
 
     @property
     def smaller(self) -> float:
@@ -71,7 +74,8 @@ class Estimate:
         return self.log_smaller if side == self.side else math.log1p(0.0 - self.smaller)
 
     def with_bias(self, log_bias: float) -> "Estimate":
-        return replace(self, spread=self.spread + exp(log_bias - self.log_scale))
+        spread = self.spread + exp(log_bias - self.log_scale)
+        return replace(self, spread=spread, log_bias=float(np.logaddexp(self.log_bias, log_bias)))
 
 
 def from_both_sides(inside: float, outside: float, error: float, method: str = "exact") -> Estimate:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.goal import REPLICATES, checked_goal
-from .._estimators.exact.derivative import as_rectangle, exact_derivative, has_closed_form
+from .._estimators.exact.derivative import as_rectangle, exact_derivative, is_gaussian_rectangle
 from .._estimators.result import log
 from .._estimators.smc.derivative import derivative_from_particles, particle_source
 from .._gradients.driver import replicated
@@ -90,7 +90,7 @@ def _attempts(given: Field, plan: Plan) -> Iterator[LogValue]:
     polytope = given.polytope()
     M, rank = len(polytope.rows), min(polytope.rows.shape)
     if M and not (plan.K or given.impossible):
-        if has_closed_form(polytope):
+        if is_gaussian_rectangle(polytope):
             value = log_rectangle(*as_rectangle(polytope))
             yield pulled_back(LogValue(value, math.inf, exact_derivative(polytope, value)))
         if min(rank, MAX_VARIABLES) >= M:

@@ -8,13 +8,13 @@ import numpy as np
 
 from .._engine.goal import Goal
 from .._engine.run import INFLATION
-from .._estimators.protocol import MISSED_SAMPLES
-from .._estimators.result import IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, exp
+from .._estimators.protocol import MIN_HITS, MISSED_SAMPLES
+from .._estimators.result import INSIDE, OUTSIDE, Estimate, exp
 from .._numerics.threads import serial_blas
 from .._problem.problem import Problem
 from .._standard_form.box import Box, LargeField
 from .._standard_form.polytope import Field, Polytope, Sensitivity
-from .schemes import replicates
+from .schemes import Replicates, replicates
 from .sums import MAX_KEPT, Replicate, Spread, kept
 
 Named = dict[str, np.ndarray]
@@ -51,10 +51,11 @@ def gradients(
     with serial_blas():
         sampled = replicates(faces, found, wrt_rows, goal, sampler, seed)
         means, errors, inflation = _mean_and_error(to_arguments(*one) for one in sampled.estimates)
-    term = (
-        0.0 if found is IMPOSSIBLE else _size_of_term(problem.field, means, errors, found, sampled.log_unit)
-    )
-    missed = problem.sizes_of_terms(*_missed(problem.field, term, sampled.log_unit), names)
+    terms = _term_at_each_face(problem.field, means, errors, found, sampled)
+    lower, upper = _missed(problem.field, faces, terms, found.log_bias, sampled.log_unit)
+    missed = problem.sizes_of_terms(lower, upper, names)
+    # The faces that were dropped change a sum of derivatives by about the same share as the value.
+    bias = exp(found.log_bias - found.log_smaller) if found.value else 0.0
 
     fields: dict[str, Any] = {"_spreads": {}}
     for field, sign, side in (("", 1, None), ("log_", 1, INSIDE), ("log_complement_", -1, OUTSIDE)):
@@ -64,7 +65,7 @@ def gradients(
         inherited = (
             found.relative_error if sampled.of_logarithm != (side == found.side) and found.value else 0.0
         )
-        inherited = math.hypot(inherited, _ROUNDING)
+        inherited = math.hypot(inherited, bias, _ROUNDING)
         fields[f"{field}gradient"] = {name: sign * factor * means[name] for name in names}
         fields[f"{field}gradient_stderr"] = {
             name: factor * np.hypot(np.hypot(errors[name], missed[name]), inherited * means[name])
@@ -76,32 +77,42 @@ def gradients(
     return fields
 
 
-def _size_of_term(
-    field: Field | LargeField, means: Named, errors: Named, found: Estimate, log_unit: float
-) -> float:
-    """Of what one sample adds to a bound's derivative, per standard deviation.
+def _term_at_each_face(
+    field: Field | LargeField, means: Named, errors: Named, found: Estimate, sampled: Replicates
+) -> np.ndarray:
+    """What one sample adds to each bound's derivative, per standard deviation, as (2, rows).
 
-    A sum of rare terms has variance = mean × the size of a term. Where the replicates do not differ, the size
-    is that of the derivative of a face whose risk is the value's own error.
+    A sum of rare terms has variance = mean × the size of a term. Quasi-random points have less variance at
+    the faces that they often reach, so at the others a term is at least one point's share of the total.
+    Where the replicates do not differ, the size is that of the derivative of a face whose risk is the value's
+    own error.
     """
     sizes, spreads = (np.abs([of[side].ravel() for side in _SIDES]) * field.sd for of in (means, errors))
     if not spreads.any():
         hazard = math.sqrt(1 - 2 * min(found.log_error, 0.0)) if found.spread else 0.0
-        return hazard * exp(found.log_error - log_unit)
-    return max(float(np.sum(spreads / sizes.sum() * spreads)), _MIN_TERM * float(sizes.max()))
+        return np.full(sizes.shape, hazard * exp(found.log_error - sampled.log_unit))
+    term = max(float(np.sum(spreads / sizes.sum() * spreads)), _MIN_TERM * float(sizes.max()))
+    share = float(sizes.sum()) / sampled.n_points
+    return np.where(sizes < MIN_HITS * share, max(term, share), term)
 
 
-def _missed(field: Field | LargeField, term: float, log_unit: float) -> tuple[np.ndarray, np.ndarray]:
-    """How much of the derivatives by `lower` and by `upper` the samples could have missed.
+def _missed(
+    field: Field | LargeField, faces: Polytope | Box, terms: np.ndarray, log_bias: float, log_unit: float
+) -> np.ndarray:
+    """How much of the derivatives by `lower` and by `upper` the samples could have missed, as (2, rows).
 
     A face that few samples reach shows little spread, and one that none does shows none. The face's own
-    density caps what it can hide.
+    density caps what it can hide. If it was dropped for its small risk, all of that may be missing.
     """
     sd = np.where(field.sd > 0, field.sd, np.inf)
-    distance = (np.array([field.lower, field.upper]) - field.mean) / np.where(field.sd > 0, sd, 1.0)
+    slack = np.array([field.mean - field.lower, field.upper - field.mean])
+    distance = slack / np.where(field.sd > 0, sd, 1.0)
     density = np.exp(np.minimum(field.law.log_density(distance) - log_unit, 700.0)) * np.isfinite(distance)
-    lower, upper = np.minimum(MISSED_SAMPLES * term, density) / sd
-    return lower, upper
+    is_dropped = np.isfinite(distance)
+    is_dropped[:, faces.index] &= np.isinf([faces.lower, faces.upper])
+    # A face with more risk than the whole bias was dropped because the others imply it.
+    is_dropped[is_dropped] = field.law.log_tail(distance[is_dropped]) <= log_bias + _ROUNDING
+    return np.where(is_dropped, density, np.minimum(MISSED_SAMPLES * terms, density)) / sd
 
 
 def _mean_and_error(estimates: Iterable[tuple[float, Named]]) -> tuple[Named, Named, float]:

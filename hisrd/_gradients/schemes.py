@@ -1,8 +1,8 @@
 """The gradient that goes with the automatic estimate.
 
-One or two Gaussian rows have a closed form. Rough and large fields move each draw onto every face. For a few
-variables, the derivative of sequential conditioning is the most accurate. Otherwise it is the paper's, on
-lines through plain samples or, for a rare event, through importance samples or particles.
+One row has a closed form, and so do two Gaussian ones. Rough and large fields move each draw onto every face.
+For a few variables, the derivative of sequential conditioning is the most accurate. Otherwise it is the
+paper's, on lines through plain samples or, for a rare event, through importance samples or particles.
 """
 
 from collections.abc import Callable, Iterator
@@ -58,6 +58,7 @@ class Replicates(NamedTuple):
     estimates: Iterator[Part]  # each is a weight and a mean
     log_unit: float = 0.0
     of_logarithm: bool = False  # if so, they do not share the error of the value, which is their unit
+    n_points: float = np.inf  # in all, if they are quasi-random points of equal weight
 
 
 def _rare_failure(polytope: Polytope, found: Estimate) -> bool:
@@ -99,7 +100,7 @@ class _Scheme(NamedTuple):
 
 def _smooth_conditioning(polytope: Polytope, found: Estimate) -> Conditioning | None:
     M = len(polytope.rows)
-    if found.log_scale or scale_for(polytope.log_total_risk) or (M > 1 and _rare_failure(polytope, found)):
+    if found.log_scale or scale_for(polytope.log_total_risk) or _rare_failure(polytope, found):
         return None
     if may_be_smooth(polytope):
         small = _conditioning(polytope, found)
@@ -141,10 +142,7 @@ def _suits_faces(polytope: Polytope, found: Estimate) -> bool:
     return len(polytope.rows) >= _MANY_FACES and found.inside >= SMALL and is_rough(polytope)
 
 
-def _on_points(scheme: _Scheme, work: float, max_points: float, sampler: str, seed: int) -> Derivative:
-    affordable = min(work / (scheme.passes * scheme.priced_as.cost), max_points)
-    points = 2 ** int(np.log2(max(affordable, _MIN_POINTS)))
-
+def _on_points(scheme: _Scheme, points: int, sampler: str, seed: int) -> Derivative:
     def parts(number: int) -> Iterator[Part]:
         draw = sequence(sampler, scheme.dimension, (seed, 2, number))
         for start, count in chunks(0, points, chunk_size(scheme.priced_as, 1)):
@@ -194,5 +192,9 @@ def replicates(
         derivative := derivative_in_polytope(faces, found, wrt_rows, work, seed)
     ):
         return of_logarithm(derivative)
-    derivative = _on_points(_scheme(faces, found, wrt_rows, seed), work, max_samples, sampler, seed)
-    return of_probability(derivative, log_risk if _rare_failure(faces, found) else 0.0)
+    scheme = _scheme(faces, found, wrt_rows, seed)
+    affordable = min(work / (scheme.passes * scheme.priced_as.cost), max_samples)
+    points = 2 ** int(np.log2(max(affordable, _MIN_POINTS)))
+    estimates = replicated(_on_points(scheme, points, sampler, seed), entries, goal)
+    log_unit = log_risk if _rare_failure(faces, found) else 0.0
+    return Replicates(estimates, log_unit, n_points=points * REPLICATES)
