@@ -22,6 +22,7 @@ from . import (
     first_call,
     large,
     random_calibration,
+    random_designs,
     refinement,
     rough,
     stray_steps,
@@ -58,6 +59,7 @@ TABLES: dict[str, Callable[[], str]] = {
     "field-gradient-calibration": lambda: random_calibration.table(
         random_calibration.field_gradient_trial, random_calibration.FIELDS, "problems"
     ),
+    "design-calibration": random_designs.table,
     "rough": rough.table,
     "large": large.table,
     "growth": large.growth,

@@ -74,9 +74,18 @@ class AnyDesign:
 
     def quantile(self, x: np.ndarray, model: QuantileModel) -> Quantile:
         slack, factor = self._forward(x)
+        slack = np.asarray(slack)
         if factor is not None:
             model = replace(model, noise=model.noise.under(np.asarray(factor)))
-        return model.at(np.asarray(slack))
+        if model.noise.turning:
+            slack = slack - model.noise.turning.lost_slack(np.asarray(factor))
+        return model.at(slack)
+
+    def _gradient(self, x: np.ndarray, here: Quantile) -> np.ndarray:
+        by_slack, by_factor = here.grad_slack, here.grad_factor() if self.factor_moves else None
+        if turning := here.model.noise.turning:
+            by_factor -= by_slack.sum(axis=0)[:, None] * turning.slopes(np.asarray(self._forward(x)[1]))
+        return np.array(self._backward(x, (by_slack, by_factor)))
 
     def check_derivative(self, x: np.ndarray, error: Exception) -> None:
         """A design without one would pass for an optimum."""
@@ -113,9 +122,7 @@ class AnyDesign:
                 here = self.quantile(x, model)
             except FloatingPointError:
                 return _FAILED_RESIDUAL, np.zeros(len(x))
-            gradient = np.array(
-                self._backward(x, (here.grad_slack, here.grad_factor() if self.factor_moves else None))
-            )
+            gradient = self._gradient(x, here)
             if not np.isfinite(gradient).all():
                 return _FAILED_RESIDUAL, np.zeros(len(x))
             objective = self.objective(x)[0]

@@ -185,6 +185,9 @@ class Certifier:
                     return self._failed(*best, "infeasible", f"no design was found that reaches p = {p:g}")
             elif not step.converged:
                 reason = "the optimiser did not settle; is the objective finite, bounded below and smooth?"
+                # Further rounds can settle a search, but not one that a wrong derivative misleads.
+                if number > 1 and self._wrong_derivative and self._wrong_derivative(x):
+                    break
             elif (
                 short
                 or not step.feasible

@@ -19,6 +19,8 @@ _MIN_GAIN = 1e-5
 _MIN_MOVE = 10
 # From a larger residual, the constraint is met before the objective is looked at.
 _FAR_OUTSIDE = 1.0
+# The way back to the edge of the feasible set is halved this many times, which leaves a thousandth of it.
+_BISECTIONS = 10
 # A constraint counts as active if it has less than this to spare.
 _ACTIVE = 0.01
 # A variable of this many units has lost its digits. SLSQP stops there if the objective is unbounded.
@@ -32,6 +34,17 @@ _LONG_UNIT = 100
 def _normalised(function: Smooth, x: np.ndarray) -> Smooth:
     lengths = np.linalg.norm(function(x)[1], axis=-1)
     return shifted(function, 1 / np.where(lengths > 0, lengths, 1.0), 0.0)
+
+
+def _first_feasible(constraints: Constraints, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Where the line to a feasible `end` enters the feasible set.
+
+    A search on the constraint alone can end far past that edge, where the objective may be huge.
+    """
+    for _ in range(_BISECTIONS):
+        middle = (start + end) / 2
+        start, end = (middle, end) if constraints.violation(middle) else (start, middle)
+    return end
 
 
 @dataclass
@@ -82,9 +95,10 @@ class OneStage:
                 best = of_residual.minimum(v, gain, move)
                 # The constraint alone can lead to where the objective is not defined.
                 if np.isfinite(of_objective.objective(best.x)[0]):
-                    v = best.x
+                    start, v = v, best.x
                     if both.violation(v):
                         return step(False, best.settled, 0.0)
+                    v = _first_feasible(both, start, v)
             found = of_objective.minimum(v, gain, move)
             v = found.x
             if not both.violation(v):

@@ -4,6 +4,9 @@ Each stage starts from the solution of the last, as in an interior point method.
 deviation, but in no less than a floor. The floor starts at the size of the worst violation, so that a far
 start looks near. It is raised if the optimum turns out to be far all the same, and lowered for as long as the
 faces on it decide the optimum.
+
+The scales and the draws suit the noise at the start of a stage. If the design changes the noise by much, the
+stage is repeated with new ones.
 """
 
 from dataclasses import replace
@@ -59,6 +62,11 @@ _MAX_FLOOR_RISES = 5
 _MIN_FLOOR = 1e-4
 # A face on the floor has less noise than the smoothing assumes. It keeps this many widths clear of its bound.
 _FLOOR_MARGIN = 4.0
+# A stage is repeated if the rows of the factor have changed by this share of their length.
+_MAX_FACTOR_CHANGE = 0.3
+# That happens at most this many times, which is enough for the noise to halve through twelve orders of
+# magnitude.
+_MAX_REDRAWS = 40
 # If fresh samples miss the aim by more than this in Φ⁻¹(φ), the optimiser has found a hole in its own.
 _FAR_OFF = 0.15
 # They can only correct it at a design that has this share of the aim's probability, and of its complement.
@@ -100,6 +108,7 @@ class Stages:
         self._shares: np.ndarray | None = None
         self._floor, self._max_floor = 0.0, 0.0
         self._floor_steps, self._floor_rises, self._samples = 0, 0, 0
+        self._redraws = 0
         self._was_feasible = True
 
     def _draw(self, x: np.ndarray, stage: _Stage, outside: float) -> None:
@@ -141,6 +150,16 @@ class Stages:
         self._floor_rises += 1
         return True
 
+    def _factor_change(self, start: np.ndarray, end: np.ndarray, shares: np.ndarray) -> float:
+        """The relative change of the factor's rows, as a mean over the faces that matter."""
+        if not self._solver.factor_moves:
+            return 0.0
+        before, after = self._solver.linear(start), self._solver.linear(end)
+        unit = _tail_unit(after.law, self.model.outside)
+        sizes = np.maximum(np.maximum(before.sd, after.sd), self._floor / unit)
+        changes = np.linalg.norm(np.asarray(after.factor) - np.asarray(before.factor), axis=1)
+        return float(shares.sum(axis=0) @ (changes / sizes))
+
     def _solve(self, x: np.ndarray, stage: _Stage, tolerance: float) -> Step:
         iterations = 0
         while True:
@@ -153,6 +172,14 @@ class Stages:
             if not step.converged and self._raise_floor(start, x):
                 continue
             self._shares = self._solver.quantile(x, self.model).shares
+            is_stale = self._factor_change(start, x, self._shares) > _MAX_FACTOR_CHANGE
+            if is_stale and self._redraws < _MAX_REDRAWS:
+                # On too large a scale the smoothing alone breaks the constraint, and the search has then
+                # removed all the noise that it could. Half of that step is taken back.
+                x = x if step.feasible else (start + x) / 2
+                self._redraws += 1
+                self._draw(x, stage, self.model.outside)
+                continue
             binds = step.multiplier > 0 or not step.feasible
             matters = binds and self._shares.sum(axis=0) @ floored > _MAX_FLOORED_SHARE
             if not matters or self._floor_steps >= _MAX_FLOOR_STEPS:
