@@ -10,7 +10,7 @@ from benchmarks import random_designs
 from hisrd._optimize.solver.turning import Turning
 
 RARE = 1 - 1e-6
-# The objective may lie this share above the optimum, as the manual says.
+# The smoothing and the fixed sample may cost this share of the objective.
 MAX_EXCESS = 0.005
 
 
