@@ -38,6 +38,10 @@ _SECOND = _Stage(softness=0.1, width=0.1, share_of_draws=1 / 4, accuracy=0.01)
 _LAST = _Stage(softness=0.0, width=0.1, share_of_draws=1.0, accuracy=0.001)
 # Plain draws resolve no smaller risk than this, so the first stage allows at least as much.
 _MIN_PLAIN_RISK = 0.01
+# Below this probability too few draws would lie inside the bounds, so there are more than N of them.
+_SMALL_P = 1 / 32
+# There are at most this many times more, which is enough for a probability of 0.001.
+_MAX_GROWTH = 32
 # The draws of all rows take at most this many numbers, 270 MB, unless that leaves too few draws.
 _MAX_VALUES = 2**26
 # However many rows there are, the last stage has this many draws, if N allows.
@@ -111,14 +115,18 @@ class Stages:
         self._redraws = 0
         self._was_feasible = True
 
+    def _most_draws(self, event: Linear, outside: float) -> float:
+        growth = _SMALL_P / np.clip(1 - outside, _SMALL_P / _MAX_GROWTH, _SMALL_P)
+        numbers_per_draw = max(event.factor.shape) if self._solver.factor_moves else len(event.sd)
+        return min(growth * self._N, max(_MAX_VALUES // numbers_per_draw, _MIN_DRAWS))
+
     def _draw(self, x: np.ndarray, stage: _Stage, outside: float) -> None:
         event = self._solver.linear(x)
         if not self._samples:
             bounded = np.isfinite(event.slack).any(axis=0)
             self._floor = max(-event.slack.min() / _FLOOR_STEP, _FIRST_FLOOR * event.sd[bounded].max()) or 1.0
             self._max_floor = self._floor * _FLOOR_STEP**_MAX_FLOOR_STEPS
-        N = min(self._N, max(_MAX_VALUES // len(event.sd), _MIN_DRAWS))
-        N = max(int(stage.share_of_draws * N), _MIN_STAGE_DRAWS)
+        N = max(int(stage.share_of_draws * self._most_draws(event, outside)), _MIN_STAGE_DRAWS)
         self._samples += 1
         seed, keep_points = (self._seed, self._samples), self._solver.factor_moves
         noise = draw_noise(event, N, self._shares, outside, keep_points, seed, self._search)

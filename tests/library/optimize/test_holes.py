@@ -74,3 +74,16 @@ def test_the_slack_that_a_turn_loses_has_the_slope_that_is_claimed():
     change = turning.lost_slack(after + step * move) - turning.lost_slack(after - step * move)
     assert np.sum(turning.slopes(after) * move, axis=1) == pytest.approx(change / (2 * step))
     assert turning.lost_slack(after)[0] == 0 and turning.lost_slack(7 * before) == pytest.approx(0)
+
+
+def test_a_small_probability_gets_enough_draws_inside_the_bounds():
+    """Independent entries with equal costs get equal bounds. Only 8 of 8,192 draws would meet them."""
+    found = hisrd.minimize(
+        objective=jnp.sum,
+        start=np.ones(12),
+        event=lambda x: {"cov": np.eye(12), "lower": -x, "upper": x},
+        p=0.001,
+        seed=0,
+    )
+    least = 12 * stats.norm.ppf((1 + found.probability ** (1 / 12)) / 2)
+    assert found.converged and found.objective == pytest.approx(least, rel=MAX_EXCESS)
