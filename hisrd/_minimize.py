@@ -105,11 +105,11 @@ def minimize(
     search.begin("setting up")
     with double_precision(), search.goal.watch.winding_down_at_ctrl_c():
         cost, given = checked_objective(objective, x), DesignEvent(event, x)
-        others, with_own_jacobian = checked_constraints(constraints, box, x)
+        others, nonlinear = checked_constraints(constraints, box, x)
         solver = AnyDesign(cost, given.moving, given.factor, given.law, given.field, others, box, search)
         solver.check_derivative(x, InputError("start", "the event's gradient is not finite there"))
         stages = Stages(solver, N, seed, search)
-        wrong_derivative = partial(solver.wrong_derivative, constraints=with_own_jacobian)
+        wrong_derivative = partial(solver.wrong_derivative, constraints=nonlinear)
         outcome = Certifier(stages, p, tol or default_tol(p), seed, search, wrong_derivative).from_start(x)
         outcome.warn(search)
         price = 0.0 if outcome.status == "optimal" else math.nan
