@@ -2,36 +2,29 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._engine.automatic import estimate
-from ._engine.goal import Goal, checked_goal, checked_seed
+from ._engine.goal import checked_goal, checked_seed
 from ._engine.watch import Progress, Watch
 from ._errors import InputError, check_count, check_level, check_positive
-from ._estimators.result import exp
-from ._gradients.schemes import replicates
 from ._inputs.arrays import numbers
 from ._inputs.frames import frame_of
 from ._inputs.labels import Labels, Names
-from ._numerics.threads import serial_blas
 from ._numerics.tracing import double_precision
 from ._optimize.general.design_event import DesignEvent
 from ._optimize.general.scipy_forms import checked_bounds, checked_constraints, checked_objective
+from ._optimize.general.slope import slope
 from ._optimize.solver.any_design import AnyDesign
 from ._optimize.solver.certify import Certified, Certifier, default_tol
 from ._optimize.solver.search import Search
 from ._optimize.solver.stages import Stages
-from ._standard_form.polytope import Field
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-# The slope behind the price comes with a value of this relative error. The multiplier is no more accurate.
-_SLOPE_RTOL = 0.02
 
 
 @dataclass(frozen=True)
@@ -114,8 +107,7 @@ def minimize(
         outcome.warn(search)
         price = 0.0 if outcome.status == "optimal" else math.nan
         if outcome.multiplier:
-            goal = replace(search.goal, tol=None, rtol=_SLOPE_RTOL)
-            price = outcome.multiplier / _slope(given.field(outcome.x), stages.model.scale, goal, seed)
+            price = outcome.multiplier / slope(given.field(outcome.x), stages.model.scale, search.goal, seed)
         solution = Solution(
             **outcome.summary(cost(outcome.x)[0]),
             price=price,
@@ -124,17 +116,3 @@ def minimize(
             names=labels.names("variable"),
         )
     return search.goal.watch.finished(solution)
-
-
-def _slope(event: Field, scale: np.ndarray, goal: Goal, seed: int) -> float:
-    """How fast the probability rises as every bound moves out by its scale. The multiplier is the price of
-    that.
-    """
-    found, faces = estimate(event, goal, "sobol", seed)
-    steps = scale[faces.index] / event.sd[faces.index]
-    with serial_blas():
-        sampled = replicates(faces, found, False, goal, "sobol", seed)
-        weights, slopes = np.transpose(
-            [(weight, (one.upper - one.lower) @ steps) for weight, one in sampled.estimates]
-        )
-    return exp(sampled.log_unit) * float(np.average(slopes, weights=weights)) or math.inf

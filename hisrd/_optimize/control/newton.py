@@ -81,6 +81,10 @@ class ControlSolver:
     def linear(self, x: np.ndarray) -> Linear:
         return Linear(self._slack(self._tracking.state(x)), self._factor, self._event.sd, self._event.law)
 
+    def responses(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """All rows are values of one state, so they share one floor."""
+        return np.full(len(scale), np.inf)
+
     def quantile(self, x: np.ndarray, model: QuantileModel) -> Quantile:
         return model.at(self._slack(self._tracking.state(x)))
 

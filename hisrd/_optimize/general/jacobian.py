@@ -20,6 +20,8 @@ _SHORTENING = 30
 _MAX_SHORTENINGS = 10
 # A quotient is taken once the next one differs from it by less than this share.
 _AGREEMENT = 1e-5
+# Once two have agreed to this share, a worse agreement shows that rounding has taken over (Ridders, 1982).
+_ROUGH_AGREEMENT = 0.1
 
 
 def values_of(function: OfDesign, x: np.ndarray) -> np.ndarray:
@@ -53,6 +55,7 @@ def by_differences(function: OfDesign, x: np.ndarray, box: optimize.Bounds) -> n
         best, best_error = np.where(is_better, longer, best), np.where(is_better, error, best_error)
         # Where a step changes nothing, a shorter one will not either.
         is_open &= (best_error > _AGREEMENT) & (shorter != 0)
+        is_open &= is_better | (best_error > _ROUGH_AGREEMENT)
         if not is_open.any():
             break
         longer = shorter

@@ -19,7 +19,7 @@ from .one_stage import OneStage
 from .quantile import Quantile, QuantileModel
 from .search import Search
 from .sqp import Constraints, Smooth, remembered
-from .units import effects_on_faces, shortened, units_from
+from .units import effects_on_faces, shortened, trial_steps, units_from
 
 # SLSQP learns the curvature step by step, and follows a maximum of this softness well. It costs 0.01 % on a
 # reservoir.
@@ -71,6 +71,18 @@ class AnyDesign:
         slack, moved = self._forward(x)
         factor = np.asarray(moved) if self.factor is None else self.factor
         return Linear(np.asarray(slack), factor, np.linalg.norm(factor, axis=1), self.law)
+
+    def _longest_units(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        effects = effects_on_faces(self.linear(x), scale, partial(self._backward, x), self.factor_moves)
+        return units_from(effects, self.objective(x)[1], x, self.bounds)
+
+    @np.errstate(all="ignore")  # Where a step leads to no number, the response counts as infinite.
+    def responses(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        here, changes = self.linear(x), []
+        for step in trial_steps(x, self._longest_units(x, scale), self.bounds):
+            there = self.linear(x + step)
+            changes += [*np.where(np.isfinite(here.slack), there.slack - here.slack, 0.0), there.sd - here.sd]
+        return np.nan_to_num(np.abs(changes).max(axis=0), nan=np.inf, posinf=np.inf)
 
     def quantile(self, x: np.ndarray, model: QuantileModel) -> Quantile:
         slack, factor = self._forward(x)
@@ -144,8 +156,7 @@ class AnyDesign:
             value, gradient = residual(x)
             return (np.nan if value == _FAILED_RESIDUAL else value), gradient
 
-        effects = effects_on_faces(self.linear(x), scale, partial(self._backward, x), self.factor_moves)
-        units = units_from(effects, self.objective(x)[1], x, self.bounds)
+        units = self._longest_units(x, scale)
         units = shortened(units, residual_or_nan, x, self.bounds, _WILD_BEND + max(residual(x)[0], 0.0)).units
         for constraint in chain(*self.others):
             units = shortened(units, constraint, x, self.bounds, np.abs(constraint(x)[0])).units

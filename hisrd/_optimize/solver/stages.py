@@ -1,15 +1,14 @@
 """From any start to the optimum on a sample, through ever sharper versions of the quantile constraint.
 
 Each stage starts from the solution of the last, as in an interior point method. A face is measured in its own
-deviation, but in no less than a floor. The floor starts at the size of the worst violation, so that a far
-start looks near. It is raised if the optimum turns out to be far all the same, and lowered for as long as the
-faces on it decide the optimum.
+deviation, but in no less than a floor.
 
 The scales and the draws suit the noise at the start of a stage. If the design changes the noise by much, the
 stage is repeated with new ones.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..._numerics.laws import Gaussian, Law
 from ..._standard_form.box import LargeField
 from ..._standard_form.polytope import Field
 from .certify import Aim, Step, score_of
+from .floor import Floor
 from .noise import Linear, draw_noise
 from .quantile import Quantile, QuantileModel
 from .search import Search
@@ -48,22 +48,6 @@ _MAX_VALUES = 2**26
 _MIN_DRAWS = 2048
 # No stage has fewer draws than this.
 _MIN_STAGE_DRAWS = 32
-# The floor starts at no less than this share of the largest deviation.
-_FIRST_FLOOR = 0.1
-# It falls by this factor at a time, which Newton's method follows in a few steps.
-_FLOOR_STEP = 3.0
-# It stays once the faces on it have less than this share of the gradient. It then costs less than the
-# softness.
-_MAX_FLOORED_SHARE = 0.01
-# It falls at most this many times, which is twelve orders of magnitude.
-_MAX_FLOOR_STEPS = 25
-# A search that has moved a face by this many scales, and has not converged, is on too fine a scale.
-_FAR_TRAVEL = 20.0
-# The floor rises at most this many times, since an objective may be unbounded. Three cover nine orders of
-# magnitude.
-_MAX_FLOOR_RISES = 5
-# A constant row keeps the floor this far below the least deviation of the others, and no further.
-_MIN_FLOOR = 1e-4
 # A face on the floor has less noise than the smoothing assumes. It keeps this many widths clear of its bound.
 _FLOOR_MARGIN = 4.0
 # A stage is repeated if the rows of the factor have changed by this share of their length.
@@ -88,6 +72,9 @@ class Solver(Protocol):
 
     def linear(self, x: np.ndarray) -> Linear: ...
 
+    def responses(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """See `Floor`. They may be infinite, if all rows are in one unit."""
+
     def quantile(self, x: np.ndarray, model: QuantileModel) -> Quantile: ...
 
     def solve(self, x: np.ndarray, model: QuantileModel, accuracy: float, tolerance: float) -> Step:
@@ -110,9 +97,8 @@ class Stages:
         self.field = solver.field
         self.model: QuantileModel
         self._shares: np.ndarray | None = None
-        self._floor, self._max_floor = 0.0, 0.0
-        self._floor_steps, self._floor_rises, self._samples = 0, 0, 0
-        self._redraws = 0
+        self._floor: Floor
+        self._samples, self._redraws = 0, 0
         self._was_feasible = True
 
     def _most_draws(self, event: Linear, outside: float) -> float:
@@ -123,9 +109,7 @@ class Stages:
     def _draw(self, x: np.ndarray, stage: _Stage, outside: float) -> None:
         event = self._solver.linear(x)
         if not self._samples:
-            bounded = np.isfinite(event.slack).any(axis=0)
-            self._floor = max(-event.slack.min() / _FLOOR_STEP, _FIRST_FLOOR * event.sd[bounded].max()) or 1.0
-            self._max_floor = self._floor * _FLOOR_STEP**_MAX_FLOOR_STEPS
+            self._floor = Floor(event, partial(self._solver.responses, x))
         N = max(int(stage.share_of_draws * self._most_draws(event, outside)), _MIN_STAGE_DRAWS)
         self._samples += 1
         seed, keep_points = (self._seed, self._samples), self._solver.factor_moves
@@ -138,25 +122,12 @@ class Stages:
         """Set the model's scales. Returns how far each row is on the floor, from 0 to 1."""
         event = self._solver.linear(x)
         unit = _tail_unit(event.law, self.model.outside)
-        scale = np.maximum(unit * event.sd, self._floor)
+        scale = np.maximum(unit * event.sd, self._floor.values)
         floored = 1 - unit * event.sd / scale
         # The first stage relaxes those faces, or a high floor could leave no room between two bounds.
         margin = -floored if stage is _FIRST else _FLOOR_MARGIN * stage.width * floored
         self.model = replace(self.model, scale=scale, margin=margin)
-        if self._floor < _MIN_FLOOR * event.sd.min(where=event.sd > 0, initial=np.inf) < np.inf:
-            self._floor_steps = _MAX_FLOOR_STEPS
         return floored
-
-    def _raise_floor(self, start: np.ndarray, end: np.ndarray) -> bool:
-        """After a search that has not converged, to the scale of its travel. Returns whether it has risen."""
-        before, after = self._solver.linear(start).slack, self._solver.linear(end).slack
-        travel = np.abs(np.where(np.isfinite(before), before, 0.0) - np.where(np.isfinite(after), after, 0.0))
-        is_far = (travel > _FAR_TRAVEL * self.model.scale).any()
-        if not is_far or travel.max() > self._max_floor or self._floor_rises == _MAX_FLOOR_RISES:
-            return False
-        self._floor, self._floor_steps = travel.max() / _FLOOR_STEP, 0
-        self._floor_rises += 1
-        return True
 
     def _factor_change(self, start: np.ndarray, end: np.ndarray, shares: np.ndarray) -> float:
         """The relative change of the factor's rows, as a mean over the faces that matter."""
@@ -164,7 +135,7 @@ class Stages:
             return 0.0
         before, after = self._solver.linear(start), self._solver.linear(end)
         unit = _tail_unit(after.law, self.model.outside)
-        sizes = np.maximum(np.maximum(before.sd, after.sd), self._floor / unit)
+        sizes = np.maximum(np.maximum(before.sd, after.sd), self._floor.values / unit)
         changes = np.linalg.norm(np.asarray(after.factor) - np.asarray(before.factor), axis=1)
         return float(shares.sum(axis=0) @ (changes / sizes))
 
@@ -177,7 +148,8 @@ class Stages:
                 self.model = self.model.smoothed_at(self._solver.quantile(x, self.model))
             step = self._solver.solve(x, self.model, stage.accuracy, tolerance)
             start, x, iterations = x, step.x, iterations + step.iterations
-            if not step.converged and self._raise_floor(start, x):
+            event = self._solver.linear(x)
+            if not step.converged and self._floor.rise(self._solver.linear(start), event, self.model.scale):
                 continue
             self._shares = self._solver.quantile(x, self.model).shares
             is_stale = self._factor_change(start, x, self._shares) > _MAX_FACTOR_CHANGE
@@ -189,10 +161,8 @@ class Stages:
                 self._draw(x, stage, self.model.outside)
                 continue
             binds = step.multiplier > 0 or not step.feasible
-            matters = binds and self._shares.sum(axis=0) @ floored > _MAX_FLOORED_SHARE
-            if not matters or self._floor_steps >= _MAX_FLOOR_STEPS:
+            if not (binds and self._floor.fall(event, self._shares.sum(axis=0) * floored)):
                 return step._replace(iterations=iterations)
-            self._floor, self._floor_steps = self._floor / _FLOOR_STEP, self._floor_steps + 1
 
     def _from_start(self, x: np.ndarray, outside: float, tolerance: float) -> Step:
         iterations = 0

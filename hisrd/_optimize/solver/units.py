@@ -67,12 +67,17 @@ def _lengths(rows: np.ndarray) -> np.ndarray:
     return np.hypot.reduce(rows, axis=1, initial=0.0)
 
 
-def _bends(function: Smooth, x: np.ndarray, units: np.ndarray, bounds: optimize.Bounds) -> np.ndarray:
-    """How much a step of about one unit changes each row's slope by each variable, per unit."""
+def trial_steps(x: np.ndarray, units: np.ndarray, bounds: optimize.Bounds) -> np.ndarray:
+    """A few steps of about one unit in every variable, as rows."""
     rng, shape = np.random.default_rng(0), (_DIRECTIONS, len(x))
     steps = units * rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
+    return np.clip(np.vstack([steps, -steps]), _REACH * (bounds.lb - x), _REACH * (bounds.ub - x))
+
+
+def _bends(function: Smooth, x: np.ndarray, units: np.ndarray, bounds: optimize.Bounds) -> np.ndarray:
+    """How much a step of about one unit changes each row's slope by each variable, per unit."""
     slopes, changes = function(x)[1], []
-    for step in np.clip(np.vstack([steps, -steps]), _REACH * (bounds.lb - x), _REACH * (bounds.ub - x)):
+    for step in trial_steps(x, units, bounds):
         value, derivative = function(x + step)
         changes.append(np.where(np.isfinite(value).all(), np.abs(derivative - slopes), np.inf))
     return np.nan_to_num(np.atleast_2d(np.max(changes, axis=0)) * units, nan=np.inf, posinf=np.inf)
