@@ -161,7 +161,7 @@ class Stages:
                 self._draw(x, stage, self.model.outside)
                 continue
             binds = step.multiplier > 0 or not step.feasible
-            if not (binds and self._floor.fall(event, self._shares.sum(axis=0) * floored)):
+            if not (binds and self._floor.fall(event.sd, self._shares.sum(axis=0) * floored)):
                 return step._replace(iterations=iterations)
 
     def _from_start(self, x: np.ndarray, outside: float, tolerance: float) -> Step:

@@ -221,3 +221,34 @@ def test_a_curved_constraint_that_is_billions_of_deviations_away():
     ball = optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
     found = solved(lambda x: costs @ x, event, 100 * start, constraints=ball)
     assert found.objective == pytest.approx(-np.linalg.norm(costs), rel=1e-3)
+
+
+@pytest.mark.parametrize("are_coupled", [True, False])
+@pytest.mark.parametrize(
+    ("law", "margin"), [({}, stats.norm()), ({"df": 4}, stats.t(4))], ids=["normal", "t"]
+)
+def test_entries_in_different_units_of_which_some_are_not_random(are_coupled, law, margin):
+    """With one source of noise, the chance constraint is a set of linear ones."""
+    rng, is_odd = np.random.default_rng(0), np.arange(18) % 2
+    rows, target = rng.standard_normal((18, 6)), 3 * rng.standard_normal(6)
+    rows *= are_coupled | (is_odd[:, None] == is_odd[:6])
+    sd, units = np.resize([0.2, 0.1, 0.0], 18), np.where(is_odd, 1e7, 1e-3)
+
+    def objective(x):
+        return ((x - target) ** 2).sum()
+
+    def event(x):
+        noise = {"mean": units * (rows @ x), "factor": (units * sd)[:, None]}
+        return noise | {"lower": -20 * units, "upper": units} | law
+
+    found = solved(objective, event, np.full(6, 100.0), N=1024)
+    faces = optimize.LinearConstraint(rows, -20, 1 - sd * margin.ppf(found.probability))
+    exact = optimize.minimize(objective, np.zeros(6), method="SLSQP", constraints=faces)
+    assert found.objective == pytest.approx(exact.fun, rel=2e-3)
+
+
+def test_a_start_on_a_face_with_next_to_no_noise_does_not_hold_the_search_back():
+    def event(x):
+        return {"cov": np.array([1, 1, 1e-34]), "upper": jnp.append(x, x.sum() + 1e-16)}
+
+    assert solved(jnp.sum, event, np.zeros(2)).objective == pytest.approx(2 * BOTH, abs=0.01)
