@@ -46,6 +46,10 @@ _REVERSE_SWEEP = 10.0
 _MAX_TILTED_RANK = 256
 # From this many rows, moving a draw onto each face beats the derivative of conditioning.
 _MANY_FACES = 20
+# Below this complement, a gradient from importance samples was measured to be the more accurate.
+_RARE = 0.005
+# A random scale puts the failures into fewer of the plain draws, so there that holds below this complement.
+_RARE_WITH_SCALE = 0.05
 # However tight the budget, a replicate has this many samples.
 _MIN_POINTS = 16
 # A gradient gets this share of the value's work, so that asking for it does not double the time.
@@ -62,7 +66,8 @@ class Replicates(NamedTuple):
 
 
 def _rare_failure(polytope: Polytope, found: Estimate) -> bool:
-    return found.outside < SMALL / 10 and polytope.log_total_risk > -np.inf
+    limit = _RARE_WITH_SCALE if polytope.law.n_scales else _RARE
+    return found.outside < limit and polytope.log_total_risk > -np.inf
 
 
 def _conditioning(polytope: Polytope, found: Estimate) -> Conditioning:

@@ -43,6 +43,20 @@ def test_gradients_match_differences_of_the_exact_value(loadings, lower, upper, 
         assert abs(np.sum(result.gradient[name] * change) - exact) < 4 * error + 1e-4 * abs(exact), name
 
 
+@pytest.mark.parametrize(
+    ("law", "upper"), [({"df": 4}, 8.0), ({"law": "laplace"}, 5.0)], ids=["t", "laplace"]
+)
+def test_a_random_scale_leaves_the_gradient_of_a_likely_event_accurate(law, upper):
+    """The complement is 1 to 2 %. Plain draws would leave an error of a fifth."""
+
+    def moved(step):
+        return cases.one_factor(np.full(100, 0.7), -np.inf, upper + step, **law)
+
+    result = hisrd.probability(**moved(0).arguments, rtol=0.01, gradient=True, seed=0)
+    found, error = result.gradient_sum("upper")
+    assert abs(found - slope(moved)) < 4 * error and error < 0.08 * found
+
+
 def test_one_constraint_has_the_closed_form():
     factor, A = np.array([[1.0, 0.5], [0.0, 2.0]]), np.array([[1.0, -1.0]])
     row = A @ factor

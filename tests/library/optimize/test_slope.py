@@ -11,7 +11,7 @@ from hisrd._problem.event import checked_problem
 
 def test_the_slope_has_its_accuracy_where_one_round_of_replicates_is_noisy():
     t = np.linspace(0, 1, 150)
-    cov, upper, step = np.exp(-np.abs(t[:, None] - t) / 0.03), 5.5, 0.1
+    cov, upper, step = np.exp(-np.abs(t[:, None] - t) / 0.03), 3.8, 0.1
     risks = [
         hisrd.probability(cov=cov, upper=bound, law="laplace", rtol=2e-3, seed=0).complement
         for bound in (upper - step, upper + step)
