@@ -18,7 +18,7 @@ from ._numerics.laws import Gaussian
 from ._numerics.threads import serial_blas
 from ._optimize.control.newton import ControlSolver
 from ._optimize.control.state_noise import StateNoise, state_noise
-from ._optimize.control.tracking import Tracking
+from ._optimize.control.tracking import Tracking, equation_weights
 from ._optimize.solver.certify import Certified, Certifier, default_tol
 from ._optimize.solver.search import Search
 from ._optimize.solver.stages import Stages
@@ -128,6 +128,8 @@ def _checked(
     source, target = (vector(name, given[name], n) for name in ("source", "target"))
     state_mass = _mass("state_mass", given["state_mass"], n)
     control_mass = _mass("control_mass", given["control_mass"], C.shape[1])
+    weights = sparse.diags_array(equation_weights(A))
+    A, B, C, source = (weights @ part for part in (A, B, C, source))
     tracking = Tracking(A, C, source, target, state_mass, alpha * control_mass, search)
     noise = state_noise(tracking.lu, B, factor, lower, upper, state_mass)
     if not noise.event.sd[np.isfinite([lower, upper]).any(axis=0)].any():

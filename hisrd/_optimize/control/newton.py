@@ -82,8 +82,8 @@ class ControlSolver:
         return Linear(self._slack(self._tracking.state(x)), self._factor, self._event.sd, self._event.law)
 
     def responses(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """All rows are values of one state, so they share one floor."""
-        return np.full(len(scale), np.inf)
+        """The state's own size stands for them. Newton's method needs no units for the controls."""
+        return np.abs(self._tracking.state(x))
 
     def quantile(self, x: np.ndarray, model: QuantileModel) -> Quantile:
         return model.at(self._slack(self._tracking.state(x)))

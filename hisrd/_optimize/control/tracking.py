@@ -19,6 +19,8 @@ from ..solver.search import Search
 
 # A smaller pivot, relative to its column, is the rounding of a singular matrix.
 _MIN_PIVOT = 1e-12
+# The rows need only be of a like order of magnitude, for which this many sweeps are ample.
+_BALANCING_SWEEPS = 20
 # Up to this many controls, the Newton system is a dense matrix.
 _MAX_DENSE_CONTROLS = 500
 # The responses S must then also fit in 200 MB.
@@ -38,6 +40,22 @@ class Curvature(NamedTuple):
 
     times: Callable[[np.ndarray], np.ndarray]
     diagonal: np.ndarray
+
+
+def equation_weights(A: Any) -> np.ndarray:
+    """Powers of two that equilibrate the rows (Sinkhorn and Knopp, 1967). Without them, the equations' units
+    would choose the pivots, and could make a sound matrix look singular.
+    """
+    sizes, columns = abs(A), np.ones(A.shape[1])
+    for _ in range(_BALANCING_SWEEPS):
+        rows = _reciprocals(sizes @ columns)
+        columns = _reciprocals(sizes.T @ rows)
+    return 2 ** np.round(np.log2(rows))
+
+
+def _reciprocals(sums: np.ndarray) -> np.ndarray:
+    """An empty row or column is left for the factorisation to report."""
+    return 1 / np.where(sums > 0, sums, 1.0)
 
 
 def factored(A: Any) -> Any:

@@ -73,7 +73,7 @@ class Solver(Protocol):
     def linear(self, x: np.ndarray) -> Linear: ...
 
     def responses(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """See `Floor`. They may be infinite, if all rows are in one unit."""
+        """How far each row moves in an ordinary step of the design; see `Floor`."""
 
     def quantile(self, x: np.ndarray, model: QuantileModel) -> Quantile: ...
 

@@ -103,6 +103,36 @@ def test_states_in_very_different_units_and_a_fixed_control():
     assert scaled.control[3] == 1
 
 
+def two_fields(coupling, of_states=(1.0, 1.0), of_equations=(1.0, 1.0)):
+    """Two equations on an interval, with four controls each. Only the first has noise of its own."""
+    n, t = 100, np.arange(1, 101) / 101
+    units, weights = np.repeat(of_states, n), np.repeat(of_equations, n)[:, None]
+    laplacian = (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)) * (n + 1) ** 2
+    A = np.kron(np.eye(2), laplacian) - coupling * np.eye(2 * n, k=-n)
+    B = np.kron([[1], [0]], np.sin(np.pi * np.outer(t, np.arange(1, 7))))
+    C = np.repeat(np.eye(8), n // 4, axis=0)
+    return hisrd.solve_control(
+        A=weights * A / units,
+        B=weights * B,
+        C=weights * C,
+        target=units * np.sin(np.pi * np.append(t, 2 * t)),
+        upper=0.6 * units,
+        state_mass=units**-2,
+        alpha=0.01,
+        p=0.9,
+        seed=0,
+    )
+
+
+@pytest.mark.parametrize("coupling", [0.0, 3.0])
+@pytest.mark.parametrize(
+    "units", [{"of_states": (1e8, 1e-3)}, {"of_states": (1e-3, 1e8)}, {"of_equations": (1e-6, 1e7)}], ids=str
+)
+def test_two_fields_in_different_units(coupling, units):
+    scaled = two_fields(coupling, **units)
+    assert scaled.converged and scaled.objective == pytest.approx(two_fields(coupling).objective, rel=2e-3)
+
+
 def test_a_start_with_no_probability_and_no_slope():
     found = solve(10, p=0.5, target=1.0, **BOUNDS, tol=1e-3)
     assert found.converged and abs(found.probability - 0.5) < 5e-3
