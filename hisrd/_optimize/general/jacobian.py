@@ -14,14 +14,15 @@ OfDesign = Callable[[np.ndarray], Any]
 
 # Central differences of this relative step have about ten digits, if the function bends on the scale of x.
 _FIRST_STEP = 6e-6
-# It may bend on a far finer scale, so each further step is this many times shorter.
-_SHORTENING = 30
+# It may bend on a far finer scale, so each further step is this many times shorter. With a whole number,
+# rounded values would often agree by chance.
+_SHORTENING = 10**1.5
+# They would also below this relative step, which is a few hundred roundings of x.
+_MIN_STEP = 1e-13
 # There are at most this many further steps. The last of them is 1e-20 for a variable near 0.
 _MAX_SHORTENINGS = 10
 # A quotient is taken once the next one differs from it by less than this share.
 _AGREEMENT = 1e-5
-# Once two have agreed to this share, a worse agreement shows that rounding has taken over (Ridders, 1982).
-_ROUGH_AGREEMENT = 0.1
 
 
 def values_of(function: OfDesign, x: np.ndarray) -> np.ndarray:
@@ -55,7 +56,7 @@ def by_differences(function: OfDesign, x: np.ndarray, box: optimize.Bounds) -> n
         best, best_error = np.where(is_better, longer, best), np.where(is_better, error, best_error)
         # Where a step changes nothing, a shorter one will not either.
         is_open &= (best_error > _AGREEMENT) & (shorter != 0)
-        is_open &= is_better | (best_error > _ROUGH_AGREEMENT)
+        is_open &= steps > _SHORTENING * _MIN_STEP * np.abs(x)
         if not is_open.any():
             break
         longer = shorter

@@ -98,7 +98,7 @@ def before(monkeypatch, hears_ctrl_c):
     [
         ("minimize", "_minimize.checked_objective", Collected, "unconverged"),
         ("minimize", "_optimize.solver.any_design.has_wrong_derivative", ctrl_c, "unconverged"),
-        ("minimize", "_minimize._slope", ctrl_c, "optimal"),
+        ("minimize", "_minimize.slope", ctrl_c, "optimal"),
         ("control", "_solve_control.Stages", ctrl_c, "unconverged"),
         ("condition", "_optimize.regression.posterior.Posterior.largest_residual", ctrl_c, "unconverged"),
         ("condition", "_fit_gp._described", ctrl_c, "optimal"),
