@@ -14,10 +14,12 @@ OfDesign = Callable[[np.ndarray], Any]
 
 # Central differences of this relative step have about ten digits, if the function bends on the scale of x.
 _FIRST_STEP = 6e-6
-# It may bend on a far finer scale, so each further step is this many times shorter. With a whole number,
-# rounded values would often agree by chance.
+# A variable near 0 counts as at least this share of the largest. If they share a unit, four digits are left.
+_MIN_SHARE = 1e-6
+# A function may bend on a far finer scale, so each further step is this many times shorter. With a whole
+# number, rounded values would often agree by chance.
 _SHORTENING = 10**1.5
-# They would also below this relative step, which is a few hundred roundings of x.
+# No step is below this share of its variable, which is a few hundred roundings.
 _MIN_STEP = 1e-13
 # There are at most this many further steps. The last of them is 1e-20 for a variable near 0.
 _MAX_SHORTENINGS = 10
@@ -43,7 +45,8 @@ def by_differences(function: OfDesign, x: np.ndarray, box: optimize.Bounds) -> n
     With units below 1e-10, a function that is straight from afar can deceive this. The check of the
     derivatives then finds it.
     """
-    steps = _FIRST_STEP * np.minimum(np.maximum(np.abs(x), 1.0), box.ub - box.lb)
+    sizes = np.maximum(np.abs(x), max(1.0, _MIN_SHARE * np.abs(x).max()))
+    steps = _FIRST_STEP * np.minimum(sizes, box.ub - box.lb)
     longer = np.column_stack([_quotient(function, x, k, step, box) for k, step in enumerate(steps)])
     best, best_error = longer, np.full(longer.shape, np.inf)
     is_open = np.ones(longer.shape, bool)

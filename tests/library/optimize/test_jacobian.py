@@ -36,6 +36,11 @@ def test_differences_are_right_in_any_unit_and_keep_within_the_limits(unit, orig
     assert unit * by_differences(function, x, box) == pytest.approx(SLOPES, rel=1e-3)
 
 
+def test_differences_see_a_variable_at_zero_beside_a_huge_one():
+    found = by_differences(lambda x: np.log(x @ [1e-12, 3e-12]), np.array([1e12, 0.0]), FREE)
+    assert 1e12 * found[0] == pytest.approx([1, 3], rel=1e-3)
+
+
 def test_differences_of_a_function_in_single_precision_keep_their_first_step():
     found = by_differences(lambda x: np.float32(curved(x)), np.array([1.0, 4.0]), FREE)
     assert found == pytest.approx(SLOPES, rel=0.1)
