@@ -14,6 +14,9 @@ from ..._numerics.tracing import tracing
 from ..solver.sqp import Constraints, Smooth, remembered
 from .jacobian import OfDesign, jacobian_of, values_of
 
+# An unbounded objective is followed no further than this, in value or in any variable, lest slopes overflow.
+_FARTHEST = 1e100
+
 
 def checked_objective(objective: Callable[[Any], Any], start: np.ndarray) -> Smooth:
     with tracing("objective", objective):
@@ -25,7 +28,7 @@ def checked_objective(objective: Callable[[Any], Any], start: np.ndarray) -> Smo
 
     def at(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = map(np.array, compiled(x))
-        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
+        is_finite = -_FARTHEST < value < np.inf and np.isfinite(gradient).all() and abs(x).max() < _FARTHEST
         return (float(value), gradient) if is_finite else (np.nan, np.zeros(len(x)))
 
     return remembered(at)

@@ -28,6 +28,8 @@ _MIN_SOFTNESS = 0.03
 _FAILED_RESIDUAL = 1e12
 # The soft maximum changes the residual's slopes by about 1 over one unit. A change of this much is wild.
 _WILD_BEND = 1e3
+# A failed search is undone if it has multiplied the log probability by this. That is only known roughly.
+_MAX_SETBACK = 2
 
 
 @dataclass
@@ -173,4 +175,9 @@ class AnyDesign:
         )
         step = stage.solve(x)
         self._latest = model, stage.units
+        if not step.feasible and self.factor_moves and not self.others.violation(x):
+            # Less noise lowers a quantile even where the mean is outside, and the probability then vanishes.
+            before, after = (self.linear(at).log_probability_if_independent() for at in (x, step.x))
+            if after < _MAX_SETBACK * before:
+                return step._replace(x=x)
         return step

@@ -62,9 +62,11 @@ class Floor:
         self._rises += 1
         return True
 
-    def fall(self, sd: np.ndarray, floored_shares: np.ndarray) -> bool:
+    def fall(self, sd: np.ndarray, floored_shares: np.ndarray, is_last_stage: bool) -> bool:
         """Take one step, if the rows on the floor decide the optimum. Returns whether it has fallen."""
-        least_noise = min((sd / self._first)[sd > 0], default=0.0)
+        # Noise below the floor may be falling with it, so only the last stage follows that, down to rounding.
+        is_random = sd > (self._lowest if is_last_stage else self.values)
+        least_noise = min((sd / self._first)[is_random], default=0.0)
         lowest = np.maximum(self._lowest, _BELOW_NOISE * least_noise * self._first)
         shares = np.where(self.values > lowest, floored_shares, 0.0)
         if shares.sum() <= _MAX_FLOORED_SHARE:

@@ -52,6 +52,10 @@ class Linear(NamedTuple):
     sd: np.ndarray  # Estimates will do.
     law: Law
 
+    @np.errstate(divide="ignore", invalid="ignore")
+    def log_probability_if_independent(self) -> float:
+        return float(np.nansum(self.law.log_tail(-self.slack / self.sd)))
+
 
 @dataclass(frozen=True)
 class Noise:

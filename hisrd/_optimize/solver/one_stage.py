@@ -23,8 +23,13 @@ _FAR_OUTSIDE = 1.0
 _BISECTIONS = 10
 # A constraint counts as active if it has less than this to spare.
 _ACTIVE = 0.01
+# It does not if a whole scale of it costs less than this share of the objective, as where the optimum leaves
+# a face neither slack nor noise.
+_NO_COST = 1e-10
 # A variable of this many units has lost its digits. SLSQP stops there if the objective is unbounded.
 _MAX_UNITS = 1e11
+# Its unit can grow with it, so a variable or a gain beyond any physical size shows the same.
+_HUGE = 1e50
 # No variable is resolved more finely than this share of its size, and a size below this counts as none.
 _RESOLUTION = 1e-10
 # A unit of more than this many times a variable's size may hide what happens within that size.
@@ -45,6 +50,14 @@ def _first_feasible(constraints: Constraints, start: np.ndarray, end: np.ndarray
         middle = (start + end) / 2
         start, end = (middle, end) if constraints.violation(middle) else (start, middle)
     return end
+
+
+def _multiplier(minimiser: Minimiser, v: np.ndarray) -> float:
+    """That of an active chance constraint. It is positive, unless it has shown itself to be negligible."""
+    multiplier = minimiser.multiplier(v, _ACTIVE)
+    if 0 < multiplier < _NO_COST * abs(minimiser.objective(v)[0]):
+        return 0.0
+    return max(multiplier, np.finfo(float).tiny)
 
 
 @dataclass
@@ -104,7 +117,7 @@ class OneStage:
             if not both.violation(v):
                 break
         is_active = residual(v)[0] > -_ACTIVE
-        multiplier = max(of_objective.multiplier(v, _ACTIVE), np.finfo(float).tiny) if is_active else 0.0
+        multiplier = _multiplier(of_objective, v) if is_active else 0.0
         return step(True, found.success and not both.violation(v), multiplier)
 
     def _search_with_valleys(self, x: np.ndarray) -> Step:
@@ -119,7 +132,8 @@ class OneStage:
         step = self._search_with_valleys(x)
         if self.radius < np.inf:
             return step
-        has_run_off = (np.abs(step.x) > _MAX_UNITS * self.units).any()
+        has_run_off = (np.abs(step.x) > np.minimum(_MAX_UNITS * self.units, _HUGE)).any()
+        has_run_off |= self.objective(step.x)[0] < -_HUGE
         # A variable that hardly moves the faces has so long a unit that all its room lies within the search's
         # tolerances. With little noise, the other constraints can be too many units away to be reached. In
         # both cases a second search measures by the variables' own sizes.

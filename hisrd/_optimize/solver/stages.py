@@ -98,8 +98,12 @@ class Stages:
         self.model: QuantileModel
         self._shares: np.ndarray | None = None
         self._floor: Floor
-        self._samples, self._redraws = 0, 0
-        self._was_feasible = True
+        self._samples = 0
+        self._redraws = 0
+        self._was_feasible = True  # in the latest round
+        self._has_fallen_short = False  # in any round
+        # While the best probability is sought, the quantile is to fall this far below 0, on any sample.
+        self._shortfall = 0.0
 
     def _most_draws(self, event: Linear, outside: float) -> float:
         growth = _SMALL_P / np.clip(1 - outside, _SMALL_P / _MAX_GROWTH, _SMALL_P)
@@ -115,7 +119,7 @@ class Stages:
         seed, keep_points = (self._seed, self._samples), self._solver.factor_moves
         noise = draw_noise(event, N, self._shares, outside, keep_points, seed, self._search)
         softness = max(stage.softness, self._solver.min_softness)
-        level = softness if stage is _FIRST else 0.0
+        level = softness if stage is _FIRST else -self._shortfall
         self.model = QuantileModel(noise, noise.unit, noise.unit, outside, softness, stage.width, level)
 
     def _rescale(self, x: np.ndarray, stage: _Stage) -> np.ndarray:
@@ -161,7 +165,8 @@ class Stages:
                 self._draw(x, stage, self.model.outside)
                 continue
             binds = step.multiplier > 0 or not step.feasible
-            if not (binds and self._floor.fall(event.sd, self._shares.sum(axis=0) * floored)):
+            floored_shares = self._shares.sum(axis=0) * floored
+            if not (binds and self._floor.fall(event.sd, floored_shares, stage is _LAST)):
                 return step._replace(iterations=iterations)
 
     def _from_start(self, x: np.ndarray, outside: float, tolerance: float) -> Step:
@@ -174,16 +179,18 @@ class Stages:
 
     def _corrected(self, x: np.ndarray, fresh: Estimate, aim: Aim, tolerance: float) -> Step:
         """The true quantile at the fresh probability is 0. What the sample has there is its error."""
+        self._shortfall = 0.0
         if self._was_feasible and abs(score_of(fresh.inside) - score_of(aim.p)) > _FAR_OFF:
             self._draw(x, _LAST, 1 - aim.p)
         self._rescale(x, _LAST)
-        outside, level = 1 - aim.p, 0.0
+        here, outside, level = self._solver.quantile(x, self.model), 1 - aim.p, 0.0
         if fresh.inside > _COMPARABLE * aim.p and fresh.outside > _COMPARABLE * outside:
-            here = self._solver.quantile(x, self.model)
             level = here.hard(fresh.outside)
-            if not self._was_feasible and fresh.outside > outside:
-                # The best probability is found by lowering the quantile at that probability.
-                outside, level = fresh.outside, 2 * level - here.hard(outside)
+        if self._has_fallen_short and fresh.outside > outside:
+            # The best probability is found by lowering the quantile at that probability.
+            self._shortfall = here.hard(outside) - level
+            outside = min(fresh.outside, 1 - _COMPARABLE * aim.p)
+            level = here.hard(outside) - self._shortfall
         self.model = replace(self.model, outside=outside, level=level)
         return self._solve(x, _LAST, tolerance)
 
@@ -194,4 +201,5 @@ class Stages:
             self._corrected(x, fresh, aim, tolerance) if fresh else self._from_start(x, 1 - aim.p, tolerance)
         )
         self._was_feasible = step.feasible
+        self._has_fallen_short |= not step.feasible
         return step

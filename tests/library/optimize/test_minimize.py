@@ -172,6 +172,41 @@ def test_an_infeasible_problem_gets_its_best_probability(p):
 
 
 @pytest.mark.parametrize(
+    ("spread", "law", "margin"), [(4.0, {}, stats.norm()), (1.0, {"df": 4}, stats.t(4))], ids=["normal", "t"]
+)
+def test_the_best_probability_is_not_given_up_for_less_noise(spread, law, margin):
+    """Two ingredients of random strength must add up to 10. A blend of nothing has the least quantile."""
+
+    def event(x):
+        return {"mean": 3 * x.sum(keepdims=True), "factor": spread * x[None], "lower": 10.0} | law
+
+    with pytest.warns(hisrd.ConvergenceWarning, match="infeasible"):
+        found = hisrd.minimize(
+            objective=jnp.sum, event=event, start=[0.5, 0.5], bounds=[(0, 5)] * 2, p=0.9999, N=2048, seed=0
+        )
+    assert found.probability == pytest.approx(margin.cdf(20 / (spread * np.hypot(5, 5))), abs=1e-3)
+
+
+def test_an_optimum_that_leaves_a_face_neither_slack_nor_noise():
+    """Two generators share a load and its error. The dear one should take none of either."""
+
+    def event(x):
+        return {
+            "mean": jnp.array([100 - x[0], x[0]]),
+            "factor": 5 * jnp.array([[1 - x[1]], [x[1]]]),
+            "lower": 0,
+        }
+
+    def cost(x):
+        return 1000 + 20 * x[0] + (1 - x[1]) ** 2 + x[1] ** 2
+
+    found = hisrd.minimize(
+        objective=cost, event=event, start=[50, 0.5], bounds=[(0, 100), (0, 1)], p=0.99, N=2048, seed=0
+    )
+    assert found.converged and found.x == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize(
     ("given", "status"),
     [
         ({"bounds": [(0, 1)] * 4, "constraints": optimize.LinearConstraint(np.ones(4), 9, 9)}, "infeasible"),

@@ -136,10 +136,19 @@ def test_the_search_stays_where_the_objective_is_defined():
     assert found.objective == pytest.approx(21 + ONE, abs=0.01)
 
 
-def test_an_objective_that_falls_ever_faster_is_not_called_solved():
+@pytest.mark.parametrize(
+    ("gain", "event"),
+    [
+        (jnp.exp, covers),
+        (jnp.cosh, lambda x: {"cov": np.ones(1), "upper": x[:1] - 1 / (1 + x[1] ** 2)}),
+        (lambda x: jnp.log1p(x**2) / 100, first_covers),
+    ],
+    ids=["exp", "cosh", "log"],
+)
+def test_an_objective_that_falls_until_it_overflows_is_not_called_solved(gain, event):
     with pytest.warns(hisrd.ConvergenceWarning, match="bounded below"):
         found = hisrd.minimize(
-            objective=lambda x: x[0] - jnp.exp(x[1]), event=covers, start=[3.0, 3.0], p=0.9, seed=0
+            objective=lambda x: x[0] - gain(x[1]), event=event, start=[3.0, 3.0], p=0.9, N=512, seed=0
         )
     assert found.status == "unconverged"
 
