@@ -52,14 +52,6 @@ def _first_feasible(constraints: Constraints, start: np.ndarray, end: np.ndarray
     return end
 
 
-def _multiplier(minimiser: Minimiser, v: np.ndarray) -> float:
-    """That of an active chance constraint. It is positive, unless it has shown itself to be negligible."""
-    multiplier = minimiser.multiplier(v, _ACTIVE)
-    if 0 < multiplier < _NO_COST * abs(minimiser.objective(v)[0]):
-        return 0.0
-    return max(multiplier, np.finfo(float).tiny)
-
-
 @dataclass
 class OneStage:
     """The least objective with a residual of at most 0. With a finite `radius`, the variables and the other
@@ -89,6 +81,13 @@ class OneStage:
             frame.function(self.objective), others, frame.box(), self.radius, chance, least_units
         )
 
+    def _unless_negligible(self, multiplier: float, x: np.ndarray) -> float:
+        """The multiplier of an active constraint is positive, unless it has shown itself to be negligible."""
+        value, gradient = self.objective(x)
+        # A constant term adds to the value, and a penalty that is not paid adds to the gradient.
+        size = min(abs(value), np.abs(gradient) @ np.maximum(np.abs(x), 1.0))
+        return 0.0 if 0 < multiplier < _NO_COST * size else max(multiplier, np.finfo(float).tiny)
+
     def _search(self, frame: Frame) -> Step:
         of_objective, residual = self._minimiser(frame), frame.function(self.residual)
         others, both = of_objective.exact, of_objective.constraints
@@ -116,8 +115,9 @@ class OneStage:
             v = found.x
             if not both.violation(v):
                 break
-        is_active = residual(v)[0] > -_ACTIVE
-        multiplier = _multiplier(of_objective, v) if is_active else 0.0
+        multiplier = 0.0
+        if residual(v)[0] > -_ACTIVE:
+            multiplier = self._unless_negligible(of_objective.multiplier(v, _ACTIVE), frame.point(v))
         return step(True, found.success and not both.violation(v), multiplier)
 
     def _search_with_valleys(self, x: np.ndarray) -> Step:

@@ -49,6 +49,11 @@ def test_a_large_penalty_hides_no_other_gain(weight, holding, options, law):
     assert found.price == pytest.approx(1 / law.pdf(law.ppf(0.9)), rel=0.06)
 
 
+def test_a_large_constant_hides_no_gain():
+    found = solved(lambda x: 1e12 + x.sum(), covers, [-1e3, -1e3])
+    assert found.x == pytest.approx(BOTH, abs=0.05) and found.price > 0
+
+
 def test_a_large_cost_on_the_random_face_hides_no_other_gain():
     found = solved(
         lambda x: 1e5 * x[0] + (x[1] - 3) ** 2, lambda x: {"cov": np.ones(1), "upper": x[:1]}, [5.0, 50.0]
