@@ -26,6 +26,8 @@ _ACTIVE = 0.01
 # It does not if a whole scale of it costs less than this share of the objective, as where the optimum leaves
 # a face neither slack nor noise.
 _NO_COST = 1e-10
+# The cost must also be below this share of the objective's change over the design's own size.
+_NO_CHANGE = 1e-8
 # A variable of this many units has lost its digits. SLSQP stops there if the objective is unbounded.
 _MAX_UNITS = 1e11
 # Its unit can grow with it, so a variable or a gain beyond any physical size shows the same.
@@ -85,8 +87,9 @@ class OneStage:
         """The multiplier of an active constraint is positive, unless it has shown itself to be negligible."""
         value, gradient = self.objective(x)
         # A constant term adds to the value, and a penalty that is not paid adds to the gradient.
-        size = min(abs(value), np.abs(gradient) @ np.maximum(np.abs(x), 1.0))
-        return 0.0 if 0 < multiplier < _NO_COST * size else max(multiplier, np.finfo(float).tiny)
+        change = np.abs(gradient) @ np.maximum(np.abs(x), 1.0)
+        negligible = min(_NO_COST * abs(value), _NO_CHANGE * change)
+        return 0.0 if 0 < multiplier < negligible else max(multiplier, np.finfo(float).tiny)
 
     def _search(self, frame: Frame) -> Step:
         of_objective, residual = self._minimiser(frame), frame.function(self.residual)
