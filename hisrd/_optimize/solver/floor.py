@@ -33,7 +33,11 @@ _MAX_RISES = 5
 _BELOW_NOISE = 1e-4
 
 
-def _at_most(floor: float, sizes: np.ndarray) -> np.ndarray:
+def _sizes(event: Linear) -> np.ndarray:
+    return np.maximum(event.sd, np.abs(event.slack.min(axis=0)))
+
+
+def _at_most(floor: float | np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """A size of 0 says nothing about a row's unit."""
     return np.where(sizes > 0, np.minimum(sizes, floor), floor)
 
@@ -46,10 +50,16 @@ class Floor:
     def __init__(self, event: Linear, responses: Callable[[np.ndarray], np.ndarray]) -> None:
         slack = event.slack.min(axis=0)
         common = max(-slack.min() / _STEP, _FIRST_SHARE * event.sd[np.isfinite(slack)].max()) or 1.0
-        sizes = np.maximum(event.sd, np.abs(slack))
-        self.values = _at_most(common, np.maximum(sizes, responses(np.maximum(event.sd, common))))
-        self._first, self._lowest = self.values, _at_most(common, sizes) / _RANGE
+        self._sizes = _sizes(event)
+        self.values = _at_most(common, np.maximum(self._sizes, responses(np.maximum(event.sd, common))))
+        self._first, self._lowest = self.values, _at_most(common, self._sizes) / _RANGE
         self._rises = 0
+
+    def fit_to(self, event: Linear) -> None:
+        """No higher than a row's size, at the start or at this design. A margin of a floor that is far above
+        both would drive the design far off.
+        """
+        self.values = _at_most(self.values, np.maximum(self._sizes, _sizes(event)))
 
     def rise(self, before: Linear, after: Linear, scale: np.ndarray) -> bool:
         """After a search that has not converged, to the scale of its travel. Returns whether it has risen."""

@@ -175,6 +175,8 @@ class Stages:
             self._draw(x, stage, max(outside, _MIN_PLAIN_RISK) if stage is _FIRST else outside)
             step = self._solve(x, stage, tolerance if stage is _LAST else stage.accuracy)
             x, iterations = step.x, iterations + step.iterations
+            if stage is _FIRST:
+                self._floor.fit_to(self._solver.linear(x))
         return step._replace(iterations=iterations)
 
     def _corrected(self, x: np.ndarray, fresh: Estimate, aim: Aim, tolerance: float) -> Step:

@@ -266,3 +266,17 @@ def test_a_start_on_a_face_with_next_to_no_noise_does_not_hold_the_search_back()
         return {"cov": np.array([1, 1, 1e-34]), "upper": jnp.append(x, x.sum() + 1e-16)}
 
     assert solved(jnp.sum, event, np.zeros(2)).objective == pytest.approx(2 * BOTH, abs=0.01)
+
+
+def test_a_wall_whose_two_halves_are_in_different_units():
+    t = np.linspace(0, 1, 40)
+    hats = np.column_stack([np.interp(t, [0, 0.5, 1], height) for height in np.eye(3)])
+    cov = np.exp(-np.abs(t[:, None] - t) / 0.3)
+
+    def cost(units):
+        def event(x):
+            return {"cov": cov * np.outer(units, units), "upper": units * (hats @ x)}
+
+        return solved(lambda x: jnp.sum((hats @ x) ** 2), event, np.ones(3), N=2048, tol=3e-4).objective
+
+    assert cost(np.where(t < 0.5, 1e6, 1e-4)) == pytest.approx(cost(np.ones(40)), rel=0.02)
