@@ -4,9 +4,9 @@ A row with little noise, measured in its own deviation, would make the constrain
 floor starts at the size of the worst violation, where a far start looks near. It is raised if the optimum
 turns out to be far all the same, and lowered for as long as the faces on it decide the optimum.
 
-The rows may be in different units. So a row's floor starts no higher than its own numbers call for, and falls
-only while that row matters. Too low a floor would shorten the variables' units, and the search would stop
-early.
+The rows may be in different units. So a row's floor starts no higher than its own numbers call for, rises
+only as far as that row has moved, and falls only while that row matters. Too low a floor would shorten the
+variables' units, and the search would stop early. Too high a one would hide the row from the search.
 """
 
 from collections.abc import Callable
@@ -27,8 +27,8 @@ _MAX_FLOORED_SHARE = 0.01
 # A search that has moved a face by this many scales, and has not converged, is on too fine a scale.
 _FAR_TRAVEL = 20.0
 # The floor rises at most this many times, since an objective may be unbounded. Three cover nine orders of
-# magnitude.
-_MAX_RISES = 5
+# magnitude, and rows that begin to move one after another take a few more.
+_MAX_RISES = 12
 # A constant row keeps the floor this far below the least deviation of the others, and no further.
 _BELOW_NOISE = 1e-4
 
@@ -62,13 +62,13 @@ class Floor:
         self.values = _at_most(self.values, np.maximum(self._sizes, _sizes(event)))
 
     def rise(self, before: Linear, after: Linear, scale: np.ndarray) -> bool:
-        """After a search that has not converged, to the scale of its travel. Returns whether it has risen."""
+        """After a search that has not converged, to each row's own travel. Returns whether it has risen."""
         start, end = (np.where(np.isfinite(event.slack), event.slack, 0.0) for event in (before, after))
         travel = np.abs(end - start).max(axis=0)
-        factor = (travel / self._first).max()
-        if not (travel > _FAR_TRAVEL * scale).any() or factor > _RANGE or self._rises == _MAX_RISES:
+        is_in_range = (travel <= _RANGE * self._first).all()
+        if not ((travel > _FAR_TRAVEL * scale).any() and is_in_range and self._rises < _MAX_RISES):
             return False
-        self.values = self._first * factor / _STEP
+        self.values = np.maximum(self.values, travel / _STEP)
         self._rises += 1
         return True
 

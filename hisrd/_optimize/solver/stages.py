@@ -144,7 +144,7 @@ class Stages:
         return float(shares.sum(axis=0) @ (changes / sizes))
 
     def _solve(self, x: np.ndarray, stage: _Stage, tolerance: float) -> Step:
-        iterations = 0
+        linear, iterations = self._solver.linear, 0
         while True:
             self._search.restart(x)
             floored = self._rescale(x, stage)
@@ -152,8 +152,7 @@ class Stages:
                 self.model = self.model.smoothed_at(self._solver.quantile(x, self.model))
             step = self._solver.solve(x, self.model, stage.accuracy, tolerance)
             start, x, iterations = x, step.x, iterations + step.iterations
-            event = self._solver.linear(x)
-            if not step.converged and self._floor.rise(self._solver.linear(start), event, self.model.scale):
+            if not step.converged and self._floor.rise(linear(start), linear(x), self.model.scale):
                 continue
             self._shares = self._solver.quantile(x, self.model).shares
             is_stale = self._factor_change(start, x, self._shares) > _MAX_FACTOR_CHANGE
@@ -166,7 +165,7 @@ class Stages:
                 continue
             binds = step.multiplier > 0 or not step.feasible
             floored_shares = self._shares.sum(axis=0) * floored
-            if not (binds and self._floor.fall(event.sd, floored_shares, stage is _LAST)):
+            if not (binds and self._floor.fall(linear(x).sd, floored_shares, stage is _LAST)):
                 return step._replace(iterations=iterations)
 
     def _from_start(self, x: np.ndarray, outside: float, tolerance: float) -> Step:

@@ -209,8 +209,10 @@ def test_a_weak_variable_can_make_the_problem_feasible():
     assert found.objective == pytest.approx(1000 * ONE, rel=2e-3)
 
 
-@pytest.mark.parametrize("sd", [1e-4, 1e-7])
-def test_a_linear_programme_with_little_noise_from_a_feasible_start(sd):
+@pytest.mark.parametrize(
+    ("sd", "units"), [(1e-4, np.ones(30)), (1e-7, np.ones(30)), (1e-6, np.logspace(-3, 3, 30))]
+)
+def test_a_linear_programme_with_little_noise_from_a_feasible_start(sd, units):
     """The optimum is thousands of deviations away. It lies between that without noise and Bonferroni's."""
     rng = np.random.default_rng(0)
     rows, costs, box = rng.standard_normal((30, 10)), rng.standard_normal(10), [(-10, 10)] * 10
@@ -220,7 +222,7 @@ def test_a_linear_programme_with_little_noise_from_a_feasible_start(sd):
     )
 
     def event(x):
-        return {"mean": rows @ x, "cov": np.full(30, sd**2), "upper": 1.0}
+        return {"mean": units * (rows @ x), "cov": (units * sd) ** 2, "upper": units}
 
     assert plain < solved(lambda x: costs @ x, event, np.zeros(10), bounds=box).objective < safe
 
