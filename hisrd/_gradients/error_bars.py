@@ -50,7 +50,7 @@ def gradients(
 
     with serial_blas():
         sampled = replicates(faces, found, wrt_rows, goal, sampler, seed)
-        means, errors, inflation = _mean_and_error(to_arguments(*one) for one in sampled.estimates)
+        means, errors, inflation = mean_and_error(to_arguments(*one) for one in sampled.estimates)
     terms = _term_at_each_face(problem.field, means, errors, found, sampled)
     lower, upper = _missed(problem.field, faces, terms, found.log_bias, sampled.log_unit)
     missed = problem.sizes_of_terms(lower, upper, names)
@@ -115,7 +115,7 @@ def _missed(
     return np.where(is_dropped, density, np.minimum(MISSED_SAMPLES * terms, density)) / sd
 
 
-def _mean_and_error(estimates: Iterable[tuple[float, Named]]) -> tuple[Named, Named, float]:
+def mean_and_error(estimates: Iterable[tuple[float, Named]]) -> tuple[Named, Named, float]:
     """West's (1979) weighted update, with roots in place of squares so that tiny entries do not underflow.
 
     Also returns the factor from a standard deviation between the estimates to the error.

@@ -11,11 +11,13 @@ from scipy import optimize, sparse
 from ..._errors import InputError
 from ..._inputs.arrays import bounds
 from ..._numerics.tracing import tracing
+from ..solver.one_stage import HUGE
 from ..solver.sqp import Constraints, Smooth, remembered
 from .jacobian import OfDesign, jacobian_of, values_of
 
 # An unbounded objective is followed no further than this, in value or in any variable, lest slopes overflow.
-_FARTHEST = 1e100
+# It is well past the size at which a search counts as having run off.
+_FARTHEST = HUGE**2
 
 
 def checked_objective(objective: Callable[[Any], Any], start: np.ndarray) -> Smooth:

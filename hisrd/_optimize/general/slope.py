@@ -8,6 +8,7 @@ import numpy as np
 from ..._engine.automatic import estimate
 from ..._engine.goal import Goal
 from ..._estimators.result import exp
+from ..._gradients.error_bars import mean_and_error
 from ..._gradients.schemes import replicates
 from ..._numerics.threads import serial_blas
 from ..._standard_form.polytope import Field
@@ -28,10 +29,8 @@ def slope(event: Field, scale: np.ndarray, goal: Goal, seed: int) -> float:
         with serial_blas():
             sampled = replicates(faces, found, False, goal, "sobol", own_seed)
             for weight, one in sampled.estimates:
-                parts.append((weight, exp(sampled.log_unit) * ((one.upper - one.lower) @ steps)))
-        weights, slopes = np.transpose(parts)
-        mean = float(np.average(slopes, weights=weights))
-        error = math.hypot(*(weights / weights.sum() * (slopes - mean)))
-        if error <= _RTOL * mean or goal.late:
+                parts.append((weight, {"slope": exp(sampled.log_unit) * ((one.upper - one.lower) @ steps)}))
+        means, errors, _ = mean_and_error(parts)
+        if errors["slope"] <= _RTOL * means["slope"] or goal.late:
             break
-    return mean or math.inf
+    return float(means["slope"]) or math.inf

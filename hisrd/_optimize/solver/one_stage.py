@@ -31,7 +31,7 @@ _NO_CHANGE = 1e-8
 # A variable of this many units has lost its digits. SLSQP stops there if the objective is unbounded.
 _MAX_UNITS = 1e11
 # Its unit can grow with it, so a variable or a gain beyond any physical size shows the same.
-_HUGE = 1e50
+HUGE = 1e50
 # No variable is resolved more finely than this share of its size, and a size below this counts as none.
 _RESOLUTION = 1e-10
 # A unit of more than this many times a variable's size may hide what happens within that size.
@@ -135,8 +135,8 @@ class OneStage:
         step = self._search_with_valleys(x)
         if self.radius < np.inf:
             return step
-        has_run_off = (np.abs(step.x) > np.minimum(_MAX_UNITS * self.units, _HUGE)).any()
-        has_run_off |= self.objective(step.x)[0] < -_HUGE
+        has_run_off = (np.abs(step.x) > np.minimum(_MAX_UNITS * self.units, HUGE)).any()
+        has_run_off |= self.objective(step.x)[0] < -HUGE
         # A variable that hardly moves the faces has so long a unit that all its room lies within the search's
         # tolerances. With little noise, the other constraints can be too many units away to be reached. In
         # both cases a second search measures by the variables' own sizes.

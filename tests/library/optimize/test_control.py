@@ -125,12 +125,11 @@ def two_fields(coupling, of_states=(1.0, 1.0), of_equations=(1.0, 1.0)):
 
 
 @pytest.mark.parametrize("coupling", [0.0, 3.0])
-@pytest.mark.parametrize(
-    "units", [{"of_states": (1e8, 1e-3)}, {"of_states": (1e-3, 1e8)}, {"of_equations": (1e-6, 1e7)}], ids=str
-)
-def test_two_fields_in_different_units(coupling, units):
-    scaled = two_fields(coupling, **units)
-    assert scaled.converged and scaled.objective == pytest.approx(two_fields(coupling).objective, rel=2e-3)
+def test_two_fields_in_different_units(coupling):
+    plain = two_fields(coupling)
+    for units in ({"of_states": (1e8, 1e-3)}, {"of_states": (1e-3, 1e8)}, {"of_equations": (1e-6, 1e7)}):
+        scaled = two_fields(coupling, **units)
+        assert scaled.converged and scaled.objective == pytest.approx(plain.objective, rel=2e-3), units
 
 
 def test_a_start_with_no_probability_and_no_slope():

@@ -76,13 +76,13 @@ def test_differences_serve_where_jax_does_not(function, slopes):
         assert jacobian_of(function, x, FREE)(x)[0] == pytest.approx(slopes)
 
 
-def with_a_limit_on_the_cubes(unit, cubes):
+def with_a_limit(unit, function):
     return hisrd.minimize(
         objective=lambda x: x @ np.array([1.0, 2.0]) / unit,
         event=lambda x: {"cov": np.ones(1), "upper": x.sum(keepdims=True) / unit},
         start=np.full(2, unit),
         bounds=optimize.Bounds(0, np.inf),
-        constraints=optimize.NonlinearConstraint(lambda x: cubes(x / unit), -np.inf, 1),
+        constraints=optimize.NonlinearConstraint(lambda x: function(x / unit), -np.inf, 1),
         p=0.9,
         seed=0,
     )
@@ -90,13 +90,21 @@ def with_a_limit_on_the_cubes(unit, cubes):
 
 @pytest.mark.parametrize("library", [np, jnp])
 def test_a_constraint_on_variables_in_tiny_units(library):
-    found = with_a_limit_on_the_cubes(1e-9, lambda y: np.sum(library.asarray(y) ** 3))
+    found = with_a_limit(1e-9, lambda y: np.sum(library.asarray(y) ** 3))
     needed = stats.norm.ppf(found.probability)
     cheap = optimize.brentq(lambda y: y**3 + (needed - y) ** 3 - 1, needed / 2, needed)
     assert found.converged
     assert found.x / 1e-9 == pytest.approx([cheap, needed - cheap], abs=1e-3)
 
 
-def test_a_jacobian_that_the_user_did_not_write_is_checked_too():
+@pytest.mark.parametrize(
+    ("unit", "function"),
+    [
+        (1.0, lambda y: y[0] ** 3 + jax.lax.stop_gradient(y[1]) ** 3),
+        (1e-13, lambda y: np.linalg.norm(np.asarray(y))),
+    ],
+    ids=["jax", "differences"],
+)
+def test_a_jacobian_that_the_user_did_not_write_is_checked_too(unit, function):
     with pytest.warns(hisrd.ConvergenceWarning, match="derivative of a constraint"):
-        with_a_limit_on_the_cubes(1.0, lambda y: y[0] ** 3 + jax.lax.stop_gradient(y[1]) ** 3)
+        with_a_limit(unit, function)
