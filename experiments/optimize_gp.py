@@ -21,7 +21,7 @@ from hisrd._for_paper.optimisation import (
     Posterior,
     Search,
     double_precision,
-    pointwise_start,
+    pointwise_optima,
 )
 
 from .batches import Arrays, Compute, Position, Tables, directly
@@ -58,7 +58,7 @@ def _problem(settings: OptimizeGP, bound: float) -> tuple[Posterior, np.ndarray]
 @lru_cache(maxsize=1)
 def _start(settings: OptimizeGP, bound: float) -> np.ndarray:
     problem, free = _problem(settings, bound)
-    return pointwise_start(problem, free, settings.p)
+    return pointwise_optima(problem, free, settings.p)[0]
 
 
 def optimum(settings: OptimizeGP, position: Position) -> Arrays:

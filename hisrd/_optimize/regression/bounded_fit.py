@@ -1,10 +1,7 @@
-"""The kernel's parameters under a joint bound on the posterior. The problem is not convex, so the start
-matters.
-"""
+"""The kernel's parameters under a joint bound on the posterior."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
@@ -12,84 +9,23 @@ from scipy import special
 from ..._estimators.result import Estimate
 from ..._fields.traced_factor import symmetric_root
 from ..._numerics.laws import Gaussian
-from ..._numerics.sequences import sequence
 from ..solver.any_design import AnyDesign
 from ..solver.certify import Aim, Step
-from ..solver.sqp import descend, shifted
 from ..solver.stages import Stages
-from .posterior import FAILED_COST, RADIUS, Posterior, no_derivative, smooth
+from .posterior import RADIUS, Posterior, no_derivative
+from .starts import pointwise_optima
 
-# This many starts around the free optimum are looked at.
-_SCANNED = 32
-# They lie up to this far from it, which is a factor of 20 in each parameter.
-_SCAN_REACH = 3
-# This many of the best are solved from, beside the free optimum.
-_RESTARTS = 2
-# In the search for a start each point may take this share of the risk, as if four of them were independent.
-_POINTWISE_RISK = 0.25
-# Starts tie if their largest residuals are within this multiple of the tolerance.
-_NEARLY_FITS = 1.001
-# They also tie if their margins fall short by less than this.
-_NEARLY_HOLDS = 0.01
-# A start need only be found to this accuracy.
-_START_TOLERANCE = 1e-3
-# Each gets this many iterations.
-_START_ITERATIONS = 50
-# The margin is a soft minimum over the points. With this sharpness it lies within 0.2 of the true one.
-_SHARPNESS = 50.0
-# Where the margin is not finite, it is taken to be this.
-_FAILED_MARGIN = -1e3
+# The joint problem is solved from at most this many starts. Several may lie on one plateau.
+_MAX_STARTS = 6
+# It can cost less than the pointwise one, but seldom by more than this much of the log-likelihood. So a start
+# that is further behind is not tried.
+_MAX_HANDICAP = 10.0
 # The optimiser sees at most this many points, since each step decomposes their covariance. The check sees
 # all.
 _MAX_POINTS = 256
 # A point's chance of being seen grows as this power of its risk.
 _RISK_POWER = 0.25
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
-
-
-def pointwise_start(posterior: Posterior, free: np.ndarray, p: float) -> np.ndarray:
-    """Solve with pointwise bounds in place of the joint one, which needs no samples, from several starts.
-
-    The likelihood has other local optima, and the free one can lie where only a wider posterior would raise
-    the probability.
-    """
-
-    @jax.jit
-    def least_distance(mean: Any, sd: Any) -> Any:
-        distances = []
-        for sign, bound in ((1, posterior.lower), (-1, posterior.upper)):
-            at = np.flatnonzero(np.isfinite(bound))
-            distances.append(jnp.arcsinh(sign * (mean[at] - bound[at]) / sd[at]))
-        return -jax.nn.logsumexp(-_SHARPNESS * jnp.concatenate(distances)) / _SHARPNESS
-
-    def plain_margin(u: Any) -> Any:
-        return least_distance(*posterior.marginals(u))
-
-    margin = smooth(jax.jit(jax.value_and_grad(plain_margin)), _FAILED_MARGIN, posterior.search)
-    if np.isfinite(posterior.fit_tolerance) and posterior.residuals(free)[0].max() >= FAILED_COST:
-        raise no_derivative("the residuals")
-    if margin(free)[0] == _FAILED_MARGIN:
-        raise no_derivative("the posterior at the points")
-    level, box = np.arcsinh(special.ndtri(1 - _POINTWISE_RISK * (1 - p))), posterior.bounds
-    pointwise = posterior.close_fit().with_first(shifted(margin, 1, level))
-
-    def rank(u: np.ndarray) -> tuple[float, ...]:
-        # The cost also fails where it has no gradient, which puts such a start last.
-        cost = posterior.cost(u)[0]
-        if cost >= FAILED_COST:
-            return (np.inf, np.inf, cost)
-        misfit = np.nan_to_num(posterior.largest_residual(u) / posterior.fit_tolerance, nan=np.inf)
-        shortfall = np.nan_to_num(level - float(plain_margin(u)), nan=np.inf)
-        return max(misfit, _NEARLY_FITS), max(shortfall, _NEARLY_HOLDS), cost
-
-    def solved(u: np.ndarray) -> np.ndarray:
-        return descend(
-            posterior.objective, pointwise, u, box, _START_TOLERANCE, RADIUS, max_iterations=_START_ITERATIONS
-        ).x
-
-    cloud = free + _SCAN_REACH * (2 * sequence("sobol", len(free), 0)(0, _SCANNED).T - 1)
-    starts = [free, *sorted(np.clip(cloud, box.lb, box.ub), key=rank)[:_RESTARTS]]
-    return min([*map(solved, starts), *starts], key=rank)
 
 
 def _watched_points(posterior: Posterior, u: np.ndarray) -> np.ndarray:
@@ -132,12 +68,34 @@ class BoundedFit:
         solver.check_derivative(start, no_derivative("the posterior at the points"))
         return solver
 
+    def _solved_from(self, start: np.ndarray, aim: Aim) -> tuple[Stages, Step]:
+        stages = Stages(self._solver, self._N, self._seed, self._posterior.search)
+        return stages, stages.improve(start, None, aim)
+
+    def _cost(self, step: Step) -> float:
+        return self._posterior.cost(step.x)[0] if step.feasible and step.converged else np.inf
+
+    def _best_of_starts(self, free: np.ndarray, aim: Aim) -> Step:
+        """Pointwise bounds flatter a short length scale, so only the joint bound can rank the starts."""
+        first, *others = pointwise_optima(self._posterior, free, aim.p)[:_MAX_STARTS]
+        self._solver = self._solver_from(first)
+        self._stages, best = self._solved_from(first, aim)
+        iterations = best.iterations
+        for start in others:
+            if self._posterior.cost(start)[0] > self._cost(best) + _MAX_HANDICAP:
+                break
+            try:
+                stages, step = self._solved_from(start, aim)
+            finally:
+                # If the time runs out, the result is the best of the searches that have ended.
+                self._posterior.search.restart(best.x)
+            iterations += step.iterations
+            if self._cost(step) < self._cost(best):
+                self._stages, best = stages, step
+        return best._replace(iterations=iterations)
+
     def improve(self, x: np.ndarray, fresh: Estimate | None, aim: Aim) -> Step:
-        if fresh is None:
-            x = pointwise_start(self._posterior, x, aim.p)
-            self._solver = self._solver_from(x)
-            self._stages = Stages(self._solver, self._N, self._seed, self._posterior.search)
-        return self._stages.improve(x, fresh, aim)
+        return self._stages.improve(x, fresh, aim) if fresh else self._best_of_starts(x, aim)
 
     def wrong_derivative(self, x: np.ndarray) -> str:
         """All functions of the fit come from the one model."""

@@ -65,6 +65,7 @@ class Posterior:
         self.search = search = search or Search()
         self.points, (self.lower, self.upper) = points, limits
         self.bounds = bounds
+        self.size = len(y)  # the number of observations
         self.fit_tolerance = np.inf
 
         def build(u: Any) -> Any:
@@ -108,7 +109,7 @@ class Posterior:
         self.residuals = smooth(
             jax.jit(lambda u: (residuals(u), jax.jacfwd(residuals)(u))), FAILED_COST, search
         )
-        self._least_cost, self._size = 0.0, len(y)
+        self._least_cost = 0.0
 
     def fit_freely(self, starts: list[np.ndarray]) -> tuple[np.ndarray, bool]:
         """The maximum-likelihood parameters that meet the data-fit tolerance, and whether they were found."""
@@ -119,7 +120,7 @@ class Posterior:
             raise InputError(
                 "start", "the likelihood is not finite there; the process may need a larger diag"
             )
-        per_datum, close_fit = shifted(self.cost, 1 / self._size, 0), self.close_fit()
+        per_datum, close_fit = shifted(self.cost, 1 / self.size, 0), self.close_fit()
 
         def offer(u: np.ndarray) -> None:
             self.search.offer(u, 0.0, self.cost(u)[0])
@@ -146,8 +147,8 @@ class Posterior:
     def objective(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost on a log scale: a tight bound can raise it a thousandfold."""
         cost, gradient = self.cost(u)
-        excess = (cost - self._least_cost) / self._size
-        return float(np.arcsinh(excess)), gradient / (self._size * np.hypot(1, excess))
+        excess = (cost - self._least_cost) / self.size
+        return float(np.arcsinh(excess)), gradient / (self.size * np.hypot(1, excess))
 
     def close_fit(self) -> Constraints:
         """Every residual lies within the data-fit tolerance."""
