@@ -17,8 +17,7 @@ from .starts import pointwise_optima
 
 # The joint problem is solved from at most this many starts. Several may lie on one plateau.
 _MAX_STARTS = 6
-# It can cost less than the pointwise one, but seldom by more than this much of the log-likelihood. So a start
-# that is further behind is not tried.
+# A start is not tried if its log-likelihood is this far behind the best result, since it would seldom win.
 _MAX_HANDICAP = 10.0
 # The optimiser sees at most this many points, since each step decomposes their covariance. The check sees
 # all.
@@ -73,7 +72,7 @@ class BoundedFit:
         return stages, stages.improve(start, None, aim)
 
     def _cost(self, step: Step) -> float:
-        return self._posterior.cost(step.x)[0] if step.feasible and step.converged else np.inf
+        return self._posterior.cost(step.x)[0] if step.feasible else np.inf
 
     def _best_of_starts(self, free: np.ndarray, aim: Aim) -> Step:
         """Pointwise bounds flatter a short length scale, so only the joint bound can rank the starts."""
@@ -90,7 +89,7 @@ class BoundedFit:
                 # If the time runs out, the result is the best of the searches that have ended.
                 self._posterior.search.restart(best.x)
             iterations += step.iterations
-            if self._cost(step) < self._cost(best):
+            if step.converged and self._cost(step) < self._cost(best):
                 self._stages, best = stages, step
         return best._replace(iterations=iterations)
 

@@ -4,6 +4,7 @@ The same problem with pointwise bounds needs no samples. So it is solved from ma
 optima are the starts.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +16,16 @@ from ..._numerics.sequences import sequence
 from ..solver.sqp import descend, shifted
 from .posterior import FAILED_COST, RADIUS, Posterior, no_derivative, smooth
 
-# The search starts from the free optimum, and from this many points around it. They are spread evenly, since
-# the points that look best at first mostly lead to the same optimum.
-_MAX_RESTARTS = 16
-# With many observations there are fewer, so that a step from each takes about this many operations in all.
-_RESTART_WORK = 2e9
-# There are never fewer than this.
-_MIN_RESTARTS = 3
-# They lie up to this far from the free optimum, which is a factor of 20 in each parameter.
-_RESTART_REACH = 3
+# This many points around the free optimum are looked at.
+_SCANNED = 32
+# They lie up to this far from it, which is a factor of 20 in each parameter.
+_SCAN_REACH = 3
+# This many of the best are solved from, beside the free optimum.
+_BEST_LOOKING = 2
+# Those mostly lead to the same optimum. So this many more are solved from, which are spread evenly.
+_MAX_SPREAD = 16
+# With many observations there are fewer of them, so that a step from each takes this many operations in all.
+_SPREAD_WORK = 2e8
 # In the search for a start each point may take this share of the risk, as if four of them were independent.
 _POINTWISE_RISK = 0.25
 # Starts tie if their largest residuals are within this multiple of the tolerance.
@@ -43,18 +45,19 @@ _SAME_COST = 0.1
 
 
 class _Rank(NamedTuple):
-    """Starts are compared by these, in this order."""
+    """Starts are compared by these fields, in this order."""
 
     misfit: float  # the largest residual, as a multiple of the tolerance
     shortfall: float  # of the margin to the bounds
     cost: float
 
 
-def _restarts(posterior: Posterior, free: np.ndarray) -> np.ndarray:
-    work = posterior.size**2 * (posterior.size + len(posterior.points))
-    count = int(np.clip(_RESTART_WORK / work, _MIN_RESTARTS, _MAX_RESTARTS))
-    offsets = 2 * sequence("sobol", len(free), 0)(0, _MAX_RESTARTS).T[:count] - 1
-    return np.clip(free + _RESTART_REACH * offsets, posterior.bounds.lb, posterior.bounds.ub)
+def _starts(posterior: Posterior, free: np.ndarray, rank: Callable[[np.ndarray], _Rank]) -> list[np.ndarray]:
+    offsets = 2 * sequence("sobol", len(free), 0)(0, _SCANNED).T - 1
+    cloud = np.clip(free + _SCAN_REACH * offsets, posterior.bounds.lb, posterior.bounds.ub)
+    work_of_a_step = posterior.size**2 * (posterior.size + len(posterior.points))
+    spread = min(int(_SPREAD_WORK / work_of_a_step), _MAX_SPREAD)
+    return [free, *cloud[:spread], *sorted(cloud[spread:], key=rank)[:_BEST_LOOKING]]
 
 
 def _distinct(optima: list[tuple[_Rank, np.ndarray]]) -> list[np.ndarray]:
@@ -109,6 +112,5 @@ def pointwise_optima(posterior: Posterior, free: np.ndarray, p: float) -> list[n
             posterior.objective, pointwise, u, box, _START_TOLERANCE, RADIUS, max_iterations=_START_ITERATIONS
         ).x
 
-    starts = [free, *_restarts(posterior, free)]
-    ends = [min(solved(u), u, key=rank) for u in starts]
+    ends = [min(solved(u), u, key=rank) for u in _starts(posterior, free, rank)]
     return _distinct([(rank(u), u) for u in ends])
