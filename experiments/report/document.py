@@ -52,8 +52,10 @@ def _lower_optima(tables: Tables) -> str:
     ]
     headers = "bound", "l", "σ", "σₙ", "J", "probability", "J against Table 1"
     return (
-        "## Beyond the paper\n\nTable 1 keeps σₙ as small as the paper's. With σₙ free to grow until the "
-        f"data-fit constraint stops it:\n\n{tabulate(rows, headers, 'github', floatfmt='.5g')}\n"
+        "## Beyond the paper\n\n"
+        "Table 1 keeps σₙ at or below e⁻⁹, to be comparable with the paper, and it may end on that limit.\n"
+        "With σₙ free to grow until the data-fit constraint stops it:\n\n"
+        f"{tabulate(rows, headers, 'github', floatfmt='.5g')}\n"
     )
 
 
