@@ -107,10 +107,17 @@ def pointwise_optima(posterior: Posterior, free: np.ndarray, p: float) -> list[n
         shortfall = np.nan_to_num(level - float(plain_margin(u)), nan=np.inf)
         return _Rank(max(misfit, _NEARLY_FITS), max(shortfall, _NEARLY_HOLDS), cost)
 
-    def solved(u: np.ndarray) -> np.ndarray:
-        return descend(
-            posterior.objective, pointwise, u, box, _START_TOLERANCE, RADIUS, max_iterations=_START_ITERATIONS
+    def solved(start: np.ndarray) -> tuple[_Rank, np.ndarray]:
+        """The search's end, or its start if that ranks better."""
+        end = descend(
+            posterior.objective,
+            pointwise,
+            start,
+            box,
+            _START_TOLERANCE,
+            RADIUS,
+            max_iterations=_START_ITERATIONS,
         ).x
+        return min((rank(end), end), (rank(start), start), key=lambda pair: pair[0])
 
-    ends = [min(solved(u), u, key=rank) for u in _starts(posterior, free, rank)]
-    return _distinct([(rank(u), u) for u in ends])
+    return _distinct([solved(start) for start in _starts(posterior, free, rank)])
