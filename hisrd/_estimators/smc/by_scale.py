@@ -16,6 +16,11 @@ _MATTERS = 6.0
 _WARM_START = 2.0
 
 
+def _stretched(sites: Sites, log_factor: float) -> Sites:
+    """With their mean moved as the set is. A small set would otherwise lie far from its own start."""
+    return sites._replace(nu=math.exp(log_factor) * sites.nu)
+
+
 def sites_by_scale(
     law: Law, fitted: Callable[[float, Sites | None], Sites]
 ) -> tuple[ScaleProposal, dict[float, Sites]]:
@@ -28,7 +33,7 @@ def sites_by_scale(
     def log_probability(at: float) -> float:
         sound = [other for other, sites in known.items() if sites.log_probability <= 0]
         nearest = min(sound, key=lambda other: abs(other - at), default=math.inf)
-        start = known[nearest] if abs(nearest - at) <= _WARM_START else None
+        start = _stretched(known[nearest], at - nearest) if abs(nearest - at) <= _WARM_START else None
         known[at] = fitted(float(inverse_scale_from_log(np.array(at))), start)
         if not math.isfinite(known[at].log_probability):  # The sites of an empty set diverge.
             raise NotPositive

@@ -5,6 +5,7 @@ The sites act on z, whose precision becomes I + Rᵀ diag(tau) R.
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -14,7 +15,7 @@ from ..._standard_form.polytope import Polytope
 from ..conditioning.triangle import Triangle, riskiest_first
 from .block_tridiagonal import cholesky
 from .proposal import Proposal, laid_out, local_order
-from .sites import Marginals, Sites, flat_sites, propagate
+from .sites import MAX_TAU, Marginals, Sites, flat_sites, propagate
 
 # Expectation propagation gets at most this many sweeps, which is merely safe.
 _MAX_SWEEPS = 100
@@ -24,6 +25,18 @@ _MIN_SWEEPS = 20
 _SWEEP_COST = 0.4
 # A unit row has at least this conditional deviation. The factorisation of a covariance leaves out as much.
 _MIN_DEVIATION = 1e-7
+# Many rows can share the work of holding z in a small set. Their sites then go up to this precision, whose
+# deviation is still a thousand times the rounding of a bound.
+_TIGHTEST_SITE = 1e24
+# Each solve gains at least four digits, even beside the tightest sites.
+_REFINEMENTS = 4
+
+
+class _Solved(NamedTuple):
+    root: np.ndarray  # the Cholesky factor of z's precision
+    whitened: np.ndarray  # the rows, in coordinates that whiten it
+    centre: np.ndarray  # z's mean
+    slope: np.ndarray  # of each site's logarithm there
 
 
 class FactorPrior:
@@ -35,16 +48,27 @@ class FactorPrior:
         self.set_up = len(polytope.rows) * polytope.rank**2
         self._sweeps = int(np.clip(max_work / (_SWEEP_COST * self.set_up), _MIN_SWEEPS, _MAX_SWEEPS))
 
-    def _solved(self, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The Cholesky factor of z's precision, the rows in coordinates that whiten it, and z's mean."""
-        rows = self._polytope.rows
-        weighted = rows * np.sqrt(sites.tau)[:, None]
-        root = cholesky(weighted.T @ weighted + np.eye(rows.shape[1]))
-        whitened = blas.dtrsm(1.0, root, rows.T, lower=1).T
-        return root, whitened, linalg.cho_solve((root, True), rows.T @ sites.nu, check_finite=False)
+    def _root(self, tau: np.ndarray) -> np.ndarray:
+        """The Cholesky factor of z's precision."""
+        weighted, identity = self._polytope.rows * np.sqrt(tau)[:, None], np.eye(self._polytope.rank)
+        if tau.max() <= MAX_TAU:
+            return cholesky(weighted.T @ weighted + identity)
+        # Beside tighter sites the identity would be lost to rounding, so the product is not formed.
+        upper = np.linalg.qr(np.vstack([weighted, identity]), mode="r")
+        return upper.T * np.sign(upper.diagonal())
+
+    def _solved(self, sites: Sites) -> _Solved:
+        rows, root = self._polytope.rows, self._root(sites.tau)
+        # The estimate is unbiased only if the centre is Rᵀ slope. Tight sites make the slopes differences of
+        # huge numbers, so both are refined until they agree.
+        centre, slope = np.zeros(rows.shape[1]), sites.nu
+        for _ in range(_REFINEMENTS):
+            change = linalg.cho_solve((root, True), rows.T @ slope - centre, check_finite=False)
+            centre, slope = centre + change, slope - sites.tau * (rows @ change)
+        return _Solved(root, blas.dtrsm(1.0, root, rows.T, lower=1).T, centre, slope)
 
     def _marginals(self, sites: Sites) -> Marginals:
-        root, whitened, centre = self._solved(sites)
+        root, whitened, centre, _ = self._solved(sites)
         variance = np.einsum("ij,ij->i", whitened, whitened)
         return Marginals(
             self._polytope.rows @ centre, variance, _log_volume(root) - 0.5 * float(centre @ centre)
@@ -59,13 +83,12 @@ class FactorPrior:
         return linalg.orth(self._polytope.rows.T, rcond=_MIN_DEVIATION)
 
     def fitted(self, lower: np.ndarray, upper: np.ndarray, start: Sites | None) -> Sites:
-        return propagate(self._marginals, lower, upper, start or flat_sites(len(lower)), self._sweeps)
+        sites = start or flat_sites(len(lower))
+        return propagate(self._marginals, lower, upper, sites, self._sweeps, _TIGHTEST_SITE)
 
     def proposal(self, sites: Sites, lower: np.ndarray, upper: np.ndarray) -> Proposal:
         rows = self._polytope.rows
-        root, whitened, centre = self._solved(sites)
-        slope = sites.nu - sites.tau * (rows @ centre)
-        centre = rows.T @ slope  # It differs by rounding alone, but only this form is unbiased.
+        root, whitened, centre, slope = self._solved(sites)
         mean, sd = rows @ centre, np.linalg.norm(whitened, axis=1)
         unit_rows = np.ascontiguousarray(whitened / sd[:, None])
         guided = replace(self._polytope, rows=unit_rows, lower=(lower - mean) / sd, upper=(upper - mean) / sd)

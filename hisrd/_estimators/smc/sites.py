@@ -22,7 +22,8 @@ _MAX_STEP = 0.9
 _SETTLED_ROW = 0.03
 # A whole step must then also change the log probability by less than this.
 _SETTLED_LOG = 0.1
-# Dividing a tighter site out again would leave too few digits.
+# A site has at most this many times the precision of its cavity. Dividing a tighter one out again would leave
+# too few digits.
 MAX_TAU = 1e10
 # Two moves in a row count as a swing if their cosine is below this.
 _SWING_COSINE = -0.5
@@ -53,7 +54,12 @@ def flat_sites(rows: int) -> Sites:
 
 
 def propagate(
-    marginals: Callable[[Sites], Marginals], lower: np.ndarray, upper: np.ndarray, sites: Sites, sweeps: int
+    marginals: Callable[[Sites], Marginals],
+    lower: np.ndarray,
+    upper: np.ndarray,
+    sites: Sites,
+    sweeps: int,
+    max_tau: float = MAX_TAU,
 ) -> Sites:
     """The sites that `marginals` was last called with. The rows have unit variance under the prior."""
     step, last_move = _FIRST_STEP, np.zeros((2, len(lower)))
@@ -61,14 +67,19 @@ def propagate(
         mean, variance, log_mass = marginals(sites)
         slope = sites.nu - sites.tau * mean
         # The cavity is a row's law under all sites but its own.
-        cavity = 1 / np.clip(1 / variance - sites.tau, 1.0, 1e30)
+        cavity = 1 / np.clip(1 / variance - sites.tau, 1.0, max_tau)
+        # It is widened to reach the bounds. Otherwise the rows that the mean violates would all tighten at
+        # once, and the law would collapse outside the set. At the solution no row is violated.
+        violation = np.clip(np.maximum(lower - mean, mean - upper), 0.0, 1.0)
+        cavity = np.maximum(cavity, violation**2)
         sd, centre = np.sqrt(cavity), mean - cavity * slope
         log_masses, shift, share = interval_moments((lower - centre) / sd, (upper - centre) / sd)
         site_mass = 0.5 * np.log(variance / cavity) - 0.5 * cavity * slope**2
         before, log_probability = sites.log_probability, log_mass + float(np.sum(log_masses - site_mass))
         sites = Sites(sites.tau, sites.nu, log_probability, mean, variance)
 
-        variances = np.maximum([cavity * share, variance], 1 / MAX_TAU)
+        tightest = np.minimum(MAX_TAU / cavity, max_tau)
+        variances = np.maximum([cavity * share, variance], 1 / tightest)
         move = np.array(
             [(centre + sd * shift - mean) / np.sqrt(variance), np.log(variances[0] / variances[1]) / 2]
         )
@@ -81,7 +92,7 @@ def propagate(
         swings = np.vdot(move, last_move) < _SWING_COSINE * np.linalg.norm(move) * np.linalg.norm(last_move)
         step = max(step * _STEP_DECAY, _MIN_STEP) if swings else min(step * _STEP_GROWTH, _MAX_STEP)
         last_move = move
-        tau = np.clip((1 / share - 1) / cavity, 0.0, MAX_TAU)
+        tau = np.clip((1 / share - 1) / cavity, 0.0, tightest)
         nu = tau * (centre + sd * shift) + shift / sd
         sites = Sites(
             sites.tau + step * (tau - sites.tau), sites.nu + step * (nu - sites.nu), sites.log_probability

@@ -19,6 +19,9 @@ from ..._numerics.truncated_draws import draw_within
 _STEPS_BETWEEN_CHECKS = 8
 # The particles are resampled if less than this share is effective, which is the usual rule.
 _RESAMPLE_BELOW = 0.5
+# With very tight sites divided out, a step's precision is lost to rounding. Raising it to this changes the
+# weights by as little.
+_MIN_PRECISION = 1e-12
 
 
 class Sweep(NamedTuple):
@@ -172,7 +175,7 @@ def run_sweep(
                     low[i], high[i] = max(low[i], (start - c) * inverse), min(high[i], (end - c) * inverse)
                     pull[i] += step_sd * (slope - tau * c)
                     log_weight[i] -= c * (slope - 0.5 * tau * c)
-            root = math.sqrt(precision)
+            root = math.sqrt(max(precision, _MIN_PRECISION))
             sd, total = 1.0 / root, total - math.log(root)
             for i in range(n):
                 pull[i] *= sd
