@@ -13,7 +13,7 @@ from .._standard_form.polytope import Faces, Field, Polytope
 from .._standard_form.pruning import is_empty, prune_in_logs
 from .._standard_form.rotation import narrowed
 from .bound import cheap_bound
-from .estimate import FIRST_POINTS, MAX_GROWTH, cross_checked, run_to_goal
+from .estimate import FIRST_POINTS, MAX_GROWTH, cross_checked, run_to_goal, with_width_rounding
 from .goal import EXTRA_WORK, REPLICATES, Goal
 from .race import FIRST_LOOK_SHARE, best_estimate, race, resized
 from .run import Run
@@ -132,7 +132,8 @@ def estimate(given: Field, goal: Goal, sampler: str, seed: int) -> tuple[Estimat
     if given.impossible:
         return IMPOSSIBLE, polytope
     with serial_blas() if polytope.rank > 2 else nullcontext():
-        return automatic(polytope, goal, sampler, seed)
+        found, faces = automatic(polytope, goal, sampler, seed)
+    return with_width_rounding(found, polytope, goal), faces
 
 
 def best_of(

@@ -17,7 +17,7 @@ from .._standard_form.polytope import Field, Polytope
 from .._standard_form.pruning import without_least_risks
 from .automatic import automatic, estimate, is_harmless, log_bias_budget, run_winner
 from .bound import bound_from_estimates, cheap_bound
-from .estimate import cross_checked, run_on
+from .estimate import cross_checked, run_on, with_width_rounding
 from .goal import Goal
 from .race import race_without_matrix, work_allowed
 from .run import Run
@@ -102,7 +102,7 @@ def estimate_of(
     bound = cheap_bound(box, goal) if box.field.sd_error is None else bound_from_estimates(box)
     with serial_blas():
         found, faces = _automatic(box, bound.narrowing(goal), sampler, seed)
-    return bound.or_better(found, goal), faces
+    return with_width_rounding(bound.or_better(found, goal), box, goal), faces
 
 
 def large_notes(found: Estimate, faces: Polytope | Box) -> tuple[str, ...]:

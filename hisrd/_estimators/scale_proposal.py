@@ -18,6 +18,8 @@ from .._numerics.laws import Law
 _FIRST_STEP = 0.25
 # The knots reach out until the log density has fallen by this much, to 1e-9 of its peak.
 _NEGLIGIBLE = 21.0
+# Where the approximation fails, the log density must have fallen by this much, to 1e-6 of its peak.
+_NEGLIGIBLE_AT_A_CUT = 14.0
 # At most this share of the proposal's mass may lie between the two envelopes.
 _MAX_SLACK = 0.25
 # The search fails at this many knots. They resolve the peak of a t law with a df of 1e17.
@@ -108,6 +110,14 @@ def _between(envelope: _Envelope, knots: np.ndarray) -> list[float]:
     return ((knots[:-1] + knots[1:]) / 2)[loose].tolist()
 
 
+def _is_cut_short(envelope: _Envelope, values: np.ndarray) -> bool:
+    """Whether mass may lie at the knots without a value, beyond which the proposal draws nothing."""
+    has_value = ~np.isnan(values)
+    at_first = envelope.log_above[~has_value[:-1] & has_value[1:], 0]
+    at_last = envelope.log_above[has_value[:-1] & ~has_value[1:], -1]
+    return bool((np.append(at_first, at_last) > envelope.log_above.max() - _NEGLIGIBLE_AT_A_CUT).any())
+
+
 class ScaleProposal:
     """`values` are those of g at the `knots` in log s, with NaN where the set is out of reach."""
 
@@ -151,5 +161,5 @@ def scale_proposal(law: Law, log_probability: Callable[[float], float]) -> Scale
             envelope = _envelope(law, knots, values)
             new = _between(envelope, knots)
             if not new:
-                return ScaleProposal(law, knots, values, envelope)
+                return None if _is_cut_short(envelope, values) else ScaleProposal(law, knots, values, envelope)
     return None

@@ -34,10 +34,13 @@ def sites_by_scale(
         sound = [other for other, sites in known.items() if sites.log_probability <= 0]
         nearest = min(sound, key=lambda other: abs(other - at), default=math.inf)
         start = _stretched(known[nearest], at - nearest) if abs(nearest - at) <= _WARM_START else None
-        known[at] = fitted(float(inverse_scale_from_log(np.array(at))), start)
-        if not math.isfinite(known[at].log_probability):  # The sites of an empty set diverge.
+        sites = fitted(float(inverse_scale_from_log(np.array(at))), start)
+        if not math.isfinite(sites.log_probability):  # The sites of an empty set diverge.
             raise NotPositive
-        return known[at].log_probability
+        if sites.misses_the_set:
+            return math.nan
+        known[at] = sites
+        return sites.log_probability
 
     scale = scale_proposal(law, log_probability)
     if not scale:

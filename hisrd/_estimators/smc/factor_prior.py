@@ -5,7 +5,6 @@ The sites act on z, whose precision becomes I + Rᵀ diag(tau) R.
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -25,18 +24,8 @@ _MIN_SWEEPS = 20
 _SWEEP_COST = 0.4
 # A unit row has at least this conditional deviation. The factorisation of a covariance leaves out as much.
 _MIN_DEVIATION = 1e-7
-# Many rows can share the work of holding z in a small set. Their sites then go up to this precision, whose
-# deviation is still a thousand times the rounding of a bound.
-_TIGHTEST_SITE = 1e24
 # Each solve gains at least four digits, even beside the tightest sites.
-_REFINEMENTS = 4
-
-
-class _Solved(NamedTuple):
-    root: np.ndarray  # the Cholesky factor of z's precision
-    whitened: np.ndarray  # the rows, in coordinates that whiten it
-    centre: np.ndarray  # z's mean
-    slope: np.ndarray  # of each site's logarithm there
+_SOLVES = 4
 
 
 class FactorPrior:
@@ -57,18 +46,18 @@ class FactorPrior:
         upper = np.linalg.qr(np.vstack([weighted, identity]), mode="r")
         return upper.T * np.sign(upper.diagonal())
 
-    def _solved(self, sites: Sites) -> _Solved:
+    def _solved(self, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The Cholesky factor of z's precision, the rows in coordinates that whiten it, and z's mean."""
         rows, root = self._polytope.rows, self._root(sites.tau)
-        # The estimate is unbiased only if the centre is Rᵀ slope. Tight sites make the slopes differences of
-        # huge numbers, so both are refined until they agree.
-        centre, slope = np.zeros(rows.shape[1]), sites.nu
-        for _ in range(_REFINEMENTS):
-            change = linalg.cho_solve((root, True), rows.T @ slope - centre, check_finite=False)
-            centre, slope = centre + change, slope - sites.tau * (rows @ change)
-        return _Solved(root, blas.dtrsm(1.0, root, rows.T, lower=1).T, centre, slope)
+        # The rounding of tight sites spills into the directions that they leave free, so the mean is refined.
+        centre = np.zeros(rows.shape[1])
+        for _ in range(_SOLVES):
+            residual = rows.T @ (sites.nu - sites.tau * (rows @ centre)) - centre
+            centre += linalg.cho_solve((root, True), residual, check_finite=False)
+        return root, blas.dtrsm(1.0, root, rows.T, lower=1).T, centre
 
     def _marginals(self, sites: Sites) -> Marginals:
-        root, whitened, centre, _ = self._solved(sites)
+        root, whitened, centre = self._solved(sites)
         variance = np.einsum("ij,ij->i", whitened, whitened)
         return Marginals(
             self._polytope.rows @ centre, variance, _log_volume(root) - 0.5 * float(centre @ centre)
@@ -83,13 +72,13 @@ class FactorPrior:
         return linalg.orth(self._polytope.rows.T, rcond=_MIN_DEVIATION)
 
     def fitted(self, lower: np.ndarray, upper: np.ndarray, start: Sites | None) -> Sites:
-        sites = start or flat_sites(len(lower))
-        return propagate(self._marginals, lower, upper, sites, self._sweeps, _TIGHTEST_SITE)
+        return propagate(self._marginals, lower, upper, start or flat_sites(len(lower)), self._sweeps)
 
     def proposal(self, sites: Sites, lower: np.ndarray, upper: np.ndarray) -> Proposal:
         rows = self._polytope.rows
-        root, whitened, centre, slope = self._solved(sites)
+        root, whitened, centre = self._solved(sites)
         mean, sd = rows @ centre, np.linalg.norm(whitened, axis=1)
+        slope = sites.nu - sites.tau * mean
         unit_rows = np.ascontiguousarray(whitened / sd[:, None])
         guided = replace(self._polytope, rows=unit_rows, lower=(lower - mean) / sd, upper=(upper - mean) / sd)
         triangle = _a_step_for_each_row(guided) if self._in_order else riskiest_first(guided)

@@ -25,6 +25,8 @@ _SETTLED_LOG = 0.1
 # A site has at most this many times the precision of its cavity. Dividing a tighter one out again would leave
 # too few digits.
 MAX_TAU = 1e10
+# A cavity has at most this precision, which keeps the sites within the floats.
+_MAX_PRECISION = 1e200
 # Two moves in a row count as a swing if their cosine is below this.
 _SWING_COSINE = -0.5
 # After a swing the step shrinks by this factor.
@@ -39,6 +41,7 @@ class Sites(NamedTuple):
     log_probability: float = 0.0  # as the approximation has it
     mean: np.ndarray | float = 0.0  # of the rows, under the prior times the sites
     variance: np.ndarray | float = 1.0
+    misses_the_set: bool = False  # whether that mean lies more than a deviation beyond some bound
 
 
 class Marginals(NamedTuple):
@@ -54,12 +57,7 @@ def flat_sites(rows: int) -> Sites:
 
 
 def propagate(
-    marginals: Callable[[Sites], Marginals],
-    lower: np.ndarray,
-    upper: np.ndarray,
-    sites: Sites,
-    sweeps: int,
-    max_tau: float = MAX_TAU,
+    marginals: Callable[[Sites], Marginals], lower: np.ndarray, upper: np.ndarray, sites: Sites, sweeps: int
 ) -> Sites:
     """The sites that `marginals` was last called with. The rows have unit variance under the prior."""
     step, last_move = _FIRST_STEP, np.zeros((2, len(lower)))
@@ -67,18 +65,19 @@ def propagate(
         mean, variance, log_mass = marginals(sites)
         slope = sites.nu - sites.tau * mean
         # The cavity is a row's law under all sites but its own.
-        cavity = 1 / np.clip(1 / variance - sites.tau, 1.0, max_tau)
+        cavity = 1 / np.clip(1 / variance - sites.tau, 1.0, _MAX_PRECISION)
         # It is widened to reach the bounds. Otherwise the rows that the mean violates would all tighten at
         # once, and the law would collapse outside the set. At the solution no row is violated.
-        violation = np.clip(np.maximum(lower - mean, mean - upper), 0.0, 1.0)
-        cavity = np.maximum(cavity, violation**2)
+        violation = np.maximum(np.maximum(lower - mean, mean - upper), 0.0)
+        cavity = np.maximum(cavity, np.minimum(violation, 1.0) ** 2)
         sd, centre = np.sqrt(cavity), mean - cavity * slope
         log_masses, shift, share = interval_moments((lower - centre) / sd, (upper - centre) / sd)
         site_mass = 0.5 * np.log(variance / cavity) - 0.5 * cavity * slope**2
         before, log_probability = sites.log_probability, log_mass + float(np.sum(log_masses - site_mass))
-        sites = Sites(sites.tau, sites.nu, log_probability, mean, variance)
+        misses_the_set = bool((violation > np.sqrt(variance)).any())
+        sites = Sites(sites.tau, sites.nu, log_probability, mean, variance, misses_the_set)
 
-        tightest = np.minimum(MAX_TAU / cavity, max_tau)
+        tightest = MAX_TAU / cavity
         variances = np.maximum([cavity * share, variance], 1 / tightest)
         move = np.array(
             [(centre + sd * shift - mean) / np.sqrt(variance), np.log(variances[0] / variances[1]) / 2]
