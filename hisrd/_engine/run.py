@@ -162,7 +162,8 @@ class Run:
         if estimator.weight_bound == 1 and not estimator.log_scale:
             missed *= 1 - self._value  # A value from 0 to 1 can lie no further than this from their mean.
         if estimator.weight_bound == math.inf:
-            size = self._value / estimator.particles if self._value else exp(-estimator.log_scale)
+            share = 1 / estimator.particles + estimator.scale_slack
+            size = share * self._value if self._value else exp(-estimator.log_scale)
             missed = MISSED_SAMPLES * size / n
         # A handful of dominant samples says nothing of how many would count in a longer run.
         elif self._effective_share * min(n, _TRUSTED_GROWTH * self.n) >= FEW_EFFECTIVE_SAMPLES:

@@ -65,6 +65,8 @@ class Estimator:
     scaled_side: int = INSIDE
     rounding: float = 1e-13  # relative, which no number of samples removes
     particles: int = 1  # in one sample. A sample of many is pseudo-random, and brings its own threads.
+    # All particles of a sample share one random scale. A rare scale can lower its value by about this share.
+    scale_slack: float = 0.0
     quasi_random_gain: float = 1.0  # as a share of that of a continuous function of the points
     # Whether its run goes on from its pilot run, which can cost as much as the answer.
     keeps_pilot: bool = False

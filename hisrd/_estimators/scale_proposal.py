@@ -123,7 +123,9 @@ class ScaleProposal:
 
     def __init__(self, law: Law, knots: np.ndarray, values: np.ndarray, envelope: _Envelope) -> None:
         self._law, self.knots, self.values, self._envelope = law, knots, values, envelope
-        for_value, weighted = envelope.shares(0)[0], envelope.shares(1)[0]
+        for_value, below = envelope.shares(0)
+        weighted = envelope.shares(1)[0]
+        self.slack = 1 - float(below.sum())  # This share of the proposal's mass lies between the envelopes.
         self._cumulative = {
             for_gradient: np.append(0.0, shares.cumsum())
             for for_gradient, shares in ((False, for_value), (True, (for_value + weighted) / 2))

@@ -90,6 +90,7 @@ class SequentialMonteCarlo(Estimator):
         self._scale: ScaleProposal | None = None
         if polytope.law.n_scales and not self.is_cone:
             self._scale, sites_at = sites_by_scale(polytope.law, fitted)
+            self.scale_slack = self._scale.slack
         else:
             sites_at = {0.0: fitted(1.0, None)}
         self.sites = sites_at.get(0.0)  # Under the Gaussian law these are the only ones.
