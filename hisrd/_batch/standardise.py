@@ -15,6 +15,8 @@ _CLEAR = 1e-9
 _ASYMMETRY = 1e-12
 # A smaller share of a variance counts as none, as for any covariance.
 _NONE_LEFT = 1e-13
+# An interval whose width is less than this share of its ends has under seven digits of that width.
+_NARROW = 1e-9
 
 
 class Problems(NamedTuple):
@@ -58,6 +60,7 @@ class Standard(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     corr: np.ndarray
+    is_blurred: np.ndarray  # whether an interval is so narrow that the rounding of its ends may matter
 
 
 @kernel
@@ -78,6 +81,7 @@ def _standardise(problems: Problems, kept: np.ndarray, out: Standard) -> None:
             if sd > 0 and (a > -np.inf or b < np.inf):
                 out.lower[at, count] = a / sd
                 out.upper[at, count] = b / sd
+                out.is_blurred[at] |= b - a < _NARROW * abs(a)
                 kept[count] = k
                 out.corr[at, count, count] = 1.0
                 for j in range(count):
@@ -89,7 +93,9 @@ def _standardise(problems: Problems, kept: np.ndarray, out: Standard) -> None:
 
 def standardised(problems: Problems, n: int) -> Standard:
     d = problems.cov.shape[1]
-    found = Standard(np.empty(n, np.int64), np.empty((n, d)), np.empty((n, d)), np.empty((n, d, d)))
+    found = Standard(
+        np.empty(n, np.int64), np.empty((n, d)), np.empty((n, d)), np.empty((n, d, d)), np.zeros(n, bool)
+    )
     _standardise(problems, np.empty(d, np.int64), found)
     return found
 

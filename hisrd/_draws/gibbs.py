@@ -46,6 +46,10 @@ class GibbsMover:
         self._problem = precision.indptr, precision.indices, precision.data, whole.lower, whole.upper
         self.move_cost = cost_model.GIBBS_POINT * box.field.size + precision.nnz
 
+    def clearance(self, batch: Batch) -> float:
+        """No face slows a sweep."""
+        return math.inf
+
     def moved(self, batch: Batch, duration: float, rng: np.random.Generator) -> tuple[Batch, int]:
         """After one sweep. A sweep has no duration and no bounces."""
         points = batch.z.copy()

@@ -73,6 +73,13 @@ class Mover:
             1.0 if len(self._gram) else _ONE_VECTOR * cost_model.PRODUCT * polytope.rank
         ) * len(rows)
 
+    def clearance(self, batch: Batch) -> float:
+        """From the first point to its nearest face, which is about the time between two bounces."""
+        polytope, inverse_scale = self._polytope, batch.inverse_scale[0]
+        values = polytope.rows @ batch.z[0]
+        slack = np.minimum(values - inverse_scale * polytope.lower, inverse_scale * polytope.upper - values)
+        return float(np.abs(slack).min(initial=np.inf))
+
     def _rescaled(self, batch: Batch, rng: np.random.Generator) -> Batch:
         """Move the scale given x, and then given z: where one is slow the other is quick (Yu and Meng,
         2011)."""

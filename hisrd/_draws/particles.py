@@ -39,6 +39,8 @@ _WANTED_SHARE = 0.7
 _FALSE_ALARM = 0.01
 # The first paths are this short, since they only measure how often the faces are hit.
 _FIRST_DURATION = 0.02
+# In a tiny set they are shorter still, and have about this many bounces.
+_FIRST_BOUNCES = 1000
 # After a quarter period, a free point has forgotten its start.
 _FULL_DURATION = math.pi / 2
 # Each round is this many times as long as the last, so the earlier rounds add a third to the work.
@@ -52,6 +54,8 @@ Outputs = Callable[[np.ndarray], np.ndarray]  # It takes x (n, rank) to the coor
 class Moves(Protocol):
     move_cost: float
     bounce_cost: float
+
+    def clearance(self, batch: Batch) -> float: ...
 
     def moved(self, batch: Batch, duration: float, rng: np.random.Generator) -> tuple[Batch, int]: ...
 
@@ -167,7 +171,8 @@ def mixed_draws(
         return goal.late or work > goal.max_work
 
     before = outputs(np.vstack([batch.x for batch in batches]))
-    duration, moves = _FIRST_DURATION, 1
+    clearance = float(np.median([mover.clearance(batch) for batch in batches]))
+    duration, moves = min(_FIRST_DURATION, _FIRST_BOUNCES * max(clearance, np.finfo(float).eps)), 1
     duration = min(duration * max(_CHEAP_BOUNCES / max(move(duration), 1e-9), 1.0), _FULL_DURATION)
     while True:
         for _ in range(moves):

@@ -86,7 +86,7 @@ def _propagate(
             shift, _, grad_low, grad_high = truncated_moments(
                 (lower[j] - centre) / sd, (upper[j] - centre) / sd
             )
-            new_tau = min((1 / (1 - grad_low - grad_high) - 1) / cavity, MAX_TAU)
+            new_tau = min(1 / (1 - grad_low - grad_high) - 1, MAX_TAU) / cavity
             # Far out the moments lose their digits, but the mean must still lie within the bounds.
             move = min(max(centre + sd * shift, lower[j]), upper[j]) - value
             ratio = 1 / (1 / cavity + new_tau) / variance
