@@ -47,6 +47,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "scale-calibration": lambda: random_calibration.table(
         random_calibration.scaled_trial, random_calibration.SCALED
     ),
+    "cell-calibration": lambda: random_calibration.table(
+        random_calibration.cell_trial, random_calibration.CELLS
+    ),
     "field-calibration": lambda: random_calibration.table(
         random_calibration.field_trial, random_calibration.FIELDS
     ),

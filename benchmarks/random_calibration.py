@@ -20,6 +20,7 @@ from .random_cases import (
     random_scaled,
     random_volume,
 )
+from .random_cells import random_cell
 from .random_fields import MOST_POINTS, random_field
 
 PROBLEMS = 1200
@@ -28,6 +29,7 @@ _FIRST_ROUGH = 1000
 VOLUMES = 100
 CLUSTERED = 400
 SCALED = 400
+CELLS = 600
 FIELDS = 300
 IN_BATCHES = 1000
 GRADIENTS = 600
@@ -75,6 +77,10 @@ def clustered_trial(number: int) -> Trial:
 
 def scaled_trial(number: int) -> Trial:
     return _solved(number, random_scaled(number), 0.02)
+
+
+def cell_trial(number: int) -> Trial:
+    return _solved(number, random_cell(number), 0.02)
 
 
 def field_trial(number: int, most_points: int = MOST_POINTS) -> Trial:

@@ -12,7 +12,7 @@ from scipy import linalg, spatial, special, stats
 
 from .random_cases import Known
 
-# The logarithm of the squared inverse scale is summed over these nodes, which resolve a peak of 100 variables.
+# The sum over the scale takes these values of log s². Its peak is at least ten of their steps wide.
 _NODES = np.linspace(-12, 12, 2401)
 # The density is flat enough in cells up to this width, in deviations, for an answer good to about 1e-4.
 _WIDEST = 1e-2
@@ -20,7 +20,7 @@ _WIDEST = 1e-2
 _NARROWEST = 1e-10
 
 
-def _volume_and_centroid(rows: np.ndarray, below: np.ndarray, above: np.ndarray) -> tuple[float, np.ndarray]:
+def volume_and_centroid(rows: np.ndarray, below: np.ndarray, above: np.ndarray) -> tuple[float, np.ndarray]:
     """Of the z with −below ≤ rows · z ≤ above. It is cut into simplices with a corner at 0."""
     rank = rows.shape[1]
     halfspaces = np.column_stack([np.vstack([rows, -rows]), -np.append(above, below)])
@@ -35,7 +35,7 @@ def cell(
 ) -> Known:
     """Intervals of this width around rows · centre, and `wide` uncorrelated variables within ±1."""
     rank, below = rows.shape[1], rng.uniform(0.1, 0.9, len(rows))
-    volume, centroid = _volume_and_centroid(rows, below, 1 - below)
+    volume, centroid = volume_and_centroid(rows, below, 1 - below)
 
     def given(inverse_scale: np.ndarray) -> np.ndarray:
         density = stats.norm.logpdf(np.outer(inverse_scale, centre + width * centroid)).sum(axis=1)

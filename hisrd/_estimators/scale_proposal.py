@@ -163,5 +163,7 @@ def scale_proposal(law: Law, log_probability: Callable[[float], float]) -> Scale
             envelope = _envelope(law, knots, values)
             new = _between(envelope, knots)
             if not new:
-                return None if _is_cut_short(envelope, values) else ScaleProposal(law, knots, values, envelope)
+                return (
+                    None if _is_cut_short(envelope, values) else ScaleProposal(law, knots, values, envelope)
+                )
     return None

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._estimators.conditioning.saddle import truncated_moments
 from .._estimators.smc.loosening import kept_share, tail_freedom
-from .._estimators.smc.sites import MAX_TAU
+from .._estimators.smc.sites import MAX_TIGHTENING
 from .._numerics.compiling import helper
 
 # Sweeps over all rows in one fit, at most. Sites that are updated one at a time need far fewer than in
@@ -86,7 +86,7 @@ def _propagate(
             shift, _, grad_low, grad_high = truncated_moments(
                 (lower[j] - centre) / sd, (upper[j] - centre) / sd
             )
-            new_tau = min(1 / (1 - grad_low - grad_high) - 1, MAX_TAU) / cavity
+            new_tau = min(1 / (1 - grad_low - grad_high) - 1, MAX_TIGHTENING) / cavity
             # Far out the moments lose their digits, but the mean must still lie within the bounds.
             move = min(max(centre + sd * shift, lower[j]), upper[j]) - value
             ratio = 1 / (1 / cavity + new_tau) / variance

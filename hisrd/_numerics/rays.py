@@ -40,7 +40,8 @@ class Lines(NamedTuple):
 
 
 def unit_columns(z: np.ndarray) -> np.ndarray:
-    return z / np.sqrt(np.einsum("kn,kn->n", z, z))
+    """A column of zeros stays as it is. It is the only point of a set that has closed up at the mean."""
+    return z / np.maximum(np.sqrt(np.einsum("kn,kn->n", z, z)), np.finfo(z.dtype).tiny)
 
 
 @helper

@@ -28,6 +28,13 @@ def test_a_small_level_needs_no_accuracy_far_from_the_answer(side, law):
     assert found.converged and abs(attained - 1e-7) < 4 * found.stderr < 5e-9
 
 
+def test_a_search_may_pass_a_band_that_is_a_single_point():
+    """The two variables mirror each other, so the band closes at a critical value of 0."""
+    found = hisrd.band(cov=[[1, -1], [-1, 1]], law="laplace", p=0.01, side="upper", seed=0)
+    exact = -np.log(0.99) / np.sqrt(2)
+    assert found.converged and abs(found.critical_value - exact) < 4 * found.critical_value_stderr
+
+
 def test_a_level_that_is_lost_in_its_complement_keeps_its_digits():
     assert hisrd.band(cov=[[1]], p=1e-20, side="upper").critical_value == pytest.approx(stats.norm.ppf(1e-20))
     found = hisrd.band(cov=np.eye(3), p=1e-30)

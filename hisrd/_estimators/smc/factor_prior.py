@@ -14,7 +14,7 @@ from ..._standard_form.polytope import Polytope
 from ..conditioning.triangle import Triangle, riskiest_first
 from .block_tridiagonal import cholesky
 from .proposal import Proposal, laid_out, local_order
-from .sites import MAX_TAU, Marginals, Sites, flat_sites, propagate
+from .sites import Marginals, Sites, flat_sites, propagate
 
 # Expectation propagation gets at most this many sweeps, which is merely safe.
 _MAX_SWEEPS = 100
@@ -24,7 +24,9 @@ _MIN_SWEEPS = 20
 _SWEEP_COST = 0.4
 # A unit row has at least this conditional deviation. The factorisation of a covariance leaves out as much.
 _MIN_DEVIATION = 1e-7
-# Each solve gains at least four digits, even beside the tightest sites.
+# While the sites' precisions add up to less than this, the prior's keeps six digits beside them.
+_LOOSE_SITES = 1e10
+# The mean is solved for this many times. Intervals of 1e-10 deviations beside wide ones need three.
 _SOLVES = 4
 
 
@@ -40,11 +42,11 @@ class FactorPrior:
     def _root(self, tau: np.ndarray) -> np.ndarray:
         """The Cholesky factor of z's precision."""
         weighted, identity = self._polytope.rows * np.sqrt(tau)[:, None], np.eye(self._polytope.rank)
-        if tau.max() <= MAX_TAU:
+        if tau.sum() <= _LOOSE_SITES:
             return cholesky(weighted.T @ weighted + identity)
         # Beside tighter sites the identity would be lost to rounding, so the product is not formed.
-        upper = np.linalg.qr(np.vstack([weighted, identity]), mode="r")
-        return upper.T * np.sign(upper.diagonal())
+        root = np.transpose(np.linalg.qr(np.vstack([weighted, identity]), mode="r"))
+        return root * np.sign(root.diagonal())
 
     def _solved(self, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Cholesky factor of z's precision, the rows in coordinates that whiten it, and z's mean."""

@@ -48,7 +48,9 @@ class Proposal(NamedTuple):
     def log_mass(self) -> float:
         """Of the prior times the sites."""
         # The first form holds for z too, but tight sites would leave it no digits.
-        distance_squared = self.mean @ self.sweep.slope if self.sweep.autoregressive else self.centre @ self.centre
+        distance_squared = (
+            self.mean @ self.sweep.slope if self.sweep.autoregressive else self.centre @ self.centre
+        )
         return self.log_volume - 0.5 * float(distance_squared)
 
     def towards(self, other: "Proposal", share: float) -> "Proposal":

@@ -24,7 +24,7 @@ _SETTLED_ROW = 0.03
 _SETTLED_LOG = 0.1
 # A site has at most this many times the precision of its cavity. Dividing a tighter one out again would leave
 # too few digits.
-MAX_TAU = 1e10
+MAX_TIGHTENING = 1e10
 # A cavity has at most this precision, which keeps the sites within the floats.
 _MAX_PRECISION = 1e200
 # Two moves in a row count as a swing if their cosine is below this.
@@ -77,7 +77,7 @@ def propagate(
         misses_the_set = bool((violation > np.sqrt(variance)).any())
         sites = Sites(sites.tau, sites.nu, log_probability, mean, variance, misses_the_set)
 
-        tightest = MAX_TAU / cavity
+        tightest = MAX_TIGHTENING / cavity
         variances = np.maximum([cavity * share, variance], 1 / tightest)
         move = np.array(
             [(centre + sd * shift - mean) / np.sqrt(variance), np.log(variances[0] / variances[1]) / 2]
