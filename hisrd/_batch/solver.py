@@ -124,7 +124,7 @@ class Solver:
                 answers = sample_to_tolerance(ordered(problems, which, d), keys[which], design, goal)
                 for whole, part in zip(found, answers, strict=True):
                     whole[which] = part
-        found.converged[problems.is_blurred] = False  # The engine allows for that.
+        found.converged[problems.is_blurred] = False  # They go to the engine, whose error bar shows it.
         return _both_sides(found)
 
     def _with_engine(self, chunk: Chunk, at: int, goal: Goal, out: Solved) -> None:

@@ -163,7 +163,6 @@ def scale_proposal(law: Law, log_probability: Callable[[float], float]) -> Scale
             envelope = _envelope(law, knots, values)
             new = _between(envelope, knots)
             if not new:
-                return (
-                    None if _is_cut_short(envelope, values) else ScaleProposal(law, knots, values, envelope)
-                )
+                is_whole = not _is_cut_short(envelope, values)
+                return ScaleProposal(law, knots, values, envelope) if is_whole else None
     return None

@@ -67,11 +67,12 @@ def test_draws_fill_a_tiny_cell_in_few_bounces(monkeypatch, law):
     assert (np.abs(found.mean - exact) < stats.t.isf(1e-3 / len(CURVE), 60) * found.mean_stderr).all()
 
 
-def test_the_guide_finds_a_small_cell_far_from_the_mean():
+def test_the_guide_finds_cells_far_from_the_mean():
     rng = np.random.default_rng(0)
-    known = cell(rng, rng.standard_normal((300, 5)), np.full(5, 4.0), 1e-4)
-    field = Field(np.zeros(300), *known.arguments.values(), Gaussian())
-    assert abs(sequential_monte_carlo(field.polytope()).log_guess - known.log_inside) < 1
+    for _ in range(20):
+        lower = CURVE @ rng.normal(0, 10, 4) - rng.random(200)
+        field = Field(np.zeros(200), CURVE, lower, lower + 1, Gaussian())
+        assert not sequential_monte_carlo(field.polytope()).sites.misses_the_set
 
 
 def test_particles_withdraw_if_their_guide_misses_the_set_at_the_likely_scales(monkeypatch):

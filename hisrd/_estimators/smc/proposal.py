@@ -47,11 +47,10 @@ class Proposal(NamedTuple):
     @property
     def log_mass(self) -> float:
         """Of the prior times the sites."""
-        # The first form holds for z too, but tight sites would leave it no digits.
-        distance_squared = (
-            self.mean @ self.sweep.slope if self.sweep.autoregressive else self.centre @ self.centre
-        )
-        return self.log_volume - 0.5 * float(distance_squared)
+        if self.sweep.autoregressive:
+            return self.log_volume - 0.5 * float(self.mean @ self.sweep.slope)
+        # That form holds for z too, but tight sites would leave it no digits.
+        return self.log_volume - 0.5 * float(self.centre @ self.centre)
 
     def towards(self, other: "Proposal", share: float) -> "Proposal":
         """With its mean moved this share of the way to the other's. The sites' slopes are linear in it."""

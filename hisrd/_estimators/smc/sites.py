@@ -66,8 +66,8 @@ def propagate(
         slope = sites.nu - sites.tau * mean
         # The cavity is a row's law under all sites but its own.
         cavity = 1 / np.clip(1 / variance - sites.tau, 1.0, _MAX_PRECISION)
-        # It is widened to reach the bounds. Otherwise the rows that the mean violates would all tighten at
-        # once, and the law would collapse outside the set. At the solution no row is violated.
+        # It is widened to reach the bounds, but not past the prior. Otherwise the rows that the mean violates
+        # could all tighten at once, and trap it outside the set. At the solution no row is violated.
         violation = np.maximum(np.maximum(lower - mean, mean - upper), 0.0)
         cavity = np.maximum(cavity, np.minimum(violation, 1.0) ** 2)
         sd, centre = np.sqrt(cavity), mean - cavity * slope
