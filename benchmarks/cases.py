@@ -1,6 +1,7 @@
 """Problems whose answers are known without hisrd: by closed forms or one-dimensional quadrature."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,6 +130,20 @@ def matern(side: int, upper: float) -> Case:
     points = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2), axis=-1).reshape(-1, 2)
     r = math.sqrt(3) * cdist(points, points) / 0.2
     return Case({"cov": (1 + r) * np.exp(-r), "upper": upper})
+
+
+def gp_posterior(
+    kernel: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    sites: np.ndarray,
+    values: np.ndarray,
+    noise_variance: float,
+    points: np.ndarray,
+    prior_mean: float = 0.0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the covariance at the points, by the textbook's formulas."""
+    cross = kernel(sites, points)
+    weights = np.linalg.solve(kernel(sites, sites) + noise_variance * np.eye(len(sites)), cross)
+    return prior_mean + (values - prior_mean) @ weights, kernel(points, points) - cross.T @ weights
 
 
 def gp_example(lower: float = -0.12) -> Case:

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import hisrd
+from benchmarks.cases import gp_posterior
 from hisrd._optimize.regression import conditioned, validation
 
 X = np.linspace(0, 1, 14)
@@ -16,8 +17,7 @@ def posterior(named, x, y, points):
         r = 5**0.5 * np.abs(np.subtract.outer(a, b)) / named["length_scales"][0]
         return named["sigma"] ** 2 * (1 + r + r**2 / 3) * np.exp(-r)
 
-    weights = np.linalg.solve(kernel(x, x) + named["noise"] ** 2 * np.eye(len(x)), kernel(x, points))
-    return named["mean"] + (y - named["mean"]) @ weights, kernel(points, points) - kernel(points, x) @ weights
+    return gp_posterior(kernel, x, y, named["noise"] ** 2, points, named["mean"])
 
 
 def rejected(named, x, y, points, holds, n=100_000):

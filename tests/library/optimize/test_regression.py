@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from tinygp import GaussianProcess, kernels, transforms
 
 import hisrd
+from benchmarks.cases import gp_posterior
 from hisrd._optimize.regression.models import StandardModel
 from hisrd_experiments.problems import regression
 
@@ -54,11 +55,7 @@ def test_the_fit_holds_for_a_posterior_computed_from_its_parameters():
             cdist(a / named["length_scales"], b / named["length_scales"])
         )
 
-    weights = np.linalg.solve(kernel(x, x) + named["noise"] ** 2 * np.eye(len(x)), kernel(x, points))
-    mean, cov = (
-        named["mean"] + (y - named["mean"]) @ weights,
-        kernel(points, points) - kernel(points, x) @ weights,
-    )
+    mean, cov = gp_posterior(kernel, x, y, named["noise"] ** 2, points, named["mean"])
     np.testing.assert_allclose(found.mean, mean, rtol=1e-6)
     held = (
         (rng.multivariate_normal(mean, cov, n, method="eigh", check_valid="ignore") >= 1.4e5)

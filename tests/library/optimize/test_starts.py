@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import hisrd
+from benchmarks.cases import gp_posterior
 from hisrd._optimize.solver.stages import Stages
 
 POINTS = np.linspace(0, 1, 50)
@@ -34,8 +35,7 @@ def by_hand(x, y, lower, length, sigma, noise):
         return sigma**2 * np.exp(-(((a[:, None] - b) / length) ** 2) / 2)
 
     cov, centred = kernel(x, x) + noise**2 * np.eye(len(x)), y - y.mean()
-    weights = np.linalg.solve(cov, kernel(x, POINTS))
-    posterior = y.mean() + centred @ weights, kernel(POINTS, POINTS) - kernel(POINTS, x) @ weights
+    posterior = gp_posterior(kernel, x, y, noise**2, POINTS, y.mean())
     draws = np.random.default_rng(0).multivariate_normal(*posterior, DRAWS, method="eigh")
     misfit = np.abs(noise**2 * np.linalg.solve(cov, centred)).max()
     return -stats.multivariate_normal(cov=cov).logpdf(centred), (draws >= lower).all(axis=1).mean(), misfit

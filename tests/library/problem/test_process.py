@@ -9,6 +9,7 @@ from tinygp.kernels import quasisep
 from tinygp.solvers.kalman import KalmanSolver
 
 import hisrd
+from benchmarks.cases import gp_posterior
 from hisrd._fields.process import moments_of
 
 SITES, Y, NOISE = np.linspace(0, 1, 5), np.array([0.0, 0.05, -0.02, 0.0, 0.1]), 0.03**2
@@ -17,11 +18,6 @@ SITES, Y, NOISE = np.linspace(0, 1, 5), np.array([0.0, 0.05, -0.02, 0.0, 0.1]), 
 def matern(a, b):
     r = np.sqrt(3) * np.abs(np.subtract.outer(a, b)) / 0.2
     return 0.01 * (1 + r) * np.exp(-r)
-
-
-def dense_posterior(kernel, sites, y, variance, points):
-    weights = np.linalg.solve(kernel(sites, sites) + variance * np.eye(len(sites)), kernel(sites, points))
-    return y @ weights, kernel(points, points) - kernel(points, sites) @ weights
 
 
 def prior(solver, **options):
@@ -50,7 +46,7 @@ def test_every_way_of_conditioning(solver, double):
     with jax.enable_x64(double):
         process, y = prior(solver, diag=NOISE), jnp.asarray(Y)
         for points in (None, SITES + 0.01):
-            mean, cov = dense_posterior(matern, SITES, Y, NOISE, SITES if points is None else points)
+            mean, cov = gp_posterior(matern, SITES, Y, NOISE, SITES if points is None else points)
             at = None if points is None else jnp.asarray(points)
             for options, added in (
                 ({}, 0.0),
@@ -66,7 +62,7 @@ def test_conditioning_twice_and_on_one_component():
     more, points = np.array([0.1, 0.6]), np.linspace(0, 1, 7)
     with jax.enable_x64(True):
         first = GaussianProcess(prior("direct", diag=NOISE).condition(Y.copy()).gp.kernel, more, diag=NOISE)
-        both = dense_posterior(matern, np.r_[SITES, more], np.zeros(7), NOISE, points)
+        both = gp_posterior(matern, np.r_[SITES, more], np.zeros(7), NOISE, points)
         assert_moments(first.condition(np.zeros(2), points), *both, True)
         part = 0.01 * kernels.Matern32(0.2)
         whole = GaussianProcess(part + part, SITES.copy(), diag=NOISE)
@@ -98,7 +94,7 @@ def test_a_smooth_posterior_in_single_precision(variance):
 
     upper = 1.6 * variance**0.5
     exact = hisrd.probability(
-        cov=dense_posterior(kernel, sites, np.zeros(10), variance, points)[1], upper=upper, seed=1
+        cov=gp_posterior(kernel, sites, np.zeros(10), variance, points)[1], upper=upper, seed=1
     )
     found = hisrd.probability(process=posterior(0.3), upper=upper, seed=0)
     # Single precision changes the noise variance by some 1e-7, and the probability about in proportion.
