@@ -42,12 +42,20 @@ def _trust_region(posterior: Posterior, chance: Smooth, x: np.ndarray) -> tuple[
     """The paper's solver: SciPy's interior point method, with SR1 updates of the Hessians.
 
     It has no limit on its steps, and tries length scales at which the field is white noise and takes seconds
-    to sample. So a step past `RADIUS` counts as failed, and the solver shortens it.
+    to sample. So a step past `RADIUS` fails, and the solver shortens it. It must fail in the objective, since
+    the solver accepts any violation of a constraint for a large enough gain.
     """
     accepted = x.copy()
 
+    def is_near(x: np.ndarray) -> bool:
+        return bool(np.abs(x - accepted).max() <= RADIUS)
+
+    def objective_if_near(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = posterior.objective(x)
+        return (value if is_near(x) else FAILED_COST), gradient
+
     def chance_if_near(x: np.ndarray) -> tuple[float, np.ndarray]:
-        return chance(x) if np.abs(x - accepted).max() <= RADIUS else (_FAILED, np.zeros(len(x)))
+        return chance(x) if is_near(x) else (_FAILED, np.zeros(len(x)))
 
     listed = [
         optimize.NonlinearConstraint(
@@ -61,7 +69,7 @@ def _trust_region(posterior: Posterior, chance: Smooth, x: np.ndarray) -> tuple[
         # SciPy warns of a constraint that is flat at the current point.
         warnings.filterwarnings("ignore", "delta_grad == 0.0")
         found = optimize.minimize(
-            posterior.objective, x, jac=True, hess=optimize.SR1(), method="trust-constr",
+            objective_if_near, x, jac=True, hess=optimize.SR1(), method="trust-constr",
             constraints=listed, bounds=posterior.bounds, options=options,
             callback=lambda x, _: np.copyto(accepted, x),
         )  # fmt: skip
