@@ -13,8 +13,9 @@ from .._standard_form.polytope import Faces, Field, Polytope
 from .._standard_form.pruning import is_empty, prune_in_logs
 from .._standard_form.rotation import narrowed
 from .bound import cheap_bound
-from .estimate import FIRST_POINTS, MAX_GROWTH, cross_checked, run_to_goal, with_width_rounding
+from .estimate import FIRST_POINTS, MAX_GROWTH, cross_checked, run_to_goal
 from .goal import EXTRA_WORK, REPLICATES, Goal
+from .narrow_intervals import if_closed_by_rounding, with_width_rounding
 from .race import FIRST_LOOK_SHARE, best_estimate, race, resized
 from .run import Run
 from .single_precision import in_fastest_precision
@@ -131,6 +132,8 @@ def estimate(given: Field, goal: Goal, sampler: str, seed: int) -> tuple[Estimat
     polytope = given.polytope()
     if given.impossible:
         return IMPOSSIBLE, polytope
+    if closed := if_closed_by_rounding(polytope, goal):
+        return closed, polytope
     with serial_blas() if polytope.rank > 2 else nullcontext():
         found, faces = automatic(polytope, goal, sampler, seed)
     return with_width_rounding(found, polytope, goal), faces

@@ -92,7 +92,7 @@ def bound_from_estimates(box: Box) -> Bound:
 
 
 def note_on(found: Estimate) -> tuple[str, ...]:
-    if found.method != "bound":
+    if found.method != "bound" or found.caveat:
         return ()
     side, size = ("probability", "complement")[found.side], found.log_error
     shown = f"exp({size:.6g})" if found.log_scale else f"{found.error:.2g}"

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._estimators.protocol import SMALL, Estimator
+from .._estimators.protocol import Estimator
 from .._estimators.result import OUTSIDE, Estimate, exp, log
 from .._standard_form.polytope import Faces
 from .goal import DIGITS, EXTRA_WORK, REPLICATES, Goal
@@ -118,16 +118,6 @@ def cross_checked(found: Estimate, polytope: Faces, pilot: Estimate | None = Non
         if abs(difference) > allowed + _PILOT_CONTRADICTION * scaled(pilot.log_error):
             return replace(found, caveat=f"it contradicts a pilot run of {pilot.method}")
     return found
-
-
-def with_width_rounding(found: Estimate, faces: Faces, goal: Goal) -> Estimate:
-    """The probability is about proportional to a narrow interval's width, and so shares its rounding."""
-    if found.inside >= SMALL or not found.value:
-        return found
-    widened = replace(found, spread=math.hypot(found.spread, found.value * faces.width_rounding))
-    if shortfall(widened, goal) and not shortfall(found, goal):
-        return replace(widened, caveat="some intervals are so narrow that rounding blurs their widths")
-    return widened
 
 
 def shortfall(found: Estimate, goal: Goal) -> str:

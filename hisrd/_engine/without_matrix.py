@@ -17,8 +17,9 @@ from .._standard_form.polytope import Field, Polytope
 from .._standard_form.pruning import without_least_risks
 from .automatic import automatic, estimate, is_harmless, log_bias_budget, run_winner
 from .bound import bound_from_estimates, cheap_bound
-from .estimate import cross_checked, run_on, with_width_rounding
+from .estimate import cross_checked, run_on
 from .goal import Goal
+from .narrow_intervals import if_closed_by_rounding, with_width_rounding
 from .race import race_without_matrix, work_allowed
 from .run import Run
 
@@ -99,6 +100,8 @@ def estimate_of(
     box = given.box()
     if not len(box.index):
         return CERTAIN, box.polytope()
+    if closed := if_closed_by_rounding(box, goal):
+        return closed, box
     bound = cheap_bound(box, goal) if box.field.sd_error is None else bound_from_estimates(box)
     with serial_blas():
         found, faces = _automatic(box, bound.narrowing(goal), sampler, seed)

@@ -24,6 +24,8 @@ _SIDES = ("lower", "upper")
 _MIN_TERM = 1e-12
 # The vectorised functions are good to 1e-10, and ten times that is allowed for in every entry.
 _ROUNDING = 1e-9
+# An interval narrower than this share of its distance from the mean holds too few floats to sample from.
+_UNRESOLVED = 1e-15
 
 
 def gradients(
@@ -102,7 +104,8 @@ def _missed(
     """How much of the derivatives by `lower` and by `upper` the samples could have missed, as (2, rows).
 
     A face that few samples reach shows little spread, and one that none does shows none. The face's own
-    density caps what it can hide. If it was dropped for its small risk, all of that may be missing.
+    density caps what it can hide. If it was dropped for its small risk, or rounding has all but closed its
+    interval, all of that may be missing.
     """
     sd = np.where(field.sd > 0, field.sd, np.inf)
     slack = np.array([field.mean - field.lower, field.upper - field.mean])
@@ -112,7 +115,8 @@ def _missed(
     is_dropped[:, faces.index] &= np.isinf([faces.lower, faces.upper])
     # A face with more risk than the whole bias was dropped because the others imply it.
     is_dropped[is_dropped] = field.law.log_tail(distance[is_dropped]) <= log_bias + _ROUNDING
-    return np.where(is_dropped, density, np.minimum(MISSED_SAMPLES * terms, density)) / sd
+    is_closed = (field.lower < field.upper) & (slack.sum(axis=0) < _UNRESOLVED * np.abs(slack[0]))
+    return np.where(is_dropped | is_closed, density, np.minimum(MISSED_SAMPLES * terms, density)) / sd
 
 
 def mean_and_error(estimates: Iterable[tuple[float, Named]]) -> tuple[Named, Named, float]:

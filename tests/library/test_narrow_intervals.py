@@ -101,3 +101,28 @@ def test_a_width_that_rounding_blurs_is_part_of_the_error(verb, d):
     with pytest.warns(hisrd.ConvergenceWarning):
         result = verb(cov=cov, lower=lower, upper=upper, rtol=0.01, seed=0)
     assert not result.converged and abs(known.score(result)) < 2
+
+
+@LAWS
+@pytest.mark.parametrize("verb", [hisrd.probability, hisrd.probabilities])
+@pytest.mark.parametrize("d", [1, 4])
+def test_an_interval_that_rounding_closes_is_not_called_impossible(verb, d, law):
+    width, others = 1e-17, np.full(d - 1, 50.0)
+    given = {"mean": np.ones(d), "cov": np.eye(d), "lower": np.r_[0, -others], "upper": np.r_[width, others]}
+    # Under each law, the density one deviation from the mean is about 0.2.
+    result = verb(**given, **law, seed=0)
+    assert result.converged and abs(result.probability - 0.2 * width) < result.stderr < 1e-14
+    with pytest.warns(hisrd.ConvergenceWarning):
+        assert not verb(**given, **law, rtol=0.01, seed=0).converged
+
+
+@LAWS
+@pytest.mark.parametrize("width", [1e-16, 1e-17])
+def test_the_gradient_at_an_interval_that_rounding_closes_has_an_honest_error(width, law):
+    def by_upper(width):
+        given = {"mean": np.ones(4), "cov": (np.eye(4) + 1) / 2, "lower": 0.0, "upper": [width, 3, 3, 3]}
+        result = hisrd.probability(**given, **law, gradient=True, seed=0)
+        return result.gradient["upper"][0], result.gradient_stderr["upper"][0]
+
+    (slope, error), (resolved, its_error) = by_upper(width), by_upper(1e-9)
+    assert its_error < 0.01 * resolved and abs(slope - resolved) < error < 1
