@@ -113,6 +113,11 @@ def chain(rho: float, lower: np.ndarray, upper: np.ndarray) -> Known:
     return Known(given, chain_log_probability(rho, lower, upper), moved=moved)
 
 
+def law_of_squares(law: dict[str, Any]) -> Any:
+    """The distribution of the inverse scale's square, under the t or the Laplace law."""
+    return stats.gamma(law["df"] / 2, scale=2 / law["df"]) if "df" in law else stats.invgamma(1)
+
+
 def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law: Any) -> Known:
     """Each kind of variable is a loading, a lower and an upper bound. Without `matrix`, the answer alone.
 
@@ -135,7 +140,7 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
         return _log_integral(log_integrand, -reach, reach, 2001 if outside or not law else 301)
 
     def over_scales(logs: np.ndarray) -> np.ndarray:
-        squares = stats.gamma(law["df"] / 2, scale=2 / law["df"]) if "df" in law else stats.invgamma(1)
+        squares = law_of_squares(law)
         return squares.logpdf(np.exp(logs)) + logs + [given(math.exp(at / 2), False) for at in logs]
 
     def moved(by: str, step: float) -> Known:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, spatial, special, stats
 
-from .random_cases import Known
+from .random_cases import Known, law_of_squares
 
 # The sum over the scale takes these values of log s². Its peak is at least ten of their steps wide.
 _NODES = np.linspace(-12, 12, 2401)
@@ -43,7 +43,7 @@ def cell(
         return density + math.log(volume) + rank * np.log(width * inverse_scale) + others
 
     if law:
-        squares = stats.gamma(law["df"] / 2, scale=2 / law["df"]) if "df" in law else stats.invgamma(1)
+        squares = law_of_squares(law)
         logs = squares.logpdf(np.exp(_NODES)) + _NODES + given(np.exp(_NODES / 2))
         log_inside = special.logsumexp(logs) + math.log(_NODES[1] - _NODES[0])
     else:

@@ -43,8 +43,12 @@ class Bound(NamedTuple):
         """The bound takes the place of an estimate that cannot be trusted, or that says less."""
         if not self.meets(goal) or not (found.caveat or found.log_error > log(goal.tol or 0.0)):
             return found
+        return self.as_estimate(found.n)
+
+    def as_estimate(self, n_samples: int = 0) -> Estimate:
+        """It has the value 0, and the bound as its error."""
         scale = scale_for(self.log_size)
-        return Estimate(self.side, 0.0, math.exp(self.log_size - scale), scale, "bound", found.n)
+        return Estimate(self.side, 0.0, math.exp(self.log_size - scale), scale, "bound", n_samples)
 
 
 def _from_single_faces(faces: Faces) -> Bound:

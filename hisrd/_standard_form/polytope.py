@@ -69,14 +69,6 @@ class Faces:
         near, far = np.maximum(self.lower, -self.upper), np.maximum(self.upper, -self.lower)
         return self.law.tail(near) - self.law.tail(far)
 
-    @cached_property
-    def width_rounding(self) -> float:
-        """The rounding of each interval's ends, as a share of its width, summed over the intervals."""
-        closed = np.isfinite(self.lower) & np.isfinite(self.upper)
-        lower, upper = self.lower[closed] / 2, self.upper[closed] / 2  # Halves cannot overflow.
-        rounding = np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
-        return float(np.sum(rounding / np.maximum(upper - lower, rounding)))
-
 
 @dataclass(frozen=True)
 class Polytope(Faces):
