@@ -117,7 +117,7 @@ def band(
     distances = {"both": np.abs(given.mean), "lower": given.mean, "upper": -given.mean}[side]
     p_values, p_errors = (distances <= 0).astype(float), np.zeros(len(varies))
     with goal.watch.winding_down_at_ctrl_c():
-        c, c_error, found, failure = critical_value(unit, side, p, goal, seed)
+        c, c_error, level_error, found, failure = critical_value(unit, side, p, goal, seed)
         if given.mean.any():
             levels, work = distances[varies] / given.sd[varies], _P_VALUE_SHARE * found.work
             p_values[varies], p_errors[varies] = tails_of_largest(
@@ -134,7 +134,7 @@ def band(
         critical_value_stderr=c_error,
         probability=p,
         complement=1 - p,
-        stderr=found.error,
+        stderr=level_error,
         n_samples=found.n,
         method=found.method,
         converged=not failure,

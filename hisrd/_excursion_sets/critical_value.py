@@ -1,7 +1,7 @@
 """The p-quantile c of a field's largest entry, by Newton's method inside a bracket.
 
-The method works on log odds: those of the band holding everywhere, against those of it holding at one point.
-Under every law, that curve is straight at both of its ends, and nearly so between them.
+The method works on Gumbel's scale, −log(−log P). It takes the band's probability on that scale as a function
+of one point's. That curve is straight for independent points and for identical ones, and nearly so between.
 """
 
 import math
@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._engine.estimate import shortfall
 from .._engine.goal import Goal
@@ -23,6 +22,9 @@ from .._standard_form.polytope import Field
 
 # The search gives up after this many steps. Bisection alone would have 12 digits by then.
 _MAX_STEPS = 40
+# It starts this far from one point's answer towards Bonferroni's. At a half, large rough fields took three
+# times as long, since their probability is tiny there. At 1, smooth fields took more steps.
+_START = 0.75
 # The first step needs only this relative error, since it starts far from the answer.
 _FIRST_RTOL = 0.03
 # Newton's method converges fast, so each step may ask for this many times less error than the last.
@@ -31,13 +33,13 @@ _TIGHTENING = 30
 _FAR = 2
 # The slope only steers the search, so it gets this share of the work of a gradient.
 _SLOPE_SHARE = 1 / 8
+# Its relative error counts as at least this, since the spread of so few samples cannot show what they missed.
+_MIN_SLOPE_ERROR = 0.01
 # An estimate narrows the bracket only if it misses p by this many standard errors, which chance all but rules
 # out.
 _SURELY_APART = 5
 # The error of the last step may take this share of the tolerance. In quadrature that adds under 5 %.
 _STEP_SHARE = 0.3
-# A step may pass the bracket by this much, since the answer can lie on its end.
-_ROUNDING = 1e-6
 # Below this chance, the two tails of a band cancel to fewer digits than a flat density gives.
 _THIN = 1e-8
 
@@ -45,29 +47,39 @@ _THIN = 1e-8
 class CriticalValue(NamedTuple):
     c: float
     stderr: float
-    found: Estimate  # the last one, with the error of the step from there to c
+    level_error: float  # the standard error with which c attains p
+    found: Estimate  # the last one
     failure: str
+
+
+def _gumbel(log_probability: float) -> float:
+    return -math.log(-log_probability)
+
+
+def _log_rate(gumbel: float) -> float:
+    """The logarithm of the probability's derivative by its value on Gumbel's scale."""
+    return -exp(-gumbel) - gumbel
 
 
 @dataclass(frozen=True)
 class _OnePoint:
-    """The band at a single point, as a function of the log odds that it holds there."""
+    """The band at a single point, as a function of its probability there on Gumbel's scale."""
 
     law: Law
     sides: int
 
-    def c(self, log_odds: float) -> float:
-        chance, risk = special.expit(log_odds), special.expit(-log_odds)
+    def c(self, gumbel: float) -> float:
+        chance, risk = math.exp(-exp(-gumbel)), -math.expm1(-exp(-gumbel))
         if self.sides == 1 and chance < risk:
-            return -float(self.law.inverse_tail(chance))
+            return -float(self.law.inverse_tail(np.array(chance)))
         if chance < _THIN:
             return float(chance / (2 * self.law.density(np.array(0.0))))
-        return float(self.law.inverse_tail(risk / self.sides))
+        return float(self.law.inverse_tail(np.array(risk / self.sides)))
 
-    def log_slope(self, log_odds: float) -> float:
+    def log_slope(self, gumbel: float) -> float:
         """The logarithm of the derivative of c."""
-        log_density = math.log(self.sides) + self.law.log_density(np.array(self.c(log_odds)))
-        return float(special.log_expit(log_odds) + special.log_expit(-log_odds) - log_density)
+        log_density = math.log(self.sides) + self.law.log_density(np.array(self.c(gumbel)))
+        return float(_log_rate(gumbel) - log_density)
 
 
 class _Trial(NamedTuple):
@@ -87,16 +99,29 @@ def _trial(unit: Field | LargeField, side: str, c: float, goal: Goal, seed: int)
     if not slope > 0:
         return _Trial(found, -math.inf, 1.0)
     error = float((slopes / slope).std(ddof=1)) / math.sqrt(len(slopes))
-    return _Trial(found, math.log(slope) + parts.log_unit, error)
+    return _Trial(found, math.log(slope) + parts.log_unit, max(error, _MIN_SLOPE_ERROR))
 
 
-def _newton_step(trial: _Trial, p: float, point: _OnePoint, log_odds: float) -> float:
-    """In the log odds of one point. It is infinite if the trial has no value or no slope."""
-    if not trial.found.value or trial.log_slope == -math.inf:
-        return math.inf
-    log_inside, log_outside = trial.found.log_of(INSIDE), trial.found.log_of(OUTSIDE)
-    log_slope = trial.log_slope + point.log_slope(log_odds) - log_inside - log_outside
-    return (float(special.logit(p)) - (log_inside - log_outside)) * exp(-log_slope)
+class _Step(NamedTuple):
+    length: float  # on one point's Gumbel scale
+    residue: float  # what the probability may still miss p by, apart from the trial's own error
+    per_probability: float  # how far along that scale a unit of probability is, near p
+
+
+def _newton_step(trial: _Trial, p: float, miss: float, log_point_slope: float) -> _Step:
+    """A trial without a value or a slope gives no step, and leaves all of its `miss`."""
+    found = trial.found
+    if not found.value or trial.log_slope == -math.inf:
+        return _Step(0.0, abs(miss), math.inf)
+    wanted, reached = _gumbel(math.log(p)), _gumbel(found.log_of(INSIDE))
+    log_slope = trial.log_slope + log_point_slope - _log_rate(reached)
+
+    # The step is off through the noise of the slope, and through curvature. Curvature may take all of a step
+    # that changes the odds by a factor of e.
+    log_odds_apart = math.log(p) - math.log1p(-p) - found.log_of(INSIDE) + found.log_of(OUTSIDE)
+    doubt = abs(wanted - reached) * min(trial.slope_error + abs(log_odds_apart), 1.0)
+    residue = min(doubt * exp(_log_rate(wanted)), max(p, 1 - p))
+    return _Step((wanted - reached) * exp(-log_slope), residue, exp(-log_slope - _log_rate(wanted)))
 
 
 def critical_value(unit: Field | LargeField, side: str, p: float, goal: Goal, seed: int) -> CriticalValue:
@@ -105,36 +130,38 @@ def critical_value(unit: Field | LargeField, side: str, p: float, goal: Goal, se
     point = _OnePoint(unit.law, sides=2 if side == "both" else 1)
     smaller = min(p, 1 - p)
     # The answer lies between that for one point and Bonferroni's.
-    low = float(special.logit(p))
-    high = math.log(len(unit.mean) - 1 + p) - math.log1p(-p)
-    log_odds = (low + high) / 2
+    low = _gumbel(math.log(p))
+    high = _gumbel(math.log1p(-(1 - p) / len(unit.mean))) if len(unit.mean) > 1 else low
+    at, ruled_out = low + _START * (high - low), set()
     tol = max(goal.tol, _FIRST_RTOL * smaller)
-    for step in range(_MAX_STEPS):
-        c = point.c(log_odds)
-        goal.watch.prefix = f"step {step + 1}, c = {c:.4f}: "
+    for number in range(_MAX_STEPS):
+        c = point.c(at)
+        goal.watch.prefix = f"step {number + 1}, c = {c:.4f}: "
         step_goal = replace(goal, tol=tol, ample_rtol=tol / (_FAR * smaller))
-        trial = _trial(unit, side, c, step_goal, seed + step)
+        trial = _trial(unit, side, c, step_goal, seed + number)
         found = trial.found
         miss = p - found.inside if p < 0.5 else found.outside - (1 - p)
         is_apart = abs(miss) > _SURELY_APART * found.error
         if is_apart:
-            low, high = (log_odds, high) if miss > 0 else (low, log_odds)
-        log_odds += _newton_step(trial, p, point, log_odds)
-        is_within = low - _ROUNDING <= log_odds <= high + _ROUNDING
-        log_odds = min(max(log_odds, low), high) if is_within else (low + high) / 2
+            low, high = (at, high) if miss > 0 else (low, at)
+            ruled_out.add(at)
+        step = _newton_step(trial, p, miss, point.log_slope(at))
+        # The answer is in the bracket, so cutting the step there can only bring it closer.
+        best = min(max(at + step.length, low), high)
 
-        # What the step itself may be off by: through the noise of the slope, and through curvature.
-        residue = abs(miss) * min(trial.slope_error + abs(miss) / smaller, 1.0)
         is_accurate = tol == goal.tol or found.error <= (1 - _STEP_SHARE) * goal.tol
-        is_settled = is_accurate and residue < _STEP_SHARE * goal.tol
+        is_settled = is_accurate and step.residue < _STEP_SHARE * goal.tol
         is_out_of_samples = found.error > step_goal.target(found.smaller) and not is_apart
         if is_settled or is_out_of_samples or goal.late:
             failure = shortfall(found, goal) or ("" if is_settled else "the search ran out of time")
             break
-        if residue < tol:
+        if step.residue < tol:
             tol = max(goal.tol, tol / _TIGHTENING)
+        at = (low + high) / 2 if best in ruled_out else best
     else:
         failure = f"the search did not settle in {_MAX_STEPS} steps"
-    found = replace(found, spread=math.hypot(found.spread, residue * exp(-found.log_scale)))
-    stderr = exp(found.log_error - trial.log_slope) if trial.log_slope > -math.inf else math.inf
-    return CriticalValue(point.c(log_odds), stderr, found, failure)
+    level_error = math.hypot(found.error, step.residue)
+    stderr = point.c(high) - point.c(low)
+    if step.per_probability < math.inf:
+        stderr = min(stderr, level_error * step.per_probability * exp(point.log_slope(best)))
+    return CriticalValue(point.c(best), stderr, level_error, found, failure)

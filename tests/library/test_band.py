@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -17,6 +19,25 @@ def test_critical_value_of_an_equicorrelated_vector(side, p, law):
     found = hisrd.band(cov=case(1.0).arguments["cov"], p=p, side=side, **law, seed=0)
     exact = optimize.brentq(lambda c: case(c).inside - p, 0.01, 6, xtol=1e-7)
     assert found.converged and abs(found.critical_value - exact) < 4 * found.critical_value_stderr < 0.02
+
+
+@pytest.mark.parametrize("p", [0.99, 0.9999])
+@pytest.mark.parametrize("side", ["both", "upper"])
+def test_an_answer_close_to_bonferronis_is_not_lost_when_a_step_passes_it(side, p):
+    for rho, d in product([0.0, 0.05, 0.2], range(3, 40, 4)):
+        found = hisrd.band(cov=(1 - rho) * np.eye(d) + rho, p=p, side=side, seed=0)
+        c = found.critical_value
+        exact = cases.equicorrelated(d, rho, -c if side == "both" else -np.inf, c)
+        assert found.converged and abs(exact.outside - (1 - p)) < 4 * found.stderr + exact.error
+
+
+@pytest.mark.parametrize("p", [0.01, 0.5, 0.95])
+def test_a_search_that_is_cut_short_has_errors_that_cover_the_answer_and_mean_something(p):
+    with pytest.warns(hisrd.ConvergenceWarning):
+        found = hisrd.band(cov=np.eye(300), p=p, max_time=1e-9, seed=0)
+    exact = stats.norm.isf(-np.expm1(np.log(p) / 300) / 2)
+    assert abs(found.critical_value - exact) < 4 * found.critical_value_stderr < 4
+    assert abs((1 - 2 * stats.norm.sf(found.critical_value)) ** 300 - p) < 4 * found.stderr
 
 
 @pytest.mark.parametrize("law", [{}, {"df": 3}, {"law": "laplace"}])
