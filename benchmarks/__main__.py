@@ -21,6 +21,7 @@ from . import (
     draws,
     first_call,
     large,
+    map_calibration,
     random_calibration,
     random_designs,
     refinement,
@@ -50,6 +51,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "cell-calibration": lambda: random_calibration.table(
         random_calibration.cell_trial, random_calibration.CELLS
     ),
+    "crowded-calibration": lambda: random_calibration.table(
+        random_calibration.crowded_trial, random_calibration.CROWDED, "problems"
+    ),
     "field-calibration": lambda: random_calibration.table(
         random_calibration.field_trial, random_calibration.FIELDS
     ),
@@ -61,6 +65,12 @@ TABLES: dict[str, Callable[[], str]] = {
     ),
     "field-gradient-calibration": lambda: random_calibration.table(
         random_calibration.field_gradient_trial, random_calibration.FIELDS, "problems"
+    ),
+    "band-calibration": lambda: random_calibration.table(
+        map_calibration.band_trial, map_calibration.MAPS, "fields"
+    ),
+    "excursion-calibration": lambda: random_calibration.table(
+        map_calibration.excursion_trial, map_calibration.MAPS, "fields"
     ),
     "design-calibration": random_designs.table,
     "rough": rough.table,

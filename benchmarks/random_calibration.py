@@ -21,6 +21,7 @@ from .random_cases import (
     random_volume,
 )
 from .random_cells import random_cell
+from .random_crowded import random_crowded
 from .random_fields import MOST_POINTS, random_field
 
 PROBLEMS = 1200
@@ -30,13 +31,14 @@ VOLUMES = 100
 CLUSTERED = 400
 SCALED = 400
 CELLS = 600
+CROWDED = 600
 FIELDS = 300
 IN_BATCHES = 1000
 GRADIENTS = 600
 # From this many variables, 5 % is asked for and not 2 %.
 _MANY = 500
 # A problem gets this many seconds.
-_PATIENCE = 60.0
+PATIENCE = 60.0
 # These kinds of problem have exact derivatives. The first three are among those of `random_problem`.
 _DIFFERENTIABLE: dict[str, Callable[[int], Known]] = {
     "chains": lambda number: random_problem(len(KINDS) * number, 300)[1],
@@ -83,6 +85,11 @@ def cell_trial(number: int) -> Trial:
     return _solved(number, random_cell(number), 0.02)
 
 
+def crowded_trial(number: int) -> Trial:
+    kind, known = random_crowded(number)
+    return _solved(number, known, 0.02)._replace(method=kind)
+
+
 def field_trial(number: int, most_points: int = MOST_POINTS) -> Trial:
     kind, known = random_field(number, most_points)
     return _solved(number, known, 0.02, kind)
@@ -115,7 +122,7 @@ def batch_trial(number: int) -> Trial:
 
 def _solved(number: int, known: Known, rtol: float, kind: str = "") -> Trial:
     """With a `kind`, the table has a row for each kind of problem and method."""
-    result = hisrd.probability(**known.arguments, rtol=rtol, max_time=_PATIENCE, seed=number)
+    result = hisrd.probability(**known.arguments, rtol=rtol, max_time=PATIENCE, seed=number)
     method = result.method.partition("(")[0]
     return _judged(number, f"{kind}, {method}" if kind else method, known, result)
 
@@ -124,7 +131,7 @@ def _differentiated(number: int, kind: str, known: Known, others: list[str]) -> 
     """The derivative is by one of the bounds, or of these other arguments."""
     bounded = [side for side in ("lower", "upper") if np.isfinite(known.arguments.get(side, np.inf)).any()]
     by = str(np.random.default_rng(number).choice(bounded + others))
-    result = hisrd.probability(**known.arguments, gradient=by, rtol=0.02, max_time=_PATIENCE, seed=number)
+    result = hisrd.probability(**known.arguments, gradient=by, rtol=0.02, max_time=PATIENCE, seed=number)
     return _judged(number, kind, known, result)._replace(score=known.gradient_score(result, by))
 
 

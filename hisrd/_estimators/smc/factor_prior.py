@@ -4,7 +4,7 @@ The sites act on z, whose precision becomes I + Rᵀ diag(tau) R.
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
@@ -14,6 +14,7 @@ from ..._standard_form.polytope import Polytope
 from ..conditioning.triangle import Triangle, riskiest_first
 from .block_tridiagonal import cholesky
 from .proposal import Proposal, laid_out, local_order
+from .repeats import repeats
 from .sites import Marginals, Sites, flat_sites, propagate
 
 # Expectation propagation gets at most this many sweeps, which is merely safe.
@@ -58,12 +59,11 @@ class FactorPrior:
             centre += linalg.cho_solve((root, True), residual, check_finite=False)
         return root, blas.dtrsm(1.0, root, rows.T, lower=1).T, centre
 
-    def _marginals(self, sites: Sites) -> Marginals:
+    def _marginals(self, lower: np.ndarray, upper: np.ndarray, sites: Sites) -> Marginals:
         root, whitened, centre = self._solved(sites)
-        variance = np.einsum("ij,ij->i", whitened, whitened)
-        return Marginals(
-            self._polytope.rows @ centre, variance, _log_volume(root) - 0.5 * float(centre @ centre)
-        )
+        mean, sd = self._polytope.rows @ centre, np.linalg.norm(whitened, axis=1)
+        shared = repeats(whitened / sd[:, None], (lower - mean) / sd, (upper - mean) / sd)
+        return Marginals(mean, sd**2, _log_volume(root) - 0.5 * float(centre @ centre), shared)
 
     def unused(self, z: np.ndarray) -> np.ndarray:
         """The part of z that the particles lack, since no row depends on it."""
@@ -74,7 +74,8 @@ class FactorPrior:
         return linalg.orth(self._polytope.rows.T, rcond=_MIN_DEVIATION)
 
     def fitted(self, lower: np.ndarray, upper: np.ndarray, start: Sites | None) -> Sites:
-        return propagate(self._marginals, lower, upper, start or flat_sites(len(lower)), self._sweeps)
+        marginals = partial(self._marginals, lower, upper)
+        return propagate(marginals, lower, upper, start or flat_sites(len(lower)), self._sweeps)
 
     def proposal(self, sites: Sites, lower: np.ndarray, upper: np.ndarray) -> Proposal:
         rows = self._polytope.rows

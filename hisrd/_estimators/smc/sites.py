@@ -25,6 +25,12 @@ _SETTLED_LOG = 0.1
 # A site has at most this many times the precision of its cavity. Dividing a tighter one out again would leave
 # too few digits.
 MAX_TIGHTENING = 1e10
+# A site and its repeats count as at most this share of a row's precision, so that a cavity is left. At 0.8
+# the guides of simplices were worse.
+_MAX_SHARED_PRECISION = 0.97
+# They push a row's mean with at most this force, times its deviation. That force is the density at the face,
+# and no log-concave law has more.
+_MAX_SHARED_FORCE = 1.0
 # A cavity has at most this precision, which keeps the sites within the floats.
 _MAX_PRECISION = 1e200
 # Two moves in a row count as a swing if their cosine is below this.
@@ -50,10 +56,19 @@ class Marginals(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     log_mass: float  # of that product, with each site scaled to 1 at the mean
+    repeats: np.ndarray | float = 1.0  # how many rows share each one's work
 
 
 def flat_sites(rows: int) -> Sites:
     return Sites(np.zeros(rows), np.zeros(rows))
+
+
+def _power(repeats: np.ndarray | float, sites: Sites, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """How often each site is divided out. `repeats` is an estimate, which is unstable if too large."""
+    precision = sites.tau * variance / _MAX_SHARED_PRECISION
+    force = np.abs(sites.nu - sites.tau * mean) * np.sqrt(variance) / _MAX_SHARED_FORCE
+    excess = np.maximum(repeats * np.maximum(precision, force), 1.0)
+    return np.maximum(repeats / excess, 1.0)
 
 
 def propagate(
@@ -62,10 +77,11 @@ def propagate(
     """The sites that `marginals` was last called with. The rows have unit variance under the prior."""
     step, last_move = _FIRST_STEP, np.zeros((2, len(lower)))
     for sweep in range(sweeps):
-        mean, variance, log_mass = marginals(sites)
-        slope = sites.nu - sites.tau * mean
-        # The cavity is a row's law under all sites but its own.
-        cavity = 1 / np.clip(1 / variance - sites.tau, 1.0, _MAX_PRECISION)
+        mean, variance, log_mass, repeats = marginals(sites)
+        power = _power(repeats, sites, mean, variance)
+        slope = power * (sites.nu - sites.tau * mean)
+        # The cavity is a row's law under all sites but its own and its repeats.
+        cavity = 1 / np.clip(1 / variance - power * sites.tau, 1.0, _MAX_PRECISION)
         # It is widened to reach the bounds, but not past the prior. Otherwise the rows that the mean violates
         # could all tighten at once, and trap it outside the set. At the solution no row is violated.
         violation = np.maximum(np.maximum(lower - mean, mean - upper), 0.0)
@@ -73,7 +89,8 @@ def propagate(
         sd, centre = np.sqrt(cavity), mean - cavity * slope
         log_masses, shift, share = interval_moments((lower - centre) / sd, (upper - centre) / sd)
         site_mass = 0.5 * np.log(variance / cavity) - 0.5 * cavity * slope**2
-        before, log_probability = sites.log_probability, log_mass + float(np.sum(log_masses - site_mass))
+        before = sites.log_probability
+        log_probability = log_mass + float(np.sum((log_masses - site_mass) / power))
         misses_the_set = bool((violation > np.sqrt(variance)).any())
         sites = Sites(sites.tau, sites.nu, log_probability, mean, variance, misses_the_set)
 
@@ -91,8 +108,8 @@ def propagate(
         swings = np.vdot(move, last_move) < _SWING_COSINE * np.linalg.norm(move) * np.linalg.norm(last_move)
         step = max(step * _STEP_DECAY, _MIN_STEP) if swings else min(step * _STEP_GROWTH, _MAX_STEP)
         last_move = move
-        tau = np.clip((1 / share - 1) / cavity, 0.0, tightest)
-        nu = tau * (centre + sd * shift) + shift / sd
+        tau = np.clip((1 / share - 1) / cavity, 0.0, tightest) / power
+        nu = tau * (centre + sd * shift) + shift / sd / power
         sites = Sites(
             sites.tau + step * (tau - sites.tau), sites.nu + step * (nu - sites.nu), sites.log_probability
         )

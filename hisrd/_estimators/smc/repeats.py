@@ -1,0 +1,53 @@
+"""How many nearly parallel faces share each row's work.
+
+Expectation propagation counts a face once for each row that repeats it. Its Gaussian is then too narrow, is
+pushed away from that face, and can be trapped in a corner. So a row that is one of n gets the nth root of a
+site (power EP: Minka, 2004; Cunningham, Hennig and Lacoste-Julien, 2011).
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ..._numerics.sequences import chunks
+
+# A face repeats another by the share that is their cosine, squared this many times. With 4, the log
+# probability of smooth fields was too low by up to 2.
+_SQUARINGS = 3
+# A smaller cosine counts as this, which is as good as none, and keeps its power from being denormal and slow.
+_MIN_COSINE = 0.01
+# For the same reason, a smaller risk counts as this.
+_MIN_RISK = 1e-12
+# The faces are compared with those of an evenly spaced sample of this many rows for each coordinate. Half as
+# many missed the smaller groups in a simplex.
+_SAMPLED_PER_RANK = 16
+# The sample has at least this many rows, which cost next to nothing.
+_MIN_SAMPLED = 128
+# This many cosines are held at once, so that they stay in the cache.
+_COSINES_AT_ONCE = 2**17
+
+
+def repeats(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """For the riskier face of each row. A face with less risk than that counts only by its share of it.
+
+    The rows have unit length, in coordinates in which the approximation is standard normal.
+    """
+    count, rank = rows.shape
+    # The faces are the upper bounds and then the lower ones, each with its outward normal.
+    normals, distances = np.vstack([rows, -rows], dtype=np.float32), np.append(upper, -lower)
+    risks = np.maximum(special.ndtr(-distances), _MIN_RISK).astype(np.float32)
+    riskier = np.arange(count) + count * (-lower < upper)
+    stride = math.ceil(count / max(_SAMPLED_PER_RANK * rank, _MIN_SAMPLED))
+    sample = np.flatnonzero(np.isfinite(distances) & (np.arange(2 * count) % count % stride == 0))
+    sampled_normals, sampled_risks = normals[sample], risks[sample]
+
+    others = np.empty(count)
+    for start, size in chunks(0, count, _COSINES_AT_ONCE // (len(sample) + 1) + 1):
+        faces = riskier[start : start + size]
+        shares = np.maximum(normals[faces] @ sampled_normals.T, _MIN_COSINE)
+        for _ in range(_SQUARINGS):
+            shares *= shares
+        shares *= np.minimum(sampled_risks / risks[faces, None], 1)
+        others[start : start + size] = shares.sum(axis=1, where=faces[:, None] != sample)
+    return 1 + stride * others
