@@ -85,3 +85,16 @@ def test_draws_do_not_shun_a_repeated_face():
     assert draws.converged and abs(draws.mean[0] - draws.mean[1:].mean()) < 4 * math.hypot(
         *draws.mean_stderr[:2]
     )
+
+
+def test_a_small_polygon_allows_for_the_rounding_of_vertices_between_nearly_parallel_faces():
+    """Each side of a pentagon is bent in its middle. The set has the mass of a disc of the same area."""
+    radius, bend = 1e-3, 3e-6
+    exact = 5 * math.tan(np.pi / 5 - bend / 2) + 5 * math.tan(bend / 2)
+    exact = -np.expm1(-0.5 * radius**2 * exact / np.pi)
+    for turn in np.linspace(0, 1, 10):
+        turns = turn + np.add.outer(np.arange(5) * 2 * np.pi / 5, [0, bend]).ravel()
+        result = hisrd.probability(
+            factor=np.column_stack([np.cos(turns), np.sin(turns)]), upper=radius, seed=0
+        )
+        assert abs(result.probability - exact) < 4 * result.stderr

@@ -4,6 +4,7 @@ The polygon's complement is a sum over its edges of differences of Owen's (1956)
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -27,6 +28,9 @@ _MAX_EDGES = 64
 _ROUNDING = 1e-13
 # Two faces that meet at a smaller angle have a vertex with fewer than ten digits.
 _CLEAR_SINE = 1e-6
+# A vertex is off by this share of its distance, divided by the sine between its faces. That is a few
+# roundings.
+_VERTEX_ROUNDING = 1e-15
 # An angle below this is the rounding of parallel faces.
 _PARALLEL_SINE = 1e-14
 # A face this close to another, or to the origin, cannot be told from it.
@@ -70,6 +74,23 @@ def _independent(polytope: Polytope) -> Estimate:
     return Estimate(OUTSIDE, outside, _ROUNDING * outside)
 
 
+class _Vertex(NamedTuple):
+    along: float  # its edge, from that edge's closest point to the origin
+    error: float
+
+    def doubtful_mass(self, level: float) -> float:
+        """Behind the stretch of its edge on which it may lie."""
+        distance = max(math.hypot(level, self.along), _COINCIDENT)
+        return (
+            self.error
+            * abs(level)
+            / distance
+            / distance
+            * math.exp(-0.5 * distance * distance)
+            / (2 * math.pi)
+        )
+
+
 def _polygon(polytope: Polytope) -> Estimate | None:
     """SRD in the plane: the mass behind an edge is a difference of Owen's T (1956)."""
     faces = [
@@ -80,37 +101,36 @@ def _polygon(polytope: Polytope) -> Estimate | None:
         for sign, level in ((-1.0, low), (1.0, high))
         if math.isfinite(level)
     ]
-    edges = []
+    edges, blur = [], 0.0
     for i, (x, y, level) in enumerate(faces):
-        start, end = -math.inf, math.inf  # They run along the edge, from its closest point to the origin.
+        start, end = _Vertex(-math.inf, 0.0), _Vertex(math.inf, 0.0)
         for j, (x2, y2, level2) in enumerate(faces):
             sine, slack = x * y2 - y * x2, level2 - level * (x * x2 + y * y2)
             if abs(sine) > _CLEAR_SINE:
-                start, end = (start, min(end, slack / sine)) if sine > 0 else (max(start, slack / sine), end)
+                along = slack / sine
+                vertex = _Vertex(along, _VERTEX_ROUNDING * math.hypot(level, along) / abs(sine))
+                start, end = (start, min(end, vertex)) if sine > 0 else (max(start, vertex), end)
             elif abs(sine) > _PARALLEL_SINE or (j != i and abs(slack) < _COINCIDENT):
                 return None  # Two faces nearly coincide, and their vertex is lost in rounding.
             elif j != i and slack < 0:
-                end = -math.inf
-        if start < end:
-            edges.append((level, start, end))
+                end = _Vertex(-math.inf, 0.0)
+        if start.along < end.along:
+            edges.append((level, start.along, end.along))
+            blur += start.doubtful_mass(level) + end.doubtful_mass(level)
     if not edges:
         return IMPOSSIBLE
     levels, starts, ends = np.array(edges).T
     distance = np.maximum(np.abs(levels), 1e-200)
     terms = special.owens_t(distance, np.array([starts, ends]) / distance)
     behind = terms[1] - terms[0]
-    rounding = _ROUNDING * float(np.abs(terms).sum()) + 1e-300
+    rounding = _ROUNDING * float(np.abs(terms).sum()) + blur + 1e-300
     nearest = min(level for _, _, level in faces)
     if min(abs(level) for _, _, level in faces) < _COINCIDENT:
         return None if levels.any() or len(edges) != 2 else _wedge(faces)
-    if nearest > 0:
-        return (
-            from_both_sides(1 - behind.sum(), behind.sum(), rounding)
-            if behind.sum() > _MIN_ROUNDINGS * rounding
-            else None
-        )
-    inside = -float(np.sign(levels) @ behind)
-    return from_both_sides(inside, 1 - inside, rounding) if inside > _MIN_ROUNDINGS * rounding else None
+    total = float(np.sign(levels) @ behind)
+    inside, outside = (1 - total, total) if nearest > 0 else (-total, 1 + total)
+    has_digits = min(inside, outside) > _MIN_ROUNDINGS * rounding
+    return from_both_sides(inside, outside, rounding) if has_digits else None
 
 
 def _wedge(faces: list[tuple[float, float, float]]) -> Estimate | None:
