@@ -7,6 +7,9 @@ from scipy import special, stats
 import hisrd
 from benchmarks import random_calibration, random_cases
 from benchmarks.random_cases import chain, exchangeable, independent, one_factor, polygons
+from hisrd._estimators.smc.estimator import sequential_monte_carlo
+from hisrd._numerics.laws import Gaussian
+from hisrd._standard_form.polytope import Field
 
 
 def uniform_chain(d, rho, lower, upper):
@@ -203,3 +206,21 @@ def test_a_slice_of_the_calibration_on_clusters():
 def test_a_slice_of_the_calibration_of_gradients():
     trials = [random_calibration.gradient_trial(number) for number in range(12)]
     assert all(one.converged and abs(one.score) < 4 for one in trials)
+
+
+@pytest.mark.parametrize("radius", [1e-4, 1e-6, 1e-8])
+def test_a_polygon_too_small_for_the_closed_form_is_sampled(radius):
+    turns = np.arange(5) * 2 * np.pi / 5
+    given = {"factor": np.column_stack([np.cos(turns), np.sin(turns)]), "upper": radius}
+    assert_meets(random_cases.Known(given, math.log(5 * math.tan(np.pi / 5) * radius**2 / (2 * np.pi))))
+
+
+def test_the_particles_of_a_simplex_have_no_rare_heavy_weights():
+    """Each run would otherwise fall short, and only a rare one would make up for that."""
+    known = random_cases.simplex(np.ones(40), 0.5)
+    rows, d = known.arguments["A"], 41
+    field = Field(np.zeros(d), rows, np.zeros(d), np.full(d, 0.5), Gaussian())
+    particles = sequential_monte_carlo(field.polytope())
+    runs = particles(np.random.default_rng(0).random((2, 1500)))[0]
+    runs *= math.exp(particles.log_scale - known.log_inside)
+    assert abs(runs.mean() - 1) < 4 * stats.sem(runs) and stats.skew(runs) < 2
