@@ -71,6 +71,12 @@ def _power(repeats: np.ndarray | float, sites: Sites, mean: np.ndarray, variance
     return np.maximum(repeats / excess, 1.0)
 
 
+def _largest_change(before: Sites, after: Sites) -> float:
+    """Of any row's mean, in deviations, or of the logarithm of its deviation."""
+    shifts = (after.mean - before.mean) / np.sqrt(after.variance)
+    return float(np.abs([shifts, np.log(after.variance / before.variance) / 2]).max())
+
+
 def propagate(
     marginals: Callable[[Sites], Marginals], lower: np.ndarray, upper: np.ndarray, sites: Sites, sweeps: int
 ) -> Sites:
@@ -89,20 +95,20 @@ def propagate(
         sd, centre = np.sqrt(cavity), mean - cavity * slope
         log_masses, shift, share = interval_moments((lower - centre) / sd, (upper - centre) / sd)
         site_mass = 0.5 * np.log(variance / cavity) - 0.5 * cavity * slope**2
-        before = sites.log_probability
         log_probability = log_mass + float(np.sum((log_masses - site_mass) / power))
         misses_the_set = bool((violation > np.sqrt(variance)).any())
-        sites = Sites(sites.tau, sites.nu, log_probability, mean, variance, misses_the_set)
+        before, sites = sites, Sites(sites.tau, sites.nu, log_probability, mean, variance, misses_the_set)
 
         tightest = MAX_TIGHTENING / cavity
         variances = np.maximum([cavity * share, variance], 1 / tightest)
         move = np.array(
             [(centre + sd * shift - mean) / np.sqrt(variance), np.log(variances[0] / variances[1]) / 2]
         )
+        # Repeats can pass their work to and fro for ever, so it is also enough if the rows have come to rest.
+        row_error = min(np.abs(move).max(), _largest_change(before, sites) / step if sweep else np.inf)
         # A shift of the whole field shows little in any one row, but it does show in the probability.
-        settled = (
-            np.abs(move).max() < _SETTLED_ROW and abs(sites.log_probability - before) < _SETTLED_LOG * step
-        )
+        log_error = abs(log_probability - before.log_probability) / step
+        settled = row_error < _SETTLED_ROW and log_error < _SETTLED_LOG
         if settled or sweep + 1 == sweeps or not np.isfinite(move).all():
             break
         swings = np.vdot(move, last_move) < _SWING_COSINE * np.linalg.norm(move) * np.linalg.norm(last_move)
@@ -110,7 +116,5 @@ def propagate(
         last_move = move
         tau = np.clip((1 / share - 1) / cavity, 0.0, tightest) / power
         nu = tau * (centre + sd * shift) + shift / sd / power
-        sites = Sites(
-            sites.tau + step * (tau - sites.tau), sites.nu + step * (nu - sites.nu), sites.log_probability
-        )
+        sites = sites._replace(tau=sites.tau + step * (tau - sites.tau), nu=sites.nu + step * (nu - sites.nu))
     return sites
