@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 
 from hisrd_experiments.problems import poisson, regression
 
+from .random_cases import law_of_squares
+
 # This is the deviation of `spde_precision(256)`, from its eigenvalues.
 SPDE_SD = 1.42669082
 
@@ -53,15 +55,15 @@ def one_factor(
             logs = np.where(risk < 0.5, np.log1p(-np.minimum(risk, 1)), np.log(chance)) @ counts
         return np.array([weights @ np.exp(logs), weights @ -np.expm1(logs)])
 
-    if df or law:  # The same rule converges exponentially in the logarithm of the squared inverse scale.
+    extra = {name: value for name, value in (("df", df), ("law", law)) if value}
+    if extra:  # The same rule converges exponentially in the logarithm of the squared inverse scale.
         logs, step = np.linspace(-40, 6 if df else 25, 260, retstep=True)
         squares = np.exp(logs)
-        density = stats.gamma.pdf(squares, df / 2, scale=2 / df) if df else stats.invgamma.pdf(squares, 1)
+        density = law_of_squares(extra).pdf(squares)
         found = (density * squares * step) @ np.array([given(one) for one in np.sqrt(squares)])
     else:
         found = given(1.0)
     cov = np.outer(loadings, loadings) + np.diag(own**2)
-    extra = {name: value for name, value in (("df", df), ("law", law)) if value}
     return Case({"cov": cov, "lower": lower, "upper": upper} | extra, found[0], found[1], 1e-12 * found.min())
 
 
