@@ -13,7 +13,7 @@ import numpy as np
 from .._engine.estimate import shortfall
 from .._engine.goal import Goal
 from .._engine.without_matrix import estimate_of
-from .._estimators.result import INSIDE, OUTSIDE, Estimate, exp
+from .._estimators.result import INSIDE, OUTSIDE, Estimate, exp, log
 from .._gradients.schemes import replicates
 from .._numerics.laws import Law
 from .._numerics.threads import serial_blas
@@ -105,7 +105,7 @@ def _trial(unit: Field | LargeField, side: str, c: float, goal: Goal, seed: int)
 class _Step(NamedTuple):
     length: float  # on one point's Gumbel scale
     residue: float  # what the probability may still miss p by, apart from the trial's own error
-    per_probability: float  # how far along that scale a unit of probability is, near p
+    log_per_probability: float  # how far along that scale a unit of probability is, near p
 
 
 def _newton_step(trial: _Trial, p: float, miss: float, log_point_slope: float) -> _Step:
@@ -121,7 +121,7 @@ def _newton_step(trial: _Trial, p: float, miss: float, log_point_slope: float) -
     log_odds_apart = math.log(p) - math.log1p(-p) - found.log_of(INSIDE) + found.log_of(OUTSIDE)
     doubt = abs(wanted - reached) * min(trial.slope_error + abs(log_odds_apart), 1.0)
     residue = min(doubt * exp(_log_rate(wanted)), max(p, 1 - p))
-    return _Step((wanted - reached) * exp(-log_slope), residue, exp(-log_slope - _log_rate(wanted)))
+    return _Step((wanted - reached) * exp(-log_slope), residue, -log_slope - _log_rate(wanted))
 
 
 def critical_value(unit: Field | LargeField, side: str, p: float, goal: Goal, seed: int) -> CriticalValue:
@@ -161,7 +161,6 @@ def critical_value(unit: Field | LargeField, side: str, p: float, goal: Goal, se
     else:
         failure = f"the search did not settle in {_MAX_STEPS} steps"
     level_error = math.hypot(found.error, step.residue)
-    stderr = point.c(high) - point.c(low)
-    if step.per_probability < math.inf:
-        stderr = min(stderr, level_error * step.per_probability * exp(point.log_slope(best)))
+    log_stderr = log(level_error) + step.log_per_probability + point.log_slope(best)
+    stderr = exp(log_stderr) if step.log_per_probability < math.inf else math.inf
     return CriticalValue(point.c(best), stderr, level_error, found, failure)
