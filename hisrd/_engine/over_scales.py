@@ -2,7 +2,8 @@
 
 For X = mean + (Z + δ) / s, the event is s (lower − mean) ≤ Z + δ ≤ s (upper − mean). Its probability is
 smooth in the normal score of s, so the trapezoidal rule in that score converges exponentially (Trefethen and
-Weideman, 2014). The rule's error is judged by the rule on every second node.
+Weideman, 2014). The rule's error is the integrand's Fourier transform at one period a step. A lower
+frequency, at which the transform is larger, stands in for that.
 """
 
 import math
@@ -10,14 +11,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._estimators.result import Estimate, from_both_sides
+from .._estimators.result import INSIDE, Estimate, from_both_sides
 from .._numerics.laws import Gaussian, Law
 from .._standard_form.box import LargeField
 from .._standard_form.polytope import Field
 from .goal import DIGITS, Goal
 from .without_matrix import estimate_of
 
-# The nodes start this far apart, where even the coarser rule has eight digits for the normal density itself.
+# That frequency turns by this angle from node to node. A half turn would see only one of its two phases, and
+# could miss a steep rise.
+_FREQUENCY = 0.75 * math.pi
+# The nodes start this far apart, where that estimate of the error is 2e-5 for the normal density itself.
 _FIRST_STEP = 0.5
 # They are brought closer until this, which resolves a noncentrality of a hundred.
 _MIN_STEP = 2.0**-7
@@ -35,6 +39,20 @@ _FIRST_TOL = 0.01
 _MIN_NODE_SAMPLES = 256
 # The nodes are refined, extended or sampled again at most this many times, which is merely safe.
 _MAX_PASSES = 40
+# A node's probability is surely within this many standard errors of its estimate.
+_SURE = 5
+
+
+def _ceilings(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The most that the probability can be at each node, and further from its peak.
+
+    It is log-concave in s (Prékopa, 1973), so once it has surely fallen it cannot rise again.
+    """
+    least, most = values - _SURE * errors, values + _SURE * errors
+    peak = int(least.argmax())
+    fallen = np.where(most < least[peak], most, 1.0)
+    leftwards, rightwards = np.minimum.accumulate(fallen[peak::-1]), np.minimum.accumulate(fallen[peak:])
+    return np.append(leftwards[:0:-1], rightwards)
 
 
 def over_scales(
@@ -62,15 +80,17 @@ def over_scales(
             at(*pair)
             for pair in zip(scores.tolist(), _SAMPLING_SHARE * target / np.sqrt(weights), strict=True)
         ]
-        sides, errors = (
-            np.array([(one.inside, one.outside) for one in nodes]),
-            np.array([one.error for one in nodes]),
-        )
+        sides = np.array([(one.inside, one.outside) for one in nodes])
+        errors = np.array([one.error for one in nodes])
+        ceilings = _ceilings(sides[:, INSIDE], errors)
+        errors = np.minimum(errors, ceilings)
         inside, outside = weights @ sides
-        sampling, beyond = math.hypot(*weights * errors), 2 * float(Gaussian().tail(np.array(reach)))
-        # The two rules differ by the alternating sum, which has the same noise as the sum itself.
-        alternating = (weights * (-1.0) ** np.arange(len(scores))) @ sides[:, int(outside < inside)]
-        rule = max(abs(alternating) - 2 * sampling, 0.0)
+        sampling = math.hypot(*weights * errors)
+        at_the_ends = ceilings[0] + ceilings[-1] if inside < outside else 2.0
+        beyond = float(at_the_ends * Gaussian().tail(np.array(reach)))
+        # The size of a wave in the integrand has the same noise as the sum itself.
+        wave = (weights * np.exp(1j * _FREQUENCY * scores / step)) @ sides[:, int(outside < inside)]
+        rule = max(abs(wave) - 2 * sampling, 0.0)
         was_aimed, target = target < math.inf, goal.target(min(inside, outside))
         error = math.hypot(sampling, rule) + beyond
         if beyond > _TAIL_SHARE * min(target, DIGITS * min(inside, outside)) and reach < _MAX_SCORE:

@@ -42,6 +42,24 @@ def test_one_noncentral_variable_has_scipys_law(bound, df, delta):
     assert abs(found.probability - stats.nct.cdf(bound, df, delta)) <= 4 * found.stderr and found.converged
 
 
+def test_a_steep_rise_in_the_scale_is_seen_wherever_it_lies_between_the_nodes():
+    for bound in np.linspace(10, 15, 101):
+        found = hisrd.probability(cov=1.0, upper=bound, df=1, noncentrality=20, rtol=0.02)
+        assert abs(found.probability - stats.nct.cdf(bound, 1, 20)) <= 4 * found.stderr and found.converged
+
+
+@pytest.mark.parametrize("df", [0.5, 2])
+def test_a_tiny_noncentral_probability_is_not_swamped_by_scales_at_which_rounding_closes_the_bounds(df):
+    found = hisrd.probability(cov=np.eye(22), lower=0.5, upper=0.51, df=df, noncentrality=0.5, rtol=0.01)
+
+    def given(s):
+        chance = stats.norm.cdf(0.51 * s - 0.5) - stats.norm.cdf(0.5 * s - 0.5)
+        return stats.chi.pdf(s, df, scale=df**-0.5) * chance**22
+
+    known = integrate.quad(given, 0, 12, epsabs=0)[0]
+    assert abs(found.probability - known) <= 4 * found.stderr and found.converged
+
+
 def test_the_power_of_many_tests_is_an_integral_over_their_scale():
     delta, names = np.linspace(0, 2, 8), list("abcdefgh")
     given = {"cov": pd.DataFrame(np.eye(8), names, names), "noncentrality": pd.Series(delta, names)[::-1]}
