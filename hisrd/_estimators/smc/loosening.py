@@ -23,7 +23,7 @@ from .sites import Sites
 # A site that shares its work with many others keeps at most this share of its precision, and one that works
 # alone can keep all. On rough fields and chains that cuts the variance by 3 to 50 times.
 _KEPT_SHARED = 0.35
-# For particles, a site with room behind its face keeps at most this share. Its row's tail is exponential.
+# For particles, a narrow row with room behind its face keeps this share, since its tail is exponential.
 # With all of it, simplices lost 0.3 % of their probability, and had up to 40 times the variance.
 _KEPT_WITH_ROOM = 0.5
 # The sites may add this many times the precision of the tail. On 60 problems the variance was least from 0.25
@@ -81,5 +81,6 @@ def loosened(sites: Sites, faces: Polytope | Box, order: np.ndarray, inverse_sca
     tail_variance = interval_moments(np.abs(mean), np.full(len(mean), np.inf))[2]
     kept = kept_share(sites.tau * sites.variance, freedom, added, tail_variance)
     has_room = np.maximum(upper - mean, mean - lower) > _TAIL_LENGTHS * np.sqrt(sites.variance)
-    kept = np.where(has_room, np.minimum(kept, _KEPT_WITH_ROOM), kept)
+    # A row that is nearly as wide as its prior has the prior's tail, and its site may keep more.
+    kept = np.where(has_room, np.minimum(kept, _KEPT_WITH_ROOM + sites.variance), kept)
     return sites._replace(tau=kept * sites.tau, nu=sites.nu - (1 - kept) * sites.tau * mean)
