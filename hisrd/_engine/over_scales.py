@@ -18,8 +18,8 @@ from .._standard_form.polytope import Field
 from .goal import DIGITS, Goal
 from .without_matrix import estimate_of
 
-# That frequency turns by this angle from node to node. A half turn would see only one of its two phases, and
-# could miss a steep rise.
+# The error is judged by a wave that turns by this angle from node to node. At a half turn the nodes would see
+# only one of its two phases, and could miss a steep rise.
 _FREQUENCY = 0.75 * math.pi
 # The nodes start this far apart, where that estimate of the error is 2e-5 for the normal density itself.
 _FIRST_STEP = 0.5

@@ -22,8 +22,8 @@ from .._standard_form.polytope import Field
 
 # The search gives up after this many steps. Bisection alone would have 12 digits by then.
 _MAX_STEPS = 40
-# It starts this far from one point's answer towards Bonferroni's. At a half, large rough fields took three
-# times as long, since their probability is tiny there. At 1, smooth fields took more steps.
+# It starts this far from one point's answer towards Bonferroni's. At a half, large rough fields took up to
+# three times as long, since their probability is tiny there. At 1, smooth fields took more steps.
 _START = 0.75
 # The first step needs only this relative error, since it starts far from the answer.
 _FIRST_RTOL = 0.03

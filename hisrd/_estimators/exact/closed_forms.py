@@ -75,20 +75,14 @@ def _independent(polytope: Polytope) -> Estimate:
 
 
 class _Vertex(NamedTuple):
-    along: float  # its edge, from that edge's closest point to the origin
+    along: float  # how far along its edge it lies, from that edge's closest point to the origin
     error: float
 
     def doubtful_mass(self, level: float) -> float:
-        """Behind the stretch of its edge on which it may lie."""
+        """The mass behind the stretch of the edge on which it may lie."""
         distance = max(math.hypot(level, self.along), _COINCIDENT)
-        return (
-            self.error
-            * abs(level)
-            / distance
-            / distance
-            * math.exp(-0.5 * distance * distance)
-            / (2 * math.pi)
-        )
+        angle = (self.error / distance) * (abs(level) / distance)
+        return angle / (2 * math.pi) * math.exp(-0.5 * distance * distance)
 
 
 def _polygon(polytope: Polytope) -> Estimate | None:
