@@ -4,7 +4,6 @@ The polygon's complement is a sum over its edges of differences of Owen's (1956)
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -74,15 +73,14 @@ def _independent(polytope: Polytope) -> Estimate:
     return Estimate(OUTSIDE, outside, _ROUNDING * outside)
 
 
-class _Vertex(NamedTuple):
-    along: float  # how far along its edge it lies, from that edge's closest point to the origin
-    error: float
-
-    def doubtful_mass(self, level: float) -> float:
-        """The mass behind the stretch of the edge on which it may lie."""
-        distance = max(math.hypot(level, self.along), _COINCIDENT)
-        angle = (self.error / distance) * (abs(level) / distance)
-        return angle / (2 * math.pi) * math.exp(-0.5 * distance * distance)
+def _doubtful_mass(level: float, along: float, cosecant: float) -> float:
+    """The mass behind the stretch of an edge on which rounding may have put its vertex."""
+    if math.isinf(along):
+        return 0.0
+    error = _VERTEX_ROUNDING * math.hypot(level, along) * cosecant
+    distance = max(math.hypot(level, along), _COINCIDENT)
+    angle = (error / distance) * (abs(level) / distance)
+    return angle / (2 * math.pi) * math.exp(-0.5 * distance * distance)
 
 
 def _polygon(polytope: Polytope) -> Estimate | None:
@@ -97,20 +95,20 @@ def _polygon(polytope: Polytope) -> Estimate | None:
     ]
     edges, blur = [], 0.0
     for i, (x, y, level) in enumerate(faces):
-        start, end = _Vertex(-math.inf, 0.0), _Vertex(math.inf, 0.0)
+        # A vertex is a place along the edge, from its closest point to the origin, and the cosecant there.
+        start, end = (-math.inf, 0.0), (math.inf, 0.0)
         for j, (x2, y2, level2) in enumerate(faces):
             sine, slack = x * y2 - y * x2, level2 - level * (x * x2 + y * y2)
             if abs(sine) > _CLEAR_SINE:
-                along = slack / sine
-                vertex = _Vertex(along, _VERTEX_ROUNDING * math.hypot(level, along) / abs(sine))
+                vertex = slack / sine, 1 / abs(sine)
                 start, end = (start, min(end, vertex)) if sine > 0 else (max(start, vertex), end)
             elif abs(sine) > _PARALLEL_SINE or (j != i and abs(slack) < _COINCIDENT):
                 return None  # Two faces nearly coincide, and their vertex is lost in rounding.
             elif j != i and slack < 0:
-                end = _Vertex(-math.inf, 0.0)
-        if start.along < end.along:
-            edges.append((level, start.along, end.along))
-            blur += start.doubtful_mass(level) + end.doubtful_mass(level)
+                end = (-math.inf, 0.0)
+        if start[0] < end[0]:
+            edges.append((level, start[0], end[0]))
+            blur += _doubtful_mass(level, *start) + _doubtful_mass(level, *end)
     if not edges:
         return IMPOSSIBLE
     levels, starts, ends = np.array(edges).T
