@@ -66,6 +66,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "field-gradient-calibration": lambda: random_calibration.table(
         random_calibration.field_gradient_trial, random_calibration.FIELDS, "problems"
     ),
+    "group-calibration": lambda: random_calibration.table(
+        random_calibration.group_trial, random_calibration.GROUPS, "problems"
+    ),
     "band-calibration": lambda: random_calibration.table(
         map_calibration.band_trial, map_calibration.MAPS, "fields"
     ),

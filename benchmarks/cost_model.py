@@ -11,7 +11,7 @@ from tabulate import tabulate
 from hisrd._estimators.conditioning.estimator import Conditioning
 from hisrd._estimators.conditioning.triangle import riskiest_first
 from hisrd._estimators.hybrid.estimator import Hybrid
-from hisrd._estimators.importance import ImportanceSampling
+from hisrd._estimators.importance.estimator import ImportanceSampling
 from hisrd._estimators.protocol import Estimator
 from hisrd._estimators.smc import sequential_monte_carlo
 from hisrd._estimators.smoothing import smoothing

@@ -23,6 +23,7 @@ from .random_cases import (
 from .random_cells import random_cell
 from .random_crowded import random_crowded
 from .random_fields import MOST_POINTS, random_field
+from .random_groups import random_groups
 
 PROBLEMS = 1200
 # The problems from this number on are rough ones, which the others seldom are.
@@ -32,6 +33,7 @@ CLUSTERED = 400
 SCALED = 400
 CELLS = 600
 CROWDED = 600
+GROUPS = 1200
 FIELDS = 300
 IN_BATCHES = 1000
 GRADIENTS = 600
@@ -108,6 +110,10 @@ def field_gradient_trial(number: int, most_points: int = MOST_POINTS) -> Trial:
     return _differentiated(number, *random_field(number, most_points), [])
 
 
+def group_trial(number: int) -> Trial:
+    return _differentiated(number, *random_groups(number), [])
+
+
 def batch_trial(number: int) -> Trial:
     """A problem of up to 40 variables, as a batch of one."""
     _, known = random_problem(number, 40)
@@ -120,9 +126,9 @@ def batch_trial(number: int) -> Trial:
     return _judged(number, result.method.item().partition("(")[0], known, result)
 
 
-def _solved(number: int, known: Known, rtol: float, kind: str = "") -> Trial:
+def _solved(number: int, known: Known, rtol: float, kind: str = "", patience: float = PATIENCE) -> Trial:
     """With a `kind`, the table has a row for each kind of problem and method."""
-    result = hisrd.probability(**known.arguments, rtol=rtol, max_time=PATIENCE, seed=number)
+    result = hisrd.probability(**known.arguments, rtol=rtol, max_time=patience, seed=number)
     method = result.method.partition("(")[0]
     return _judged(number, f"{kind}, {method}" if kind else method, known, result)
 

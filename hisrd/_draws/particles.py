@@ -103,8 +103,7 @@ def _starts(
         if population.log_estimate == -np.inf:
             return -np.inf, np.empty(0), np.empty((0, rank))
         chosen = rng.permutation(_systematic(population.weights, most, rng))
-        kept = population._replace(values=population.values[:, chosen])
-        z = source.coordinates(kept, rng.standard_normal((rank, most)))
+        z = source.coordinates(population._replace(steps=population.steps[:, chosen]), rng)
         law, inverse_scale = source.polytope.law, np.full(most, population.inverse_scale)
         if law.n_scales and source.is_cone:
             inverse_scale = law.inverse_scale(rng.random(most))

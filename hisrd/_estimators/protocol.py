@@ -40,6 +40,9 @@ class Points(NamedTuple):
 
 # A weight, and the sum of as many samples of a derivative.
 Part = tuple[float, Sensitivity]
+# What a sample adds to that sum if it meets a face, and so what is missed if none does. It is given the sizes
+# of the derivatives that were found. Both are by the bounds, as (2, rows).
+Terms = Callable[[np.ndarray], np.ndarray]
 
 
 class Derivative(NamedTuple):
@@ -48,6 +51,7 @@ class Derivative(NamedTuple):
     parts: Callable[[int], Iterator[Part]]  # of the replicate with this number
     finish: Callable[[Sensitivity], Sensitivity] = lambda mean: mean  # to the rows of the caller's faces
     bytes: float = 1.0  # that a replicate needs while it is computed
+    terms: Terms = np.zeros_like
 
 
 class Estimator:

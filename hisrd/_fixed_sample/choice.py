@@ -13,7 +13,8 @@ import numpy as np
 from .._engine.goal import REPLICATES, checked_goal
 from .._estimators.exact.derivative import as_rectangle, exact_derivative, is_gaussian_rectangle
 from .._estimators.result import log
-from .._estimators.smc.derivative import derivative_from_particles, particle_source
+from .._estimators.smc import sequential_monte_carlo
+from .._estimators.smc.derivative import derivative_from_particles
 from .._gradients.driver import replicated
 from .._numerics.laws import Law
 from .._numerics.log_rectangle import log_rectangle
@@ -64,12 +65,12 @@ def _with_particles(polytope: Polytope, plan: Plan) -> LogValue:
     """Sequential Monte Carlo with N particles in all. Resampling makes its noise rough in the problem."""
     seed = int(np.random.default_rng(plan.seed).integers(2**63))
     nothing = LogValue(-math.inf, 0.0, polytope.no_derivative(True))
-    if not (made := particle_source(polytope, seed, max_set_up=plan.N * polytope.rows.size)):
+    if not (source := sequential_monte_carlo(polytope, max_set_up=plan.N * polytope.rows.size)):
         return nothing
-    source, lines = made
     source.particles = 2 ** int(math.log2(max(plan.N // REPLICATES, _MIN_PARTICLES)))
     total, weights = nothing.derivative, []
-    derivative = derivative_from_particles(source, lines, True, 0.0, seed)
+    if not (derivative := derivative_from_particles(source, True, source.log_guess, 0.0, seed)):
+        return nothing
     for weight, one in replicated(derivative, polytope.rows.size, checked_goal(None, None)):
         total = total.plus(one.times(weight))
         weights.append(weight)

@@ -12,7 +12,7 @@ from .._estimators.protocol import MIN_HITS, MISSED_SAMPLES
 from .._estimators.result import INSIDE, OUTSIDE, Estimate, exp
 from .._numerics.threads import serial_blas
 from .._problem.problem import Problem
-from .._standard_form.box import Box, LargeField
+from .._standard_form.box import Box, LargeField, most_widening
 from .._standard_form.polytope import Field, Polytope, Sensitivity
 from .schemes import Replicates, replicates
 from .sums import MAX_KEPT, Replicate, Spread, kept
@@ -43,9 +43,11 @@ def gradients(
     if isinstance(event, LargeField) and isinstance(faces, Polytope):
         event = event.with_exact_sd(faces.index)
     saved: dict[str, list[Replicate]] = {name: [] for name in names}
+    weights: list[float] = []
 
     def to_arguments(weight: float, standard: Sensitivity) -> tuple[float, Named]:
         named = problem.gradients(event.pull_back(faces.index, standard), (*names, *_SIDES))
+        weights.append(weight)
         for name in saved:
             saved[name] += [kept(weight, named[name])] if named[name].size <= MAX_KEPT else []
         return weight, named
@@ -53,9 +55,11 @@ def gradients(
     with serial_blas():
         sampled = replicates(faces, found, wrt_rows, goal, sampler, seed)
         means, errors, inflation = mean_and_error(to_arguments(*one) for one in sampled.estimates)
-    terms = _term_at_each_face(problem.field, means, errors, found, sampled)
-    lower, upper = _missed(problem.field, faces, terms, found.log_bias, sampled.log_unit)
-    missed = problem.sizes_of_terms(lower, upper, names)
+        terms = _term_at_each_face(event, faces.index, means, errors, found, sampled, sum(weights))
+    capped, uncapped = _missed(event, faces, MISSED_SAMPLES * terms, found.log_bias, sampled.log_unit)
+    summable = tuple(filter(saved.get, names))
+    missed = problem.sizes_of_terms(capped[0], capped[1], names)
+    missed_terms = problem.sizes_of_terms(uncapped[0], uncapped[1], summable)
     # The faces that were dropped change a sum of derivatives by about the same share as the value.
     bias = exp(found.log_bias - found.log_smaller) if found.value else 0.0
 
@@ -73,35 +77,42 @@ def gradients(
             name: factor * np.hypot(np.hypot(errors[name], missed[name]), inherited * means[name])
             for name in names
         }
-        for name in filter(saved.get, names):
-            spread = Spread(saved[name], inflation, missed[name], factor, inherited)
+        for name in summable:
+            spread = Spread(saved[name], inflation, missed[name], missed_terms[name], factor, inherited)
             fields["_spreads"][f"{field}gradient", name] = spread
     return fields
 
 
 def _term_at_each_face(
-    field: Field | LargeField, means: Named, errors: Named, found: Estimate, sampled: Replicates
+    field: Field | LargeField,
+    index: np.ndarray,
+    means: Named,
+    errors: Named,
+    found: Estimate,
+    sampled: Replicates,
+    weight: float,
 ) -> np.ndarray:
     """What one sample adds to each bound's derivative, per standard deviation, as (2, rows).
 
-    A sum of rare terms has variance = mean × the size of a term. Quasi-random points have less variance at
-    the faces that they often reach, so at the others a term is at least one point's share of the total.
-    Where the replicates do not differ, the size is that of the derivative of a face whose risk is the value's
-    own error.
+    A sum of rare terms has variance = mean × the size of a term. That tells of the faces that are often met,
+    so at the others a term is at least what the estimator expects. Where the replicates do not differ, the
+    size is that of the derivative of a face whose risk is the value's own error. `weight` is their total.
     """
     sizes, spreads = (np.abs([of[side].ravel() for side in _SIDES]) * field.sd for of in (means, errors))
+    usual = np.zeros(sizes.shape)
+    usual[:, index] = sampled.terms(sizes[:, index]) / (weight or 1.0)
     if not spreads.any():
         hazard = math.sqrt(1 - 2 * min(found.log_error, 0.0)) if found.spread else 0.0
-        return np.full(sizes.shape, hazard * exp(found.log_error - sampled.log_unit))
+        return np.maximum(usual, hazard * exp(found.log_error - sampled.log_unit))
     term = max(float(np.sum(spreads / sizes.sum() * spreads)), _MIN_TERM * float(sizes.max()))
-    share = float(sizes.sum()) / sampled.n_points
-    return np.where(sizes < MIN_HITS * share, max(term, share), term)
+    return np.where(sizes < MIN_HITS * usual, np.maximum(term, usual), term)
 
 
 def _missed(
     field: Field | LargeField, faces: Polytope | Box, terms: np.ndarray, log_bias: float, log_unit: float
-) -> np.ndarray:
-    """How much of the derivatives by `lower` and by `upper` the samples could have missed, as (2, rows).
+) -> tuple[np.ndarray, np.ndarray]:
+    """How much of the derivatives by `lower` and by `upper` the samples could have missed, as (2, rows); and
+    the same without its cap.
 
     A face that few samples reach shows little spread, and one that none does shows none. The face's own
     density caps what it can hide. If it was dropped for its small risk, or rounding has all but closed its
@@ -110,13 +121,16 @@ def _missed(
     sd = np.where(field.sd > 0, field.sd, np.inf)
     slack = np.array([field.mean - field.lower, field.upper - field.mean])
     distance = slack / np.where(field.sd > 0, sd, 1.0)
+    if isinstance(field, LargeField):
+        distance /= most_widening(field.correlation)
     density = np.exp(np.minimum(field.law.log_density(distance) - log_unit, 700.0)) * np.isfinite(distance)
     is_dropped = np.isfinite(distance)
     is_dropped[:, faces.index] &= np.isinf([faces.lower, faces.upper])
     # A face with more risk than the whole bias was dropped because the others imply it.
     is_dropped[is_dropped] = field.law.log_tail(distance[is_dropped]) <= log_bias + _ROUNDING
     is_closed = (field.lower < field.upper) & (slack.sum(axis=0) < _UNRESOLVED * np.abs(slack[0]))
-    return np.where(is_dropped | is_closed, density, np.minimum(MISSED_SAMPLES * terms, density)) / sd
+    terms = np.where(is_dropped | is_closed, density, terms)
+    return np.minimum(terms, density) / sd, terms / sd
 
 
 def mean_and_error(estimates: Iterable[tuple[float, Named]]) -> tuple[Named, Named, float]:

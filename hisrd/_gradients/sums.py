@@ -36,7 +36,8 @@ class Spread:
 
     replicates: list[Replicate]
     inflation: float  # of their weighted standard deviation; infinite if one has all the weight
-    missed: np.ndarray
+    missed: np.ndarray  # the most that the samples could have missed in each entry
+    missed_terms: np.ndarray  # the same, if the entry's own density did not cap it
     factor: float
     inherited: float  # a relative error that all entries share
 
@@ -47,7 +48,13 @@ class Spread:
         flat = np.broadcast_to(weights, self.missed.shape).ravel()
         sums = np.array([one.size * (flat[one.at] @ one.entries) for one in self.replicates])
         deviations = np.sqrt(shares / shares.sum()) * (sums - np.average(sums, weights=shares))
-        spread = math.hypot(
-            self.inflation * math.hypot(*deviations), float(np.abs(weights * self.missed).max())
-        )
+        spread = math.hypot(self.inflation * math.hypot(*deviations), self._missed_in_sum(flat))
         return math.hypot(self.factor * spread, self.inherited * total)
+
+    def _missed_in_sum(self, weights: np.ndarray) -> float:
+        """The samples miss about one term in all. Entries too small to hold it can still share it."""
+        at = np.flatnonzero(weights * self.missed.ravel())
+        terms = self.missed_terms.ravel()[at]
+        sizes, shares = np.abs(weights[at]) * terms, self.missed.ravel()[at] / terms
+        order = np.argsort(-sizes)
+        return float(sizes[order] @ np.diff(np.minimum(np.cumsum(shares[order]), 1.0), prepend=0.0))

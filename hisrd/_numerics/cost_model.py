@@ -23,6 +23,8 @@ ROW = 0.8
 NORMAL_CHORD = 40.0
 # For any other K, the direction and the chord's mass under the χ law cost this much.
 CHI_CHORD = 120.0
+# The mass of a chord through any other centre than the mean costs this much, since it takes a quadrature.
+OFF_CENTRE_CHORD = 400.0
 # Smoothing takes two normal tails for each row.
 SMOOTHED_ROW = 15.0
 # Sequential conditioning draws each coordinate from a truncated normal law.
@@ -96,6 +98,10 @@ def product(rows: int, rank: int) -> float:
 def hybrid(rows: int, rank: int, K: int, n_scales: int) -> float:
     cost = product(rows, rank) + NORMAL * max(K - rank, 0)
     return cost + ((NORMAL_CHORD if K == 1 else CHI_CHORD) + SCALE * n_scales)
+
+
+def line_from_centre(rows: int, rank: int) -> float:
+    return product(rows, rank) + OFF_CENTRE_CHORD
 
 
 def smoothing(rows: int, rank: int, n_scales: int) -> float:

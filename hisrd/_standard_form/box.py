@@ -34,6 +34,11 @@ def is_thin(shape: tuple[int, int]) -> bool:
     return min(shape) <= FEW_POINTS and shape[0] * shape[1] <= _MAX_THIN_ENTRIES
 
 
+def most_widening(field: Implicit) -> np.ndarray:
+    """The true deviations are at most these multiples of the field's `sd`."""
+    return np.ones(field.size) if field.sd_error is None else 1 + _SD_ERRORS * field.sd_error
+
+
 @dataclass(frozen=True)
 class Box(Faces):
     """lower ≤ x[index] ≤ upper, for the field x."""
@@ -62,7 +67,7 @@ class Box(Faces):
         """
         if self.field.sd_error is None:
             return self
-        widening = (1 + _SD_ERRORS * self.field.sd_error[self.index]) ** sign
+        widening = most_widening(self.field)[self.index] ** sign
         lower = np.where(self.lower < 0, self.lower / widening, self.lower * widening)
         upper = np.where(self.upper > 0, self.upper / widening, self.upper * widening)
         return Box(self.field, lower, upper, self.index)

@@ -19,7 +19,7 @@ from hisrd._engine import automatic, race
 from hisrd._estimators.conditioning.estimator import Conditioning
 from hisrd._estimators.conditioning.triangle import riskiest_first
 from hisrd._estimators.hybrid.estimator import Hybrid
-from hisrd._estimators.importance import ImportanceSampling
+from hisrd._estimators.importance.estimator import ImportanceSampling
 from hisrd._estimators.protocol import Offer
 from hisrd._estimators.smc import SequentialMonteCarlo
 from hisrd._estimators.smc.factor_prior import FactorPrior

@@ -87,7 +87,7 @@ class LargeLines(SeededEstimator):
         return float(self._box.risks[is_grazed].sum()) < _NEGLIGIBLE_RISK * min(self._box.total_risk, 1.0)
 
     def derivative(self, work: float, seed: int) -> Derivative:
-        return derivative_on_lines(self._trace, 1, self, work, seed)
+        return derivative_on_lines(self._trace, self._box, self._direction.slopes[:, None], self, work, seed)
 
     def resized(self, relative_variance: float, max_particles: float, max_cost: float) -> "LargeLines":
         if self.particles <= max_particles:

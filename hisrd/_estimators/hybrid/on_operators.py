@@ -27,6 +27,8 @@ from .estimator import masses
 
 # The sphere has this many dimensions, the middle one of those that the automatic choice tries on a matrix.
 _K = 8
+# The derivative's sphere also has this many random axes beyond the modes, in which a row may have no share.
+_BEYOND_MODES = 4
 # One sample has this many remainders.
 _REMAINDERS = 32
 # It has this many lines, which cost about as much as the products of a sparse solver.
@@ -61,11 +63,11 @@ class OperatorHybrid(SeededEstimator):
         )
         self.bytes = 4.0 * np.dtype(float).itemsize * _REMAINDERS * sum(self._field.operator.shape)
 
-    def _trace(self, images: np.ndarray, K: int, seed: Seed) -> tuple[Lines, Chords]:
-        """`images` is F V, or that times a rotation."""
+    def _trace(self, axes: np.ndarray, images: np.ndarray, K: int, seed: Seed) -> tuple[Lines, Chords]:
+        """`images` is F times the axes, or that times a rotation."""
         rng, n = np.random.default_rng(seed), self.particles
-        z = rng.standard_normal((len(self._axes), _REMAINDERS))
-        z -= self._axes @ (self._axes.T @ z)
+        z = rng.standard_normal((len(axes), _REMAINDERS))
+        z -= axes @ (axes.T @ z)
         remainders = (self._field.inverse_sd * (self._field.operator @ z))[self._box.index]
         leading = to_normal(sequence("sobol", images.shape[1], seed)(0, n))
         combinations = unit_columns(rng.standard_normal((_REMAINDERS, n)))
@@ -79,7 +81,7 @@ class OperatorHybrid(SeededEstimator):
         return lines, intersect(lines, self._box.lower, self._box.upper)
 
     def sample(self, seed: int) -> np.ndarray:
-        _, chords = self._trace(self._images, self._K, seed)
+        _, chords = self._trace(self._axes, self._images, self._K, seed)
         return np.mean(masses(chords.entry, chords.exit, self._K, both=True), axis=1)
 
     def resized(self, relative_variance: float, max_particles: float, max_cost: float) -> "OperatorHybrid":
@@ -95,5 +97,9 @@ class OperatorHybrid(SeededEstimator):
         rotation, K = reaching_subspace(
             Polytope(self._images, box.lower, box.upper, box.law, box.index), seed
         )
-        images = rotation.of_rows(self._images)
-        return derivative_on_lines(partial(self._trace, images, K), K, self, work, seed)
+        random = np.random.default_rng((seed, 5)).standard_normal((len(self._axes), _BEYOND_MODES))
+        beyond = np.linalg.qr(np.hstack([self._axes, random]))[0][:, self._axes.shape[1] :]
+        images = (self._field.inverse_sd * (self._field.operator @ beyond))[box.index]
+        images, K = np.hstack([images, rotation.of_rows(self._images)]), K + beyond.shape[1]
+        trace = partial(self._trace, np.hstack([beyond, self._axes]), images, K)
+        return derivative_on_lines(trace, box, images[:, :K], self, work, seed)

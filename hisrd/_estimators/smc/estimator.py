@@ -69,7 +69,12 @@ class Population(NamedTuple):
     log_estimate: float
     inverse_scale: float
     weights: np.ndarray  # of mean 1
-    values: np.ndarray  # for a prior by precision, its rows' values; otherwise z
+    steps: np.ndarray  # (steps, n), the coordinates of the sweep
+    proposal: Proposal
+
+    def values(self, rng: np.random.Generator) -> np.ndarray:
+        """For a prior by precision, its rows' values; otherwise z."""
+        return self.proposal.centre[:, None] + self.proposal.spread(self.steps, rng)
 
 
 class SequentialMonteCarlo(Estimator):
@@ -150,21 +155,20 @@ class SequentialMonteCarlo(Estimator):
             rng,
             whole,
         )
-        values = proposal.centre[:, None] + proposal.spread(found.coordinates) if whole else found.coordinates
-        return Population(found.log_estimate + log_weight, inverse_scale, found.weights, values)
-
-    def coordinates(self, population: Population, filler: np.ndarray) -> np.ndarray:
-        """The particles as z. `filler` is standard normal, and supplies the directions that no row depends
-        on."""
-        if isinstance(self.polytope, Box):  # Its coordinates are its values.
-            return population.values[np.argsort(self.prior.order)]
-        rows = self.polytope.rows
-        if isinstance(self.prior, FactorPrior):
-            return population.values + self.prior.unused(filler)
-        pull = np.empty(population.values.shape)
-        pull[self.prior.order] = self.prior.precision.times(
-            population.values - (rows @ filler)[self.prior.order]
+        return Population(
+            found.log_estimate + log_weight, inverse_scale, found.weights, found.coordinates, proposal
         )
+
+    def coordinates(self, population: Population, rng: np.random.Generator) -> np.ndarray:
+        """The particles as z. The directions that no row depends on are drawn afresh."""
+        values = population.values(rng)
+        if isinstance(self.polytope, Box):  # Its coordinates are its values.
+            return values[np.argsort(self.prior.order)]
+        if isinstance(self.prior, FactorPrior):
+            return values
+        rows, pull = self.polytope.rows, np.empty(values.shape)
+        filler = rng.standard_normal((self.rank, values.shape[1]))
+        pull[self.prior.order] = self.prior.precision.times(values - (rows @ filler)[self.prior.order])
         return filler + rows.T @ pull
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ The sites act on z, whose precision becomes I + Rᵀ diag(tau) R.
 """
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -65,14 +65,6 @@ class FactorPrior:
         shared = repeats(whitened / sd[:, None], (lower - mean) / sd, (upper - mean) / sd)
         return Marginals(mean, sd**2, _log_volume(root) - 0.5 * float(centre @ centre), shared)
 
-    def unused(self, z: np.ndarray) -> np.ndarray:
-        """The part of z that the particles lack, since no row depends on it."""
-        return z - self._span @ (self._span.T @ z)
-
-    @cached_property
-    def _span(self) -> np.ndarray:
-        return linalg.orth(self._polytope.rows.T, rcond=_MIN_DEVIATION)
-
     def fitted(self, lower: np.ndarray, upper: np.ndarray, start: Sites | None) -> Sites:
         marginals = partial(self._marginals, lower, upper)
         return propagate(marginals, lower, upper, start or flat_sites(len(lower)), self._sweeps)
@@ -97,15 +89,26 @@ class FactorPrior:
             False,
             False,
         )
-        to_z = blas.dtrsm(1.0, root, triangle.basis.T, lower=1, trans_a=1)
-        return Proposal(sweep, order, mean[order], _log_volume(root), centre, lambda w: to_z @ w)
+        return Proposal(
+            sweep, order, mean[order], _log_volume(root), centre, partial(_as_z, root, triangle.basis)
+        )
+
+
+def _as_z(
+    root: np.ndarray, basis: np.ndarray, coordinates: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Less its mean. The directions that the sweep leaves out are drawn from the guide."""
+    whitened = rng.standard_normal((basis.shape[1], coordinates.shape[1]))
+    whitened += basis.T @ (coordinates - basis @ whitened)
+    return blas.dtrsm(1.0, root, whitened[: len(root)], lower=1, trans_a=1)
 
 
 def _a_step_for_each_row(polytope: Polytope) -> Triangle:
+    """Each row gets a little noise of its own, whose coordinates follow the polytope's in the basis."""
     order = local_order(polytope.rows @ polytope.rows.T)
     padded = np.hstack([polytope.rows[order], _MIN_DEVIATION * np.eye(len(order))])
     basis, upper = linalg.qr(padded.T, mode="economic", overwrite_a=True, check_finite=False)
-    return Triangle(upper.T, order, np.arange(len(order) + 1), basis[: polytope.rank].T)
+    return Triangle(upper.T, order, np.arange(len(order) + 1), basis.T)
 
 
 def _log_volume(root: np.ndarray) -> float:

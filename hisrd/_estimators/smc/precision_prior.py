@@ -94,7 +94,7 @@ class PrecisionPrior:
         sweep = laid_out(
             coefficients, np.arange(d + 1), step_sd[::-1], sites.tau[::-1], slope[::-1], True, single
         )
-        return Proposal(sweep, self.order[::-1], mean[::-1], log_volume, mean, lambda x: x[::-1])
+        return Proposal(sweep, self.order[::-1], mean[::-1], log_volume, mean, lambda x, _: x[::-1])
 
 
 def _as_chain(rows: np.ndarray, order: np.ndarray, size: int) -> PrecisionPrior:

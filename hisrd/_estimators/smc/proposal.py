@@ -39,10 +39,10 @@ class Proposal(NamedTuple):
     order: np.ndarray  # the polytope's rows, as the sweep has them
     mean: np.ndarray  # in that order
     log_volume: float  # half the log determinant of its covariance, less that of the prior's
-    # A particle is centre + spread(its coordinates): the rows' values if the sweep is autoregressive, and
-    # otherwise z.
+    # A particle is centre + spread(its coordinates, a generator): the rows' values if the sweep is
+    # autoregressive, and otherwise z.
     centre: np.ndarray
-    spread: Callable[[np.ndarray], np.ndarray]
+    spread: Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
     @property
     def log_mass(self) -> float:

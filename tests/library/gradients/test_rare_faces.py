@@ -5,6 +5,8 @@ import pytest
 from scipy import special, stats
 
 import hisrd
+from benchmarks.random_calibration import group_trial
+from benchmarks.random_groups import cluster, singles, together, wave
 
 LAWS = [
     pytest.param({}, stats.norm(), id="gaussian"),
@@ -49,6 +51,33 @@ def test_errors_cover_the_derivatives_by_far_bounds(size, nearest):
     found = hisrd.probability(cov=cov, upper=upper, gradient="upper", seed=0)
     misses = np.abs(found.gradient["upper"] - by_upper(loadings, upper))
     np.testing.assert_array_less(misses, 4 * found.gradient_stderr["upper"])
+
+
+BESIDE_A_CROWD = {
+    "plain lines": [wave(1200, 3.1, 2), singles(4.2, 250)],
+    "lines through failures": [wave(1600, 3.9), singles(5.1, 300)],
+    "lines within a small set": [cluster(20, 0.999, -3.0), wave(30, 4.5, 7)],
+    "particles along each row": [cluster(60, 0.99, -3.5), cluster(30, 0.995, 4.5, 5)],
+}
+
+
+@pytest.mark.parametrize("scheme", BESIDE_A_CROWD)
+def test_errors_cover_a_group_that_the_samples_seldom_meet(scheme):
+    known = together(BESIDE_A_CROWD[scheme])
+    above, below = known.moved("upper", 1e-3), known.moved("upper", -1e-3)
+    is_moved, exact = (
+        above.arguments["upper"] > known.arguments["upper"],
+        (above.log_inside - below.log_inside) / 2e-3,
+    )
+    for seed in range(3):
+        found = hisrd.probability(**known.arguments, tol=1e-3, gradient="upper", seed=seed)
+        slope, error = found.gradient_sum("upper", is_moved, "log_probability")
+        assert abs(slope - exact) < 4 * error
+
+
+def test_a_slice_of_the_calibration_on_groups():
+    trials = [group_trial(number) for number in range(8)]
+    assert all(one.converged and abs(one.score) < 4 for one in trials)
 
 
 def test_an_impossible_event_has_no_slope_and_no_error():

@@ -8,17 +8,19 @@ import copy
 
 import numpy as np
 
-from .._numerics import cost_model
-from .._numerics.compiling import helper, kernel
-from .._numerics.float32_normal import normal_in
-from .._numerics.laws import further_out
-from .._numerics.tiles import TILE, Tiles, in_single_precision, plain, product
-from .._standard_form.polytope import Polytope
-from .protocol import MAYBE_SMALL, Estimator, Offer, Points, Situation
-from .result import OUTSIDE, scale_for
+from ..._numerics import cost_model
+from ..._numerics.compiling import helper, kernel
+from ..._numerics.float32_normal import normal_in
+from ..._numerics.laws import further_out
+from ..._numerics.tiles import TILE, Tiles, in_single_precision, plain, product
+from ..._standard_form.polytope import Polytope
+from ..protocol import MAYBE_SMALL, Estimator, Offer, Points, Situation
+from ..result import OUTSIDE, scale_for
 
 # If all risks add up to less than this, importance sampling is tried first.
 _SURELY_RARE = 1e-3
+# This many points tell which rows fail in a crowd. That is as many as the smallest gradient has.
+_TRIAL_POINTS = 256
 
 
 @helper
@@ -118,6 +120,17 @@ class ImportanceSampling(Estimator):
             counts,
         )
         return Points(z, inverse_scale, self.weight_bound / np.maximum(counts, 1))
+
+    def usual_weights(self) -> np.ndarray:
+        """For each row, of the points that violate it. It is the bound if a trial has none."""
+        p, rng = self.polytope, np.random.default_rng(0)
+        hits, totals = np.zeros((2, len(p.rows)))
+        for _ in range(_TRIAL_POINTS // TILE):
+            z, inverse_scale, weights = self.points(rng.random((self.dimension, TILE)))
+            values = p.rows @ (z / inverse_scale)
+            violated = (values < p.lower[:, None]) | (values > p.upper[:, None])
+            hits, totals = [hits, totals] + np.array([np.ones(TILE), weights]) @ violated.T
+        return np.where(hits > 0, totals / np.maximum(hits, 1), self.weight_bound)
 
     def __call__(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         outside = self.points(uniforms).weights
