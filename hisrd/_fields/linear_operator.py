@@ -102,17 +102,17 @@ class Operator:
         return axes @ turn, images @ turn
 
 
-def _sampled_deviations(operator: Operator) -> tuple[np.ndarray, np.ndarray]:
+def _sampled_deviations(operator: Operator, draws: int = _VARIANCE_DRAWS) -> tuple[np.ndarray, np.ndarray]:
     """With their relative standard errors."""
     (size, rank), rng = operator.shape, np.random.default_rng(0).spawn(1)[0]
     axes, images = operator.modes(np.ones(size))
     beyond = np.zeros(size)
-    for _, count in chunks(0, _VARIANCE_DRAWS, _AT_ONCE):
+    for _, count in chunks(0, draws, _AT_ONCE):
         z = rng.standard_normal((rank, count))
-        beyond += np.square(operator @ z - images @ (axes.T @ z)).sum(axis=1) / _VARIANCE_DRAWS
+        beyond += np.square(operator @ z - images @ (axes.T @ z)).sum(axis=1) / draws
     variances = np.square(images).sum(axis=1) + beyond
     shares = np.divide(beyond, variances, out=np.zeros(size), where=variances > 0)
-    return np.sqrt(variances), shares / math.sqrt(2 * _VARIANCE_DRAWS)
+    return np.sqrt(variances), shares / math.sqrt(2 * draws)
 
 
 class OperatorField(Implicit):
@@ -130,6 +130,18 @@ class OperatorField(Implicit):
         self.inverse_sd = np.divide(1.0, self.sd, out=np.zeros(self.size), where=self.sd > 0)[:, None]
         self.draw_cost = self.independent_cost = cost_model.OPERATOR_ENTRY * sum(operator.shape)
 
+    def products_for(self, points: np.ndarray, error: float) -> int:
+        """How many give these points' deviations to this relative error. One for each point is exact."""
+        present = 0.0 if self.sd_error is None else float(self.sd_error[points].max())
+        return 0 if present <= error else int(min(_VARIANCE_DRAWS * (present / error) ** 2, len(points)))
+
+    def sharper_deviations(self, points: np.ndarray, error: float) -> np.ndarray:
+        """At these points, to this relative error."""
+        products = self.products_for(points, error)
+        if products == len(points):
+            return self.operator.row_norms(points)
+        return (_sampled_deviations(self.operator, products)[0] if products else self.sd)[points]
+
     def draws(self, rng: np.random.Generator, n: int, real: type) -> np.ndarray:
         return self.independent_draws(rng, n).astype(real, copy=False)
 
@@ -140,10 +152,13 @@ class OperatorField(Implicit):
         pulled = self.operator.adjoint(self.inverse_sd * weights[:, None])
         return (self.inverse_sd * (self.operator @ pulled))[:, 0]
 
+    def columns(self, points: np.ndarray) -> np.ndarray:
+        """The covariances of all points with these."""
+        return self.inverse_sd * (self.operator @ (self.inverse_sd[points] * self.operator[points]).T)
+
     def block(self, points: np.ndarray) -> np.ndarray:
-        found, scales = np.empty((len(points), len(points))), self.inverse_sd[points]
+        found = np.empty((len(points), len(points)))
         for start, count in chunks(0, len(points), _AT_ONCE):
-            some = slice(start, start + count)
-            found[:, some] = (self.operator @ self.operator[points[some]].T)[points] * scales * scales[some].T
+            found[:, start : start + count] = self.columns(points[start : start + count])[points]
         # An iterative solver's products need not be symmetric to rounding.
         return (found + found.T) / 2

@@ -14,6 +14,7 @@ from .._engine.goal import REPLICATES, Goal
 from .._estimators.exact.derivative import exact_derivative, has_closed_form
 from .._estimators.hybrid.on_large_fields import LargeLines
 from .._estimators.hybrid.on_operators import OperatorHybrid
+from .._estimators.importance.by_products import OperatorImportance
 from .._estimators.protocol import SMALL, Derivative, Part, Terms
 from .._estimators.result import IMPOSSIBLE, Estimate, scale_for
 from .._estimators.smc import SequentialMonteCarlo
@@ -84,6 +85,8 @@ def replicates(
     def of_logarithm(derivative: Derivative) -> Replicates:
         return of_probability(derivative, found.log_smaller)._replace(of_logarithm=True)
 
+    if isinstance(found.estimator, OperatorImportance):
+        return of_probability(found.estimator.derivative(work, seed), found.log_scale)
     if isinstance(faces, Box) and faces.field.argument == "factor":
         lines = found.estimator if isinstance(found.estimator, OperatorHybrid) else OperatorHybrid(faces)
         return of_probability(lines.derivative(work, seed), 0.0)

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import hisrd
 from benchmarks.random_cases import chain_log_probability
+from benchmarks.random_groups import cluster, singles, together
 
 D, RHO = 1800, 0.99
 FIRST = np.append(1.0, np.full(D - 1, np.sqrt(1 - RHO**2)))[:, None]
@@ -47,6 +48,34 @@ def test_value_and_gradient(levels, goal, method):
         < 4 * error + 1e-3 * slope
         < 0.5 * slope
     )
+
+
+@pytest.mark.parametrize("level", [5.5, 30.0])
+@pytest.mark.parametrize("side", ["lower", "upper"])
+def test_a_rare_failure_among_more_points_than_a_matrix_holds(level, side):
+    """Three faces share every failure. At 30 deviations, estimates of those would be too rough."""
+    known = together([singles(level, 4100, repeats=3)], as_operator=True)
+    sign = 1 if side == "upper" else -1
+    bound = {side: sign * level}
+    found = hisrd.probability(factor=known.arguments["factor"], **bound, rtol=0.05, gradient=side, seed=0)
+    slope, error = found.gradient_sum(side, -sign, "log_complement")
+    assert found.converged and found.method == "importance" and abs(known.score(found)) < 4
+    assert abs(slope - stats.norm.pdf(level) / stats.norm.sf(level)) < 4 * error < 0.5 * slope
+
+
+def test_the_gradient_reaches_points_that_have_no_share_in_the_leading_modes():
+    known = together([cluster(30, 0.99, 3.0, 60), singles(3.8, 800)], as_operator=True)
+    found = hisrd.probability(**known.arguments, tol=3e-3, gradient="upper", seed=0)
+    slope, error = found.gradient_sum("upper", known.arguments["upper"] > 3.5)
+    assert found.method.startswith("hisrd") and abs(known.gradient_score(found, "upper")) < 4
+    assert error < slope / 2
+
+
+def test_a_gradient_from_too_few_failures_has_an_error_to_match():
+    known = together([singles(5.5, 2000)], as_operator=True)
+    found = hisrd.probability(**known.arguments, max_samples=500, tol=0.1, gradient="upper", seed=0)
+    slope, error = found.gradient_sum("upper")
+    assert abs(slope - 2000 * stats.norm.pdf(5.5)) < 2 * error
 
 
 def test_a_band_holds_for_the_deviations_that_it_reports():
