@@ -46,6 +46,8 @@ _GROWTH = 4
 _FREE_SET_UP = 6e8
 # Choosing an estimator may take this share of a time limit.
 _RACE_TIME = 0.3
+# It may take this share of the rest if no pilot will do. In vain, that makes the error 1.4 times as large.
+_OVERTIME = 0.5
 # A fast machine does this much work in a second. It says what error a time limit could allow.
 _FAST_WORK_PER_SECOND = 4e9
 # Choosing may take this share of the final run's work, so that it never adds much.
@@ -79,7 +81,7 @@ class _Race:
     def __init__(self, goal: Goal) -> None:
         self.pilots: list[Run] = []
         self._whole_goal, self._goal, self._spent = goal, goal.within(_RACE_TIME), 0.0
-        self._budget = work_allowed(goal)
+        self._budget, self._is_in_overtime = work_allowed(goal), False
         self._numbers = count()  # These go into the pilots' seeds.
         # Aims and forecasts are kept for as long as the pilots have the same points.
         self._aims: dict[tuple[tuple[Run, int], ...], float] = {}
@@ -150,6 +152,14 @@ class _Race:
         hopeful = [pilot for pilot in self.pilots if pilot.has_seen_both_sides]
         findings.work_left = min([*map(self.work, hopeful), findings.max_set_up])
 
+    def _allow_overtime(self) -> None:
+        """Once, if the race's time is up and no pilot could reach the goal in the rest. Another might."""
+        if not self._goal.late or self._is_in_overtime:
+            return
+        target = self._whole_goal.log_target(best_estimate(self.pilots).log_smaller)
+        if min(pilot.work_for(target) for pilot in self.pilots) > work_allowed(self._whole_goal):
+            self._goal, self._is_in_overtime = self._whole_goal.within(_OVERTIME), True
+
     def try_offers(self, findings: Findings, offers: list[Offer], sampler: str, seed: int) -> None:
         """Pilot the offers in turn, until more would not pay. Those that are taken up leave the list."""
         last_priority = math.inf
@@ -169,6 +179,7 @@ class _Race:
             latest = pilot.estimate()
             if latest.value and latest.inside < estimator.ends_race_below:
                 last_priority = offer.priority
+            self._allow_overtime()
             enough = self._goal.late or findings.work_left < _OFFER_WORK + _OFFER_PILOTS * pilot.work
             if enough and latest.inside >= estimator.followed_up_below:
                 return
