@@ -54,6 +54,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "crowded-calibration": lambda: random_calibration.table(
         random_calibration.crowded_trial, random_calibration.CROWDED, "problems"
     ),
+    "convex-calibration": lambda: random_calibration.table(
+        random_calibration.convex_trial, random_calibration.CONVEX, "sets"
+    ),
     "field-calibration": lambda: random_calibration.table(
         random_calibration.field_trial, random_calibration.FIELDS
     ),

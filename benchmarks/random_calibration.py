@@ -21,6 +21,7 @@ from .random_cases import (
     random_volume,
 )
 from .random_cells import random_cell
+from .random_convex import random_convex
 from .random_crowded import random_crowded
 from .random_fields import MOST_POINTS, random_field
 from .random_groups import random_groups
@@ -33,6 +34,7 @@ CLUSTERED = 400
 SCALED = 400
 CELLS = 600
 CROWDED = 600
+CONVEX = 350
 GROUPS = 1200
 FIELDS = 300
 IN_BATCHES = 1000
@@ -41,6 +43,8 @@ GRADIENTS = 600
 _MANY = 500
 # A problem gets this many seconds.
 PATIENCE = 60.0
+# A convex constraint gets fewer, since those that take longer seldom converge at all.
+_CONVEX_PATIENCE = 10.0
 # These kinds of problem have exact derivatives. The first three are among those of `random_problem`.
 _DIFFERENTIABLE: dict[str, Callable[[int], Known]] = {
     "chains": lambda number: random_problem(len(KINDS) * number, 300)[1],
@@ -90,6 +94,11 @@ def cell_trial(number: int) -> Trial:
 def crowded_trial(number: int) -> Trial:
     kind, known = random_crowded(number)
     return _solved(number, known, 0.02)._replace(method=kind)
+
+
+def convex_trial(number: int) -> Trial:
+    kind, known = random_convex(number)
+    return _solved(number, known, 0.02, patience=_CONVEX_PATIENCE)._replace(method=kind)
 
 
 def field_trial(number: int, most_points: int = MOST_POINTS) -> Trial:

@@ -61,14 +61,12 @@ class Known(NamedTuple):
         return float((found - exact) / math.hypot(error, _DIFFERENCE_ERROR * max(abs(exact), 1.0)))
 
 
-def _log_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def log_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     near, far = special.log_ndtr(-np.maximum(low, -high)), special.log_ndtr(-np.maximum(high, -low))
     return near + np.log1p(-np.exp(far - near) * (1 - 1e-16))
 
 
-def _log_integral(
-    log_integrand: Callable[[np.ndarray], np.ndarray], low: float, high: float, n: int
-) -> float:
+def log_integral(log_integrand: Callable[[np.ndarray], np.ndarray], low: float, high: float, n: int) -> float:
     """The trapezoidal rule, narrowed until the integrand fills it. It then converges exponentially."""
     while True:
         x, step = np.linspace(low, high, n, retstep=True)
@@ -129,7 +127,7 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
     def given(inverse_scale: float, outside: bool) -> float:
         def log_integrand(z: np.ndarray) -> np.ndarray:
             low, high = ((inverse_scale * bound - loadings * z[:, None]) / own for bound in (lower, upper))
-            logs = _log_mass(low, high) @ counts
+            logs = log_mass(low, high) @ counts
             if outside:
                 risks = np.logaddexp(special.log_ndtr(low), special.log_ndtr(-high))
                 rare = special.logsumexp(risks, b=counts, axis=1)
@@ -137,7 +135,7 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
             return logs + stats.norm.logpdf(z)
 
         reach = 12 + inverse_scale * 10 * np.abs(kinds[:, 1:][np.isfinite(kinds[:, 1:])]).max()
-        return _log_integral(log_integrand, -reach, reach, 2001 if outside or not law else 301)
+        return log_integral(log_integrand, -reach, reach, 2001 if outside or not law else 301)
 
     def over_scales(logs: np.ndarray) -> np.ndarray:
         squares = law_of_squares(law)
@@ -146,7 +144,7 @@ def one_factor(kinds: np.ndarray, counts: np.ndarray, matrix: bool = True, **law
     def moved(by: str, step: float) -> Known:
         return one_factor(kinds + step * (np.array(["cov", "lower", "upper"]) == by), counts, **law)
 
-    log_inside = _log_integral(over_scales, -30, 30, 161) if law else given(1.0, False)
+    log_inside = log_integral(over_scales, -30, 30, 161) if law else given(1.0, False)
     log_outside = given(1.0, True) if log_inside > -1e-3 and not law else math.nan
     if not matrix:
         return Known({}, log_inside, log_outside)
@@ -183,13 +181,13 @@ def polygons(rng: np.random.Generator, count: int, faces: int, distance: float, 
         reach = 1 / (np.cos(angles[:, None] - turns) / own).max(axis=1)
         along = centre[0] * np.cos(angles) + centre[1] * np.sin(angles)
         radial = np.exp(-(along**2) / 2) - np.exp(-((along + reach) ** 2) / 2)
-        radial -= along * math.sqrt(2 * np.pi) * np.exp(_log_mass(along, along + reach))
+        radial -= along * math.sqrt(2 * np.pi) * np.exp(log_mass(along, along + reach))
         total += math.log(np.mean(radial * np.exp((along**2 - centre @ centre) / 2)))
     factor = linalg.block_diag(*blocks) @ np.linalg.qr(rng.standard_normal((2 * count, 2 * count)))[0]
     return Known({"factor": factor, "upper": np.concatenate(levels)}, total)
 
 
-def _log_cdf_from_transform(log_transform: Callable[[np.ndarray], np.ndarray], level: float) -> float:
+def log_cdf_from_transform(log_transform: Callable[[np.ndarray], np.ndarray], level: float) -> float:
     """log P(Y ≤ level) for a positive Y, from log E exp(−s Y).
 
     Bromwich's integral is taken along a hyperbola through its saddle point, where nothing cancels.
@@ -215,7 +213,7 @@ def simplex(sd: np.ndarray, size: float) -> Known:
 
     A = np.vstack([np.eye(len(sd)), np.ones(len(sd))])
     return Known(
-        {"cov": sd**2, "A": A, "lower": 0.0, "upper": size}, _log_cdf_from_transform(log_transform, size)
+        {"cov": sd**2, "A": A, "lower": 0.0, "upper": size}, log_cdf_from_transform(log_transform, size)
     )
 
 
@@ -227,7 +225,7 @@ def ball(mean: np.ndarray, sd: np.ndarray, radius: float) -> Known:
         return (-0.5 * np.log(widened) - s[:, None] * mean**2 / widened).sum(axis=1)
 
     given = {"mean": mean, "cov": sd**2, "constraint": lambda x: x @ x - radius**2}
-    return Known(given, _log_cdf_from_transform(log_transform, radius**2))
+    return Known(given, log_cdf_from_transform(log_transform, radius**2))
 
 
 def random_bounds(rng: np.random.Generator, d: int) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from ..result import scale_for
 from .chords import ConvexEvent
 from .quadratic_model import boundary_model, tilted_law
 
-# The proposal is fitted in at most this many rounds, which is merely safe.
+# The proposal is fitted in at most this many rounds. Three times as many were seen to gain nothing.
 _MAX_FITS = 12
 # Each round has this many lines, so that a share of a few percent is still enough for a fit.
 _FIT_SAMPLES = 4096
@@ -43,6 +43,12 @@ _GROWTHS = (0.0, 0.5, 1.0)
 _MAX_STRETCH = 1e100
 # A proposal that misses the set is halved at most this many times, to a hundred-millionth.
 _MAX_HALVINGS = 27
+# The weights' tail is judged on this many rounds of fresh lines, which gives its index to about 0.05.
+_JUDGED_ROUNDS = 4
+# The tail is this share of those lines.
+_TAIL_SHARE = 0.01
+# With a larger index, no affordable run has an error bar to trust (Vehtari and others, 2024).
+_MAX_TAIL_INDEX = 0.7
 # These powers of the weights are tried in turn, until enough lines count.
 _TEMPERING = (1.0, 0.5, 0.25, 0.1, 0.0)
 # A fitted change counts once its square is this many times its variance, which is two standard errors.
@@ -62,6 +68,12 @@ _PAST_THE_POINT = 0.1
 def _log_ratio(y: np.ndarray, centre: np.ndarray | float, sd: np.ndarray | float) -> np.ndarray:
     """Of the density of independent normal coordinates to the standard normal one, for each column of y."""
     return np.asarray((0.5 * (y**2 - ((y - centre) / sd) ** 2) - np.log(sd)).sum(axis=0))
+
+
+def _tail_index(log_values: np.ndarray) -> float:
+    """Hill's (1975) estimate. The values have moments below the order 1 / index."""
+    threshold, *tail = np.sort(log_values)[-int(_TAIL_SHARE * len(log_values)) :]
+    return float(np.mean(tail) - threshold) if threshold > -np.inf else math.inf
 
 
 class _Normal(NamedTuple):
@@ -124,7 +136,10 @@ class AroundLikeliestPoint(Estimator):
             self._inverse_scale(self._score.centre) * (centre @ axes[:, 1:])[:, None], widths[:, None]
         )
         self._growth = _GROWTHS[-1]
-        self.log_scale = scale_for(self._fit())
+        log_guess, is_even = self._fit()
+        self.log_scale = scale_for(log_guess)
+        if not is_even and self._has_heavy_tail():
+            self.caveat = "the samples fit the set badly, so the value may be far too small"
 
     def _inverse_scale(self, scores: np.ndarray) -> np.ndarray:
         if not len(scores):
@@ -157,8 +172,16 @@ class AroundLikeliestPoint(Estimator):
         log_masses[meets] = log_interval(Gaussian(), entry[meets], exit[meets])[0]
         return _Lines(scores, across, log_weights + log_masses)
 
-    def _fit(self) -> float:
-        """Returns a first estimate of the log probability."""
+    def _has_heavy_tail(self) -> bool:
+        """A proposal that covers only a part of the set can have a small spread, but not a light tail."""
+        uniforms = np.random.default_rng(1).random
+        rounds = [
+            self._lines(uniforms((self.dimension, _FIT_SAMPLES))).log_values for _ in range(_JUDGED_ROUNDS)
+        ]
+        return _tail_index(np.concatenate(rounds)) > _MAX_TAIL_INDEX
+
+    def _fit(self) -> tuple[float, bool]:
+        """Returns a first estimate of the log probability, and whether the weights came out even."""
         rng = np.random.default_rng(0)
         guess, fits, halvings = 0.0, 0, 0
         while fits < _MAX_FITS and halvings < _MAX_HALVINGS:
@@ -176,9 +199,9 @@ class AroundLikeliestPoint(Estimator):
                 if (effective := 1 / (weights @ weights)) >= _MIN_EFFECTIVE:
                     break
             if (power == 1 and effective > _AMPLE_EFFECTIVE * len(logs)) or self.dimension == 1:
-                break
+                return guess, True
             self._refit(lines, weights)
-        return guess
+        return guess, False
 
     def _refit(self, lines: _Lines, weights: np.ndarray) -> None:
         given_scale = self._across_at(lines.scores, self._growth)

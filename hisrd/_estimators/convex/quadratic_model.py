@@ -10,7 +10,7 @@ from scipy import optimize
 
 from ..._numerics.compiling import clock
 from ..._numerics.tracing import double_precision
-from .chords import ConvexEvent
+from .chords import ConvexEvent, reach_of
 
 # The penalty grows tenfold every second round. These rounds allow a slope 1e8 times smaller on the boundary
 # than at the mean.
@@ -51,9 +51,11 @@ def tilted_law(model: Quadratic) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _on_the_boundary(event: ConvexEvent, direction: np.ndarray) -> np.ndarray:
-    """The further end of the chord through the mean in this direction."""
+    """The further end of the chord through the mean in this direction, of those that lie within reach."""
+    direction = direction / np.linalg.norm(direction)
     ends = event.chords(event.factor, direction[:, None], np.ones(1), event.rank)[:, 0]
-    return ends[np.abs(ends).argmax()] * direction / np.linalg.norm(direction)
+    distances = np.abs(ends) * (np.abs(ends) < reach_of(event.rank) - _CLOSE_ENOUGH)
+    return ends[distances.argmax()] * direction
 
 
 def boundary_model(event: ConvexEvent) -> tuple[Quadratic, float]:

@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 import hisrd
+from benchmarks.random_calibration import convex_trial
+from benchmarks.random_convex import random_convex
 
 
 @pytest.mark.parametrize("shift", [0.5, 2.0])  # the second puts the mean outside the ball
@@ -90,6 +92,28 @@ def test_a_convex_function_needs_no_slope_inside_its_set_or_at_the_mean(name):
 def test_a_far_cone():
     result = hisrd.probability(cov=np.eye(4), constraint=lambda x: cone(x, 4.0), rtol=0.02, seed=0)
     assert result.converged and abs(result.probability - inside_cone(4.0)) < 4 * result.stderr
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_small_unbounded_set_around_the_mean_in_any_unit(unit):
+    def slab(x):
+        return unit * jnp.maximum(jnp.abs(x[1]) - 0.01, 100 * (x[0] - 1e-5))
+
+    result = hisrd.probability(cov=np.eye(3), constraint=slab, rtol=0.02, seed=0)
+    exact = stats.norm.cdf(1e-5) * (2 * stats.norm.cdf(0.01) - 1)
+    assert result.converged and abs(result.probability - exact) < 4 * result.stderr
+
+
+def test_lines_that_find_only_a_part_of_the_set_are_not_trusted():
+    """Of this shortfall in 15 variables they find a quarter, with a spread of 12 %."""
+    known = random_convex(270)[1]
+    result = hisrd.probability(**known.arguments, max_samples=70_000, seed=0)
+    assert result.converged and abs(result.probability - np.exp(known.log_inside)) < 4 * result.stderr
+
+
+def test_a_slice_of_the_calibration():
+    trials = [convex_trial(number) for number in (1, 2, 3)]
+    assert all(one.converged and abs(one.score) < 4 for one in trials)
 
 
 def test_a_constraint_that_jumps_on_the_boundary_has_a_value_and_no_gradient():
