@@ -25,7 +25,7 @@ _DRAWS = 8
 # The logarithm of an estimated risk has at most this standard error. It adds 0.6 to the relative variance.
 _LOG_RISK_ERROR = 0.7
 # The derivative is the mass in a layer this many deviations thick. Repeated faces then share it whatever
-# their rounding, and the bias is below 1e-4 up to 40 deviations out.
+# their rounding. The density is all but constant across it.
 _LAYER = 1e-3
 
 
@@ -64,7 +64,7 @@ class OperatorImportance(SeededEstimator):
         self.bytes = 4.0 * np.dtype(float).itemsize * _FACES * sum(box.field.operator.shape)
 
     def _faces(self, rng: np.random.Generator) -> Iterator[_Face]:
-        index, chances = self._box.index, np.exp(self._log_chances)
+        index, chances = self._box.index, special.softmax(self._log_chances)
         sides, rows = np.divmod(rng.choice(chances.size, _FACES, p=chances.ravel()), len(index))
         for side, row, cov in zip(sides, rows, self._field.columns(index[rows])[index].T, strict=True):
             log_weight = -self._log_chances[side, row] - self.log_scale
@@ -116,6 +116,8 @@ def large_offer(situation: LargeSituation) -> Offer:
 
     def build() -> OperatorImportance | None:
         if not isinstance(box.field, OperatorField) or not situation.outside < MAYBE_SMALL:
+            return None
+        if box.log_total_risk == -np.inf:  # No face has a risk to be chosen by.
             return None
         set_up = box.field.products_for(box.index, _sd_error_allowed(box)) * box.field.draw_cost
         return OperatorImportance(box) if set_up < situation.work_left else None

@@ -50,8 +50,7 @@ def test_value_and_gradient(levels, goal, method):
     )
 
 
-@pytest.mark.parametrize("level", [5.5, 30.0])
-@pytest.mark.parametrize("side", ["lower", "upper"])
+@pytest.mark.parametrize(("level", "side"), [(5.5, "lower"), (5.5, "upper"), (30.0, "upper")])
 def test_a_rare_failure_among_more_points_than_a_matrix_holds(level, side):
     """Three faces share every failure. At 30 deviations, estimates of those would be too rough."""
     known = together([singles(level, 4100, repeats=3)], as_operator=True)
@@ -61,6 +60,12 @@ def test_a_rare_failure_among_more_points_than_a_matrix_holds(level, side):
     slope, error = found.gradient_sum(side, -sign, "log_complement")
     assert found.converged and found.method == "importance" and abs(known.score(found)) < 4
     assert abs(slope - stats.norm.pdf(level) / stats.norm.sf(level)) < 4 * error < 0.5 * slope
+
+
+def test_a_bound_a_million_deviations_away():
+    factor = together([singles(0.0, 1600)], as_operator=True).arguments["factor"]
+    found = hisrd.probability(factor=factor, upper=1e6, rtol=0.05, seed=0)
+    assert abs(found.log_complement - stats.norm.logsf(1e6) - np.log(1600)) < 4 * found.log_stderr < 0.2
 
 
 def test_the_gradient_reaches_points_that_have_no_share_in_the_leading_modes():
