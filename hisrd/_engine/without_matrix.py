@@ -7,6 +7,8 @@ the bounded points after all, if that would be quicker.
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from .._estimators.result import CERTAIN, IMPOSSIBLE, INSIDE, OUTSIDE, Estimate, from_logarithm, log
 from .._fields.correlation import FEW_POINTS
 from .._inputs.arrays import MAX_COVARIANCE_DIMENSION
@@ -98,8 +100,8 @@ def estimate_of(
     if given.impossible:
         return IMPOSSIBLE, given.box()
     box = given.box()
-    if not len(box.index):
-        return CERTAIN, box.polytope()
+    if box.log_total_risk == -math.inf:  # There is no bound, or none whose risk has a logarithm.
+        return CERTAIN, box.without_sides(np.full((2, len(box.index)), True)).polytope()
     if closed := if_closed_by_rounding(box, goal):
         return closed, box
     bound = cheap_bound(box, goal) if box.field.sd_error is None else bound_from_estimates(box)

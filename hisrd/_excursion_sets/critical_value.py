@@ -15,9 +15,9 @@ from .._engine.goal import Goal
 from .._engine.without_matrix import estimate_of
 from .._estimators.result import INSIDE, OUTSIDE, Estimate, exp, log
 from .._gradients.schemes import replicates
-from .._numerics.laws import Law
+from .._numerics.laws import Law, log_interval
 from .._numerics.threads import serial_blas
-from .._standard_form.box import LargeField
+from .._standard_form.box import LargeField, most_widening
 from .._standard_form.polytope import Field
 
 # The search gives up after this many steps. Bisection alone would have 12 digits by then.
@@ -76,6 +76,12 @@ class _OnePoint:
             return float(chance / (2 * self.law.density(np.array(0.0))))
         return float(self.law.inverse_tail(np.array(risk / self.sides)))
 
+    def widened(self, gumbel: float, factor: float) -> tuple[float, float]:
+        """The least and the most that stand for it, if the deviation can be off by this factor."""
+        c = np.sort(self.c(gumbel) * np.array([1 / factor, factor]))
+        least, most = log_interval(self.law, -c if self.sides == 2 else np.full(2, -np.inf), c)[0]
+        return _gumbel(least), _gumbel(most)
+
     def log_slope(self, gumbel: float) -> float:
         """The logarithm of the derivative of c."""
         log_density = math.log(self.sides) + self.law.log_density(np.array(self.c(gumbel)))
@@ -129,10 +135,12 @@ def critical_value(unit: Field | LargeField, side: str, p: float, goal: Goal, se
     assert goal.tol is not None
     point = _OnePoint(unit.law, sides=2 if side == "both" else 1)
     smaller = min(p, 1 - p)
-    # The answer lies between that for one point and Bonferroni's.
+    # The answer lies between that for one point and Bonferroni's, if the variances are exactly 1.
     low = _gumbel(math.log(p))
     high = _gumbel(math.log1p(-(1 - p) / len(unit.mean))) if len(unit.mean) > 1 else low
     at, ruled_out = low + _START * (high - low), set()
+    if isinstance(unit, LargeField) and (factor := most_widening(unit.correlation).max()) > 1:
+        low, high = point.widened(low, factor)[0], point.widened(high, factor)[1]
     tol = max(goal.tol, _FIRST_RTOL * smaller)
     for number in range(_MAX_STEPS):
         c = point.c(at)

@@ -66,6 +66,8 @@ def test_a_bound_a_million_deviations_away():
     factor = together([singles(0.0, 1600)], as_operator=True).arguments["factor"]
     found = hisrd.probability(factor=factor, upper=1e6, rtol=0.05, seed=0)
     assert abs(found.log_complement - stats.norm.logsf(1e6) - np.log(1600)) < 4 * found.log_stderr < 0.2
+    beyond_logarithms = hisrd.probability(factor=factor, upper=1e200, gradient="upper", seed=0)
+    assert beyond_logarithms.probability == 1 and not beyond_logarithms.gradient["upper"].any()
 
 
 def test_the_gradient_reaches_points_that_have_no_share_in_the_leading_modes():
@@ -86,6 +88,13 @@ def test_a_gradient_from_too_few_failures_has_an_error_to_match():
 def test_a_band_holds_for_the_deviations_that_it_reports():
     found = hisrd.band(factor=chain(), side="upper", p=0.9, tol=3e-3, seed=0)
     assert abs(exact(found.upper / UNITS[:, 0]) - 0.9) < 4 * found.stderr and "estimated" in found.notes[0]
+
+
+@pytest.mark.parametrize(("side", "sides"), [("upper", 1), ("both", 2)])
+def test_estimated_deviations_can_take_a_band_past_bonferronis(side, sides):
+    factor = together([singles(0.0, 1600)], as_operator=True).arguments["factor"]
+    found = hisrd.band(factor=factor, side=side, p=0.9999, rtol=0.05, seed=0)
+    assert found.converged and abs(sides * stats.norm.sf(found.upper).sum() - 1e-4) < 4 * found.stderr
 
 
 def test_excursions_have_exact_marginals():
