@@ -162,15 +162,16 @@ def summary(trials: Iterable[Trial], heading: str) -> str:
         groups["all"].append(one)
     rows = []
     for method, group in sorted(groups.items(), key=lambda item: -len(item[1])):
-        scores, figures = np.abs([one.score for one in group if one.converged]), ("", "", "")
-        if len(scores):
+        converged, figures = [one for one in group if one.converged], ("", "", "", "")
+        if converged:
+            scores = np.abs([one.score for one in converged])
             figures = (
                 f"{np.mean(scores <= 2):.1%}",
                 f"{np.sqrt(np.mean(scores**2)):.2f}",
                 f"{scores.max():.1f}",
+                f"{min(one.log_smaller for one in converged):.0f}",
             )
-        least = f"{min(one.log_smaller for one in group):.0f}"
-        rows.append((method, len(group), sum(not one.converged for one in group), *figures, least))
+        rows.append((method, len(group), len(group) - len(converged), *figures))
     headers = heading, "chosen", "unconverged", "covered", "RMS miss / stderr", "worst", "least logarithm"
     return tabulate(rows, headers, "github", disable_numparse=True)
 

@@ -47,7 +47,7 @@ _MAX_HALVINGS = 27
 _JUDGED_ROUNDS = 4
 # The tail is this share of those lines.
 _TAIL_SHARE = 0.01
-# With a larger index, no affordable run has an error bar to trust (Vehtari and others, 2024).
+# With a larger index, no affordable run has an error bar to trust. R's loo package has the same limit.
 _MAX_TAIL_INDEX = 0.7
 # These powers of the weights are tried in turn, until enough lines count.
 _TEMPERING = (1.0, 0.5, 0.25, 0.1, 0.0)
@@ -71,7 +71,7 @@ def _log_ratio(y: np.ndarray, centre: np.ndarray | float, sd: np.ndarray | float
 
 
 def _tail_index(log_values: np.ndarray) -> float:
-    """Hill's (1975) estimate. The values have moments below the order 1 / index."""
+    """Hill's estimate. The values have moments below the order 1 / index."""
     threshold, *tail = np.sort(log_values)[-int(_TAIL_SHARE * len(log_values)) :]
     return float(np.mean(tail) - threshold) if threshold > -np.inf else math.inf
 

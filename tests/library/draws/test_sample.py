@@ -75,7 +75,7 @@ def test_a_smooth_field_has_its_own_variance_beyond_the_bounds(never_exact, leng
     x = np.linspace(0, 2.5, 200)
     cov, half = np.exp(-0.5 * (np.subtract.outer(x, x) / length) ** 2), np.where(x <= 1, 0.05, np.inf)
     found = hisrd.sample(n=2000, cov=cov, lower=-half, upper=half, seed=0)
-    # A symmetric convex set lowers every variance (Anderson, 1955), and the last point is out of its reach.
+    # A symmetric convex set lowers every variance, and the last point is out of its reach.
     variances, noise = found.draws.var(axis=0), math.sqrt(2 / found.effective_size)
     assert found.converged and variances.max() < 1 + 4 * noise and variances[-1] > 1 - 4 * noise
 
