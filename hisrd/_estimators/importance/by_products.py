@@ -56,6 +56,7 @@ class OperatorImportance(SeededEstimator):
         log_risks = box.law.log_tail(self._levels / sharper)
         log_total = float(special.logsumexp(log_risks))
         self._log_chances = log_risks - log_total
+        self._chances = special.softmax(self._log_chances).ravel()
         self.log_scale = scale_for(log_total)
         self.weight_bound = float(np.exp(log_total - self.log_scale)) / _FACES
         self._term = _FACES * self.weight_bound / box.law.mills_ratio(self._levels.min(keepdims=True))
@@ -64,8 +65,8 @@ class OperatorImportance(SeededEstimator):
         self.bytes = 4.0 * np.dtype(float).itemsize * _FACES * sum(box.field.operator.shape)
 
     def _faces(self, rng: np.random.Generator) -> Iterator[_Face]:
-        index, chances = self._box.index, special.softmax(self._log_chances)
-        sides, rows = np.divmod(rng.choice(chances.size, _FACES, p=chances.ravel()), len(index))
+        index = self._box.index
+        sides, rows = np.divmod(rng.choice(len(self._chances), _FACES, p=self._chances), len(index))
         for side, row, cov in zip(sides, rows, self._field.columns(index[rows])[index].T, strict=True):
             log_weight = -self._log_chances[side, row] - self.log_scale
             slopes = (2 * side - 1) * cov / cov[row]
@@ -116,8 +117,6 @@ def large_offer(situation: LargeSituation) -> Offer:
 
     def build() -> OperatorImportance | None:
         if not isinstance(box.field, OperatorField) or not situation.outside < MAYBE_SMALL:
-            return None
-        if box.log_total_risk == -np.inf:  # No face has a risk to be chosen by.
             return None
         set_up = box.field.products_for(box.index, _sd_error_allowed(box)) * box.field.draw_cost
         return OperatorImportance(box) if set_up < situation.work_left else None

@@ -163,10 +163,8 @@ def _over_runs(
 
     def one_run(at_scale: float, run_seed: float) -> Part:
         population = source.population(at_scale, run_seed, for_gradient=True)
-        weight, rng = (
-            exp(population.log_estimate - log_guess),
-            np.random.default_rng((int(run_seed * 2**53), 1)),
-        )
+        weight = exp(population.log_estimate - log_guess)
+        rng = np.random.default_rng((int(run_seed * 2**53), 1))
         return weight, mean_over(population, rng).times(weight)
 
     def parts(number: int) -> Iterator[Part]:
