@@ -45,6 +45,10 @@ _MANY = 500
 PATIENCE = 60.0
 # A convex constraint gets fewer, since those that take longer seldom converge at all.
 _CONVEX_PATIENCE = 10.0
+# A result has the gradients of these.
+_DIFFERENTIATED = ("probability", "log_probability", "log_complement")
+# Below this logarithm, all of them but that of the smaller side can underflow.
+_LEAST_PLAIN_LOG = -600.0
 # These kinds of problem have exact derivatives. The first three are among those of `random_problem`.
 _DIFFERENTIABLE: dict[str, Callable[[int], Known]] = {
     "chains": lambda number: random_problem(len(KINDS) * number, 300)[1],
@@ -145,9 +149,12 @@ def _solved(number: int, known: Known, rtol: float, kind: str = "", patience: fl
 def _differentiated(number: int, kind: str, known: Known, others: list[str]) -> Trial:
     """The derivative is by one of the bounds, or of these other arguments."""
     bounded = [side for side in ("lower", "upper") if np.isfinite(known.arguments.get(side, np.inf)).any()]
-    by = str(np.random.default_rng(number).choice(bounded + others))
+    rng = np.random.default_rng(number)
+    by = str(rng.choice(bounded + others))
     result = hisrd.probability(**known.arguments, gradient=by, rtol=0.02, max_time=PATIENCE, seed=number)
-    return _judged(number, kind, known, result)._replace(score=known.gradient_score(result, by))
+    judged = _judged(number, kind, known, result)
+    of = str(rng.choice(_DIFFERENTIATED)) if judged.log_smaller > _LEAST_PLAIN_LOG else ""
+    return judged._replace(score=known.gradient_score(result, by, of))
 
 
 def _judged(number: int, method: str, known: Known, result: Any) -> Trial:

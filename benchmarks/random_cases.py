@@ -40,8 +40,8 @@ class Known(NamedTuple):
         )
         return -np.expm1(np.minimum(gap, 700.0)) / np.hypot(result.log_stderr, 1e-7)
 
-    def gradient_score(self, result: Any, by: str) -> float:
-        """The miss of a directional derivative of the smaller side's logarithm, in standard errors.
+    def gradient_score(self, result: Any, by: str, of: str = "") -> float:
+        """The miss of a directional derivative, in standard errors. By default, of the smaller logarithm.
 
         The exact one is a difference of second order. It steps into the set, since under the Laplace law the
         probability can leap as a bound passes the mean.
@@ -51,14 +51,22 @@ class Known(NamedTuple):
         sign = 1 if by == "lower" else -1
         with np.errstate(invalid="ignore"):  # An infinite bound stays where it is.
             change = np.nan_to_num(self.moved(by, sign * _STEP).arguments[by] - self.arguments[by])
-        found, error = result.gradient_sum(by, change / (sign * _STEP), side)
-        step = sign * min(_STEP, _MAX_CHANGE / max(abs(found), 1.0))
+        direction = change / (sign * _STEP)
+        step = sign * min(_STEP, _MAX_CHANGE / max(abs(result.gradient_sum(by, direction, side)[0]), 1.0))
         logs = [
             one.log_inside if side == "log_probability" else one.log_complement
             for one in (self, self.moved(by, step), self.moved(by, 2 * step))
         ]
         exact = np.dot([-3, 4, -1], logs) / (2 * step)
+        found, error = np.divide(result.gradient_sum(by, direction, of or side), self._rate(of, side))
         return float((found - exact) / math.hypot(error, _DIFFERENCE_ERROR * max(abs(exact), 1.0)))
+
+    def _rate(self, of: str, side: str) -> float:
+        """The derivative of one quantity by the logarithm of the smaller side."""
+        smaller = math.exp(min(self.log_inside, self.log_complement))
+        if of == "probability":
+            return smaller if side == "log_probability" else -smaller
+        return 1.0 if of in ("", side) else -smaller / (1 - smaller)
 
 
 def log_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -67,11 +67,7 @@ def gradients(
     for field, sign, side in (("", 1, None), ("log_", 1, INSIDE), ("log_complement_", -1, OUTSIDE)):
         log_divisor = 0.0 if side is None else found.log_of(side)
         factor = math.exp(min(sampled.log_unit - log_divisor, 700.0)) if log_divisor > -math.inf else math.nan
-        # Multiplying or dividing by the value brings in its error.
-        inherited = (
-            found.relative_error if sampled.of_logarithm != (side == found.side) and found.value else 0.0
-        )
-        inherited = math.hypot(inherited, bias, _ROUNDING)
+        inherited = math.hypot(_inherited_error(found, sampled.of_logarithm, side), bias, _ROUNDING)
         fields[f"{field}gradient"] = {name: sign * factor * means[name] for name in names}
         fields[f"{field}gradient_stderr"] = {
             name: factor * np.hypot(np.hypot(errors[name], missed[name]), inherited * means[name])
@@ -81,6 +77,18 @@ def gradients(
             spread = Spread(saved[name], inflation, missed[name], missed_terms[name], factor, inherited)
             fields["_spreads"][f"{field}gradient", name] = spread
     return fields
+
+
+def _inherited_error(found: Estimate, of_logarithm: bool, side: int | None) -> float:
+    """The relative error that the value brings into the gradient of a side's logarithm, or the plain one.
+
+    What was sampled as the derivative of a logarithm is multiplied by the smaller side. It is then divided by
+    `side`, if there is one.
+    """
+    power = 1.0 if of_logarithm else 0.0
+    if side is not None:
+        power -= 1.0 if side == found.side else -found.smaller / (1 - found.smaller)
+    return abs(power) * found.relative_error if found.value else 0.0
 
 
 def _term_at_each_face(

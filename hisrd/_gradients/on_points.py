@@ -74,15 +74,16 @@ def _smooth_conditioning(polytope: Polytope, found: Estimate) -> Conditioning | 
 
 
 def _by_conditioning(polytope: Polytope, found: Estimate, wrt_rows: bool) -> _Scheme | None:
-    """A term counts as one point's share of the total."""
     if not (smooth := _smooth_conditioning(polytope, found)):
         return None
+    # A point that meets a face loses most of its mass within one conditional deviation of that row.
+    on_face = found.inside / smooth.triangle.rows.diagonal()[np.argsort(smooth.triangle.order)]
     return _Scheme(
         smooth,
         _REVERSE_SWEEP * smooth.cost,
         smooth.dimension,
         lambda u: smooth.derivative(u, wrt_rows),
-        lambda sizes: np.full(sizes.shape, sizes.sum()),
+        lambda sizes: np.minimum(on_face, sizes.sum()),
     )
 
 

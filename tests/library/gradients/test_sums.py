@@ -60,3 +60,25 @@ def test_labelled_weights_are_matched_and_others_checked():
     for arguments, message in ((("mean",), "no gradient by 'mean'"), (("upper", [1, 2, 3]), "has shape")):
         with pytest.raises(hisrd.InputError, match=message):
             found.gradient_sum(*arguments)
+
+
+@pytest.mark.parametrize("level", [0.0, 0.6])
+def test_the_gradient_of_either_logarithm_has_the_error_of_the_value_that_divides_it(level):
+    lower, upper, first = np.full(4, -np.inf), level + np.array([-0.2, 0.2, 2.0, 0.3]), np.eye(4)[0]
+    behind, ahead = (chain(0.95, lower, upper + step * first) for step in (-1e-5, 1e-5))
+    exact = {
+        "log_probability": (ahead.log_inside - behind.log_inside) / 2e-5,
+        "log_complement": (ahead.log_complement - behind.log_complement) / 2e-5,
+    }
+    found = hisrd.probability(**chain(0.95, lower, upper).arguments, gradient="upper", rtol=0.02, seed=0)
+    for of, slope in exact.items():
+        value, error = found.gradient_sum("upper", first, of)
+        assert abs(value - slope) < 4 * error < 0.1 * abs(slope)
+        assert error / abs(value) >= found.stderr / np.exp(getattr(found, of))
+
+
+def test_many_faces_that_every_sample_meets_have_errors_like_their_spread():
+    given = chain(0.3, np.full(60, -1.0), np.full(60, 1.0)).arguments
+    found = [hisrd.probability(**given, gradient="lower", rtol=0.02, seed=seed) for seed in range(6)]
+    spread = np.std([one.log_gradient["lower"] for one in found], axis=0, ddof=1)
+    assert found[0].log_gradient_stderr["lower"].mean() < 3 * spread.mean()
