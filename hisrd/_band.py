@@ -23,6 +23,8 @@ SIDES = ("both", "lower", "upper")
 _DEFAULT_RTOL = 0.01
 # The p-values get this share of the work of the last step, so that they add little to the time.
 _P_VALUE_SHARE = 0.2
+# A p-value that is moved across 1 − p passes it by this share, which outlasts the rounding of 1 − p itself.
+_MARGIN = 1e-6
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Band:
 
     `p_values` holds each entry's p-value against zero, adjusted for all entries in a single step. It is below
     1 − p just where the band excludes zero. `tol` does not apply to them; `p_values_stderr` holds their
-    errors. A one-sided band of a mean that is zero everywhere has none, and gives NaN.
+    errors. Those too small for the samples to resolve err towards Bonferroni's bound. A one-sided band of a
+    mean that is zero everywhere has none, and gives NaN.
     """
 
     critical_value: float
@@ -58,6 +61,12 @@ class Band:
     def to_frame(self) -> "DataFrame":
         """A row for each entry, indexed by the names."""
         return frame_of(self, "mean sd lower upper p_values p_values_stderr", self.names)
+
+
+def _agreeing_with_band(p_values: np.ndarray, excludes_zero: np.ndarray, alpha: float) -> np.ndarray:
+    """The band has more samples, so it decides on which side of α a p-value near it lies."""
+    just_below, just_above = alpha * (1 - _MARGIN), min(alpha * (1 + _MARGIN), 1.0)
+    return np.where(excludes_zero, np.minimum(p_values, just_below), np.maximum(p_values, just_above))
 
 
 def band(
@@ -120,9 +129,10 @@ def band(
         c, c_error, level_error, found, failure = critical_value(unit, side, p, goal, seed)
         if given.mean.any():
             levels, work = distances[varies] / given.sd[varies], _P_VALUE_SHARE * found.work
-            p_values[varies], p_errors[varies] = tails_of_largest(
-                unit, levels, side == "both", work, goal, seed
-            )
+            tails, errors = tails_of_largest(unit, levels, side == "both", work, goal, seed)
+            excludes_zero = (distances > c * given.sd)[varies]
+            p_values[varies] = _agreeing_with_band(tails, excludes_zero, 1 - p)
+            p_errors[varies] = np.where(p_values[varies] == tails, errors, np.hypot(errors, level_error))
         elif side != "both":
             p_values[varies] = p_errors[varies] = np.nan
     unbounded = np.full(len(given.sd), np.inf)

@@ -20,15 +20,16 @@ from .._numerics.normal import to_normal
 from .._numerics.rays import chi_tail, unit_columns
 from .._numerics.sequences import chunks, sequence
 from .._numerics.threads import in_parallel, serial_blas
-from .._standard_form.box import LargeField
+from .._standard_form.box import LargeField, most_widening
 from .._standard_form.polytope import Field
 from .._standard_form.rotation import narrowed
 
 # The m(v) of a replicate are put in this many bins. Two values with its mean and variance stand for each bin,
 # which moves a p-value by less than 1e-7.
 _BINS = 256
-# With more different t than this, the p-values are interpolated between so many.
-_MAX_LEVELS = 512
+# With more different t than this, the p-values are interpolated between so many. It is odd, so that every
+# other one spans the same range.
+_MAX_LEVELS = 513
 # A block has about this many values, which is 8 MB.
 _VALUES_AT_ONCE = 2**20
 # Under a random scale, the tail of r is a mean over these normal scores of the scale.
@@ -94,29 +95,54 @@ def _binned(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.append(mean - sd, mean + sd), np.tile(counts, 2) / (2 * len(values))
 
 
+def _limits(unit: Field | LargeField, levels: np.ndarray, two_sided: bool) -> tuple[np.ndarray, np.ndarray]:
+    """One entry's tail, and Bonferroni's bound. An operator's deviations are only estimated to be 1."""
+    widening = most_widening(unit.correlation).max() if isinstance(unit, LargeField) else 1.0
+    tails = (1 + two_sided) * unit.law.tail(np.array([levels * widening, levels / widening]))
+    return np.minimum(tails.min(axis=0), 1.0), np.minimum(np.count_nonzero(unit.sd) * tails.max(axis=0), 1.0)
+
+
+def _sampled_tails(
+    maxima: np.ndarray, rank: int, law: Law, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """With their standard errors.
+
+    One more sample is counted, as large as any can be (Phipson and Smyth, 2010). So a level that no sample
+    comes near does not look more significant than it is.
+    """
+    if rank:
+        radial_tail = _radial_tail(law, rank)
+        m, weights = (np.array(part)[:, :, None] for part in zip(*map(_binned, maxima), strict=True))
+        beyond = radial_tail(np.abs(levels) / np.maximum(np.abs(m), np.finfo(float).eps))
+        tails = np.where(m > 0, np.where(levels > 0, beyond, 1.0), np.where(levels > 0, 0.0, 1 - beyond))
+        means, largest = (weights * tails).sum(axis=1), radial_tail(np.maximum(levels, 0.0))
+    else:
+        assert law == Gaussian()
+        means = 1 - np.array([np.searchsorted(one, levels) for one in maxima]) / maxima.shape[1]
+        largest = np.ones(len(levels))
+    n, spread = maxima.size, INFLATION * means.std(axis=0, ddof=1) / math.sqrt(REPLICATES)
+    return (n * means.mean(axis=0) + largest) / (n + 1), np.hypot(spread, MISSED_SAMPLES / n)
+
+
+def _interpolated(levels: np.ndarray, grid: np.ndarray, tails: np.ndarray) -> np.ndarray:
+    """In the logarithm, where a tail is nearly straight."""
+    return np.exp(np.interp(levels, grid, np.log(np.maximum(tails, np.finfo(float).tiny))))
+
+
 def tails_of_largest(
     unit: Field | LargeField, levels: np.ndarray, two_sided: bool, work: float, goal: Goal, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """With their standard errors. `unit` has unit variances, and the run takes `work` or a moment."""
-    least = np.minimum((1 + two_sided) * unit.law.tail(levels), 1.0)
-    most = np.minimum(np.count_nonzero(unit.sd) * least, 1.0)  # Bonferroni's
-    if (least == most).all():
+    least, most = _limits(unit, levels, two_sided)
+    grid = np.unique(levels[least < most])
+    if not len(grid):
         return least, np.zeros(len(levels))
+    if are_many := len(grid) > _MAX_LEVELS:  # The steps are even near 0, and grow in a heavy tail.
+        grid = np.sinh(np.linspace(np.arcsinh(grid[0]), np.arcsinh(grid[-1]), _MAX_LEVELS))
     with serial_blas():
         maxima, rank = _maxima(unit, two_sided, max(work, EXTRA_WORK), goal, seed)
-    grid = np.unique(levels)
-    grid = grid if len(grid) <= _MAX_LEVELS else np.unique(np.quantile(grid, np.linspace(0, 1, _MAX_LEVELS)))
-    if rank:
-        m, weights = (np.array(part)[:, :, None] for part in zip(*map(_binned, maxima), strict=True))
-        beyond = _radial_tail(unit.law, rank)(np.abs(grid) / np.maximum(np.abs(m), np.finfo(float).eps))
-        tails = np.where(m > 0, np.where(grid > 0, beyond, 1.0), np.where(grid > 0, 0.0, 1 - beyond))
-        means = (weights * tails).sum(axis=1)
-    else:
-        assert unit.law == Gaussian()
-        means = 1 - np.array([np.searchsorted(one, grid) for one in maxima]) / maxima.shape[1]
-    values = means.mean(axis=0)
-    spread = INFLATION * means.std(axis=0, ddof=1) / math.sqrt(REPLICATES)
-    errors = np.interp(levels, grid, np.hypot(spread, MISSED_SAMPLES / maxima.size))
-    if len(grid) < len(np.unique(levels)):  # The tail is monotone, so it lies between its neighbours.
-        errors += np.interp(levels, (grid[1:] + grid[:-1]) / 2, -np.diff(values) / 4)
-    return np.clip(np.interp(levels, grid, values), least, most), np.minimum(errors, most - least)
+    on_grid, errors_on_grid = _sampled_tails(maxima, rank, unit.law, grid)
+    tails, errors = _interpolated(levels, grid, on_grid), np.interp(levels, grid, errors_on_grid)
+    if are_many:
+        errors = np.hypot(errors, tails - _interpolated(levels, grid[::2], on_grid[::2]))
+    return np.clip(tails, least, most), np.minimum(errors, most - least)

@@ -8,6 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 import hisrd
+from benchmarks.cases import chain_precision
+from benchmarks.random_cases import chain_log_probability
 
 GROUPS = np.eye(6)
 PAIRS = np.array([GROUPS[i] - GROUPS[j] for i, j in itertools.combinations(range(6), 2)])
@@ -32,6 +34,35 @@ def test_one_sided_p_values_are_the_tails_of_the_largest_entry(side, sign, law):
     assert (
         np.abs(found.p_values - known.complement) <= 4 * np.hypot(found.p_values_stderr, known.stderr)
     ).all()
+
+
+@pytest.fixture(scope="module", params=[700, 3000], ids=["matrix", "large field"])
+def long_chain(request):
+    mean = np.sort(2 * np.random.default_rng(0).standard_normal(request.param))
+    mean[-2:] = 6.0, 1e6
+    return hisrd.band(mean=mean, precision=chain_precision(request.param, 0.8), rtol=0.02, seed=0)
+
+
+def exact_p_value(found, at):
+    bound = np.full(len(found.mean), abs(found.mean[at]))
+    return -np.expm1(chain_log_probability(0.8, -bound, bound))
+
+
+def test_the_few_large_entries_among_many_have_sharp_p_values(long_chain):
+    for level in (3.5, 4.0, 4.5):
+        at = np.abs(long_chain.mean - level).argmin()
+        error = long_chain.p_values_stderr[at]
+        assert abs(long_chain.p_values[at] - exact_p_value(long_chain, at)) < 4 * error < 0.06
+
+
+def test_a_p_value_beyond_all_samples_is_still_adjusted(long_chain):
+    assert 1 <= long_chain.p_values[-2] / exact_p_value(long_chain, -2) < 2
+
+
+def test_p_values_decide_as_the_band_does():
+    mean = np.linspace(2.5, 2.7, 600)  # Neighbours are closer than the errors of their p-values.
+    found = hisrd.band(mean=mean, cov=0.1 * np.eye(600) + 0.9, side="lower", rtol=0.02, seed=0)
+    assert found.lower[0] < 0 < found.lower[-1] and ((found.p_values < 0.05) == (found.lower > 0)).all()
 
 
 @pytest.mark.parametrize(
