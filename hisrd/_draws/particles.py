@@ -159,9 +159,11 @@ def mixed_draws(
     def move(duration: float) -> float:
         """Returns the cost of the bounces, relative to the rest."""
         nonlocal batches, work
-        moved = list(
-            in_parallel(lambda at: mover.moved(batches[at], duration, rngs[at]), range(len(batches)))
-        )
+
+        def unless_late(at: int) -> tuple[Batch, int]:
+            return (batches[at], 0) if goal.late else mover.moved(batches[at], duration, rngs[at])
+
+        moved = list(in_parallel(unless_late, range(len(batches))))
         batches, bounces = [batch for batch, _ in moved], sum(count for _, count in moved)
         work += len(run) * mover.move_cost + bounces * mover.bounce_cost
         return bounces * mover.bounce_cost / (len(run) * mover.move_cost)
@@ -173,13 +175,15 @@ def mixed_draws(
     clearance = float(np.median([mover.clearance(batch) for batch in batches]))
     duration, moves = min(_FIRST_DURATION, _FIRST_BOUNCES * max(clearance, np.finfo(float).eps)), 1
     duration = min(duration * max(_CHEAP_BOUNCES / max(move(duration), 1e-9), 1.0), _FULL_DURATION)
+    failure = ""
     while True:
         for _ in range(moves):
             if not spent():
                 move(duration)
         x = np.vstack([batch.x for batch in batches])
         after = outputs(x)
-        failure = _failure(before, after, run)
+        # A round that the deadline cut short cannot show that the mean has stopped shifting.
+        failure = _failure(before, after, run) or (failure if goal.late else "")
         if not failure or spent():
             break
         goal.watch.report(f"moving the draws: {failure}")

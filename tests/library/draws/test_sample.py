@@ -6,6 +6,7 @@ from scipy import linalg, special, stats
 
 import hisrd
 from hisrd._draws import given_event, particles
+from hisrd._draws.hamiltonian import Mover
 
 
 @pytest.fixture
@@ -122,6 +123,12 @@ def test_draws_that_have_not_mixed_say_so(never_exact, monkeypatch):
         cov = linalg.toeplitz(0.95 ** np.arange(600))
         found = hisrd.sample(n=4000, cov=cov, lower=1, max_time=1e-3, seed=0)
     assert not found.converged and found.effective_size < 1000
+
+
+def test_no_run_is_moved_after_the_deadline(never_exact, monkeypatch):
+    monkeypatch.setattr(Mover, "moved", lambda *_: pytest.fail("a run was moved"))
+    found = hisrd.sample(n=300, cov=linalg.toeplitz(0.5 ** np.arange(20)), lower=1, max_time=1e-6, seed=0)
+    assert found.draws.shape == (300, 20) and found.draws.min() >= 1
 
 
 def test_the_seed_alone_settles_the_draws(never_exact, monkeypatch):
