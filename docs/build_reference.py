@@ -33,7 +33,10 @@ def prose(public: Any) -> str:
 
 def meanings(public: Any) -> dict[tuple[str, ...], str]:
     block = re.search(r"^Args:\n((?:    .*\n?)+)", inspect.getdoc(public) or "", re.MULTILINE)
-    entries = re.findall(r"^    (\w[\w, ]*): (.*(?:\n {8}.*)*)", block[1] if block else "", re.MULTILINE)
+    entry, text = re.compile(r"^    (\w[\w, ]*): (.*(?:\n {8}.*)*)", re.MULTILINE), block[1] if block else ""
+    if stray := entry.sub("", text).strip():
+        raise ValueError(f"in the docstring of {public.__name__}, {stray!r} belongs to no argument")
+    entries = entry.findall(text)
     return {tuple(names.split(", ")): " ".join(text.split()).replace("|", r"\|") for names, text in entries}
 
 
@@ -62,7 +65,7 @@ def arguments(public: Any, shares: str | None = None) -> list[str]:
         rows.append(f"| {quoted(names)} | {shown} | {text} |")
     if shared:
         rows.append(f"| {quoted(shared)} | | As for [`{shares}`](#{shares}). |")
-    return ["| argument | default | meaning |\n|---|---|---|\n" + "\n".join(rows)]
+    return ["| argument | default | meaning |\n|---|---|---|\n" + "\n".join(rows)] if rows else []
 
 
 def result(name: str) -> list[str]:

@@ -29,8 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Solution(Certified):
-    """`x` is the design. `price` is dJ/dp, the rate at which the objective rises with the probability asked
-    for.
+    """`x` is the design. `price` is dJ/dp, the rate at which the objective rises with p.
 
     It is good to a few percent. It is 0 if the chance constraint is not active, and NaN if there is no
     solution. `notes` lists repairs to the event.
@@ -69,9 +68,8 @@ def minimize(
         objective: A JAX function from the design vector to a number.
         start: The design to start from: a vector, or a number for a single variable.
         event: A JAX function from the design to a dictionary of the arguments of `probability` that describe
-        the
-            field, its law and its bounds. `mean`, `cov`, `factor`, `sd`, `process`, `A`, `lower` and `upper`
-            may depend on the design. A bound that is infinite must stay so.
+            the field, its law and its bounds. `mean`, `cov`, `factor`, `sd`, `process`, `A`, `lower` and
+            `upper` may depend on the design. A bound that is infinite must stay so.
         p: The probability that the event must have.
         bounds: Limits on the design: SciPy's `Bounds`, or a pair (low, high) for each variable.
         constraints: One or a list of SciPy's `LinearConstraint`, `NonlinearConstraint` or dictionaries.
