@@ -64,7 +64,7 @@ def test_labelled_weights_are_matched_and_others_checked():
 
 @pytest.mark.parametrize("level", [0.0, 0.6])
 def test_the_gradient_of_either_logarithm_has_the_error_of_the_value_that_divides_it(level):
-    lower, upper, first = np.full(4, -np.inf), level + np.array([-0.2, 0.2, 2.0, 0.3]), np.eye(4)[0]
+    lower, upper, first = np.full(6, -np.inf), level + np.linspace(-0.1, 0.6, 6), np.eye(6)[0]
     behind, ahead = (chain(0.95, lower, upper + step * first) for step in (-1e-5, 1e-5))
     exact = {
         "log_probability": (ahead.log_inside - behind.log_inside) / 2e-5,
