@@ -31,8 +31,8 @@ if TYPE_CHECKING:
 class Solution(Certified):
     """`x` is the design. `price` is dJ/dp, the rate at which the objective rises with p.
 
-    It is good to a few percent. It is 0 if the chance constraint is not active, and NaN if there is no
-    solution. `notes` lists repairs to the event.
+    It is good to a few percent, or to ten for a small p. It is 0 if the chance constraint is not active, and
+    NaN if there is no solution. `notes` lists repairs to the event.
     """
 
     price: float
@@ -108,7 +108,7 @@ def minimize(
             price = outcome.multiplier / slope(given.field(outcome.x), stages.model.scale, search.goal, seed)
         solution = Solution(
             **outcome.summary(cost(outcome.x)[0]),
-            price=price,
+            price=float(price),
             x=outcome.x,
             notes=given.notes,
             names=labels.names("variable"),

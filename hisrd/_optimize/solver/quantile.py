@@ -110,6 +110,13 @@ class Quantile:
         return self.model.quantile_of(self.top, outside)
 
     @property
+    def depth(self) -> float:
+        """How far the bounds would move in, in scales, before half of the probability is lost."""
+        inside, weights = 1 - self.model.outside, self.model.noise.weights
+        half, whole = np.quantile(self.top, [inside / 2, inside], weights=weights, method="inverted_cdf")
+        return float(whole - half)
+
+    @property
     def residual(self) -> float:
         """The constraint is that this is at most 0."""
         model = self.model

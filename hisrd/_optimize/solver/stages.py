@@ -4,7 +4,7 @@ Each stage starts from the solution of the last, as in an interior point method.
 deviation, but in no less than a floor.
 
 The scales and the draws suit the noise at the start of a stage. If the design changes the noise by much, the
-stage is repeated with new ones.
+stage is repeated with new ones. It is also repeated, with smaller scales, if the set turns out to be thin.
 """
 
 from dataclasses import replace
@@ -55,6 +55,15 @@ _MAX_FACTOR_CHANGE = 0.3
 # That happens at most this many times, which is enough for the noise to halve through twelve orders of
 # magnitude.
 _MAX_REDRAWS = 40
+# A set is thin if it loses half of its probability within this many scales, which the smoothing would blur.
+# Twice this left so few draws near the quantile that some designs of 40 variables cost over 1 % more.
+_THIN = 0.07
+# The scales are then divided by this, as often as it takes.
+_SHARPENING = 2.0
+# They stay above this share of their first size.
+_MIN_SHARPENED = 1e-3
+# The rows on the floor decide the quantile if they have this share of its gradient.
+_MOSTLY = 0.5
 # If fresh samples miss the aim by more than this in Φ⁻¹(φ), the optimiser has found a hole in its own.
 _FAR_OFF = 0.15
 # They can only correct it at a design that has this share of the aim's probability, and of its complement.
@@ -100,6 +109,7 @@ class Stages:
         self._floor: Floor
         self._samples = 0
         self._redraws = 0
+        self._sharpened = 1.0  # the share of their first size that the scales still have
         self._was_feasible = True  # in the latest round
         self._has_fallen_short = False  # in any round
         # While the best probability is sought, the quantile is to fall this far below 0, on any sample.
@@ -125,7 +135,7 @@ class Stages:
     def _rescale(self, x: np.ndarray, stage: _Stage) -> np.ndarray:
         """Set the model's scales. Returns how far each row is on the floor, from 0 to 1."""
         event = self._solver.linear(x)
-        unit = _tail_unit(event.law, self.model.outside)
+        unit = self._sharpened * _tail_unit(event.law, self.model.outside)
         scale = np.maximum(unit * event.sd, self._floor.values)
         floored = 1 - unit * event.sd / scale
         # The first stage relaxes those faces, or a high floor could leave no room between two bounds.
@@ -143,6 +153,15 @@ class Stages:
         changes = np.linalg.norm(np.asarray(after.factor) - np.asarray(before.factor), axis=1)
         return float(shares.sum(axis=0) @ (changes / sizes))
 
+    def _sharpen(self, here: Quantile, floored_shares: np.ndarray) -> bool:
+        """Shrink the scales, if the set is thin. Returns whether they have shrunk."""
+        # Measured in the floor, any set looks thin.
+        is_thin = floored_shares.sum() < _MOSTLY and here.depth < _THIN
+        if not is_thin or self._sharpened < _MIN_SHARPENED:
+            return False
+        self._sharpened /= _SHARPENING
+        return True
+
     def _solve(self, x: np.ndarray, stage: _Stage, tolerance: float) -> Step:
         linear, iterations = self._solver.linear, 0
         while True:
@@ -154,7 +173,8 @@ class Stages:
             start, x, iterations = x, step.x, iterations + step.iterations
             if not step.converged and self._floor.rise(linear(start), linear(x), self.model.scale):
                 continue
-            self._shares = self._solver.quantile(x, self.model).shares
+            here = self._solver.quantile(x, self.model)
+            self._shares = here.shares
             is_stale = self._factor_change(start, x, self._shares) > _MAX_FACTOR_CHANGE
             if is_stale and self._redraws < _MAX_REDRAWS:
                 # On too large a scale the smoothing alone breaks the constraint, and the search has then
@@ -165,7 +185,9 @@ class Stages:
                 continue
             binds = step.multiplier > 0 or not step.feasible
             floored_shares = self._shares.sum(axis=0) * floored
-            if not (binds and self._floor.fall(linear(x).sd, floored_shares, stage is _LAST)):
+            if binds and self._floor.fall(linear(x).sd, floored_shares, stage is _LAST):
+                continue
+            if stage is _FIRST or not self._sharpen(here, floored_shares):
                 return step._replace(iterations=iterations)
 
     def _from_start(self, x: np.ndarray, outside: float, tolerance: float) -> Step:

@@ -28,6 +28,7 @@ def test_a_rare_risk_is_shared_out_as_at_the_exact_optimum(kind, size, law, seed
     assert found.status == "optimal" and abs(found.excess) < MAX_EXCESS
     # The check aims at 0.98, and its standard error is 0.01.
     assert found.risk_ratio == pytest.approx(0.98, abs=0.06)
+    assert found.price_ratio == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -87,3 +88,19 @@ def test_a_small_probability_gets_enough_draws_inside_the_bounds():
     )
     least = 12 * stats.norm.ppf((1 + found.probability ** (1 / 12)) / 2)
     assert found.converged and found.objective == pytest.approx(least, rel=MAX_EXCESS)
+
+
+@pytest.mark.parametrize("moves", ["bounds", "noise"])
+def test_a_set_thinner_than_the_smoothing_has_its_optimum_and_its_price(moves):
+    """Two independent entries get equal windows, about a tenth of a deviation wide."""
+    events = {
+        "bounds": lambda x: {"cov": np.eye(2), "lower": -x, "upper": x},
+        "noise": lambda x: {"factor": jnp.diag(1 / x), "lower": -1.0, "upper": 1.0},
+    }
+    found = hisrd.minimize(
+        objective=jnp.sum, start=np.ones(2), event=events[moves], bounds=[(1e-3, 10)] * 2, p=0.004, seed=0
+    )
+    each = np.sqrt(found.probability)
+    width = stats.norm.ppf((1 + each) / 2)
+    assert found.converged and found.objective == pytest.approx(2 * width, rel=MAX_EXCESS)
+    assert found.price == pytest.approx(1 / (2 * each * stats.norm.pdf(width)), rel=0.1)
