@@ -79,6 +79,7 @@ TABLES: dict[str, Callable[[], str]] = {
         map_calibration.excursion_trial, map_calibration.MAPS, "fields"
     ),
     "design-calibration": random_designs.table,
+    "thin-design-calibration": random_designs.thin_table,
     "rough": rough.table,
     "large": large.table,
     "growth": large.growth,

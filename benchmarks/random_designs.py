@@ -7,7 +7,7 @@ exact optimum.
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +19,12 @@ from tabulate import tabulate
 
 import hisrd
 
-PROBLEMS = 280
+_PER_KIND = 40
 SIZES = (2, 5, 12, 40)
 LEVELS = (0.5, 0.9, 0.99, 0.999, 1 - 1e-6)
+SMALL_LEVELS = (0.002, 0.02, 0.1)
+# At those levels, these kinds of design have thin sets. The others can have optima near 0, or none.
+TWO_SIDED = ("windows", "tolerances", "hedges")
 _DF = 5
 LAWS: dict[str, dict[str, Any]] = {"gaussian": {}, "t": {"df": _DF}, "laplace": {"law": "laplace"}}
 # A problem gets this many seconds.
@@ -37,6 +40,10 @@ _FAR = 1e6
 # SLSQP has one tolerance for the objective and the constraints. In this unit, the risk is held to 1e-4 of
 # itself, which its line search can still resolve.
 _ROOM_UNIT = 1000.0
+# If SLSQP leaps out of a thin set and fails, it tries again within this share of each variable's size.
+_REACH = 0.2
+# A variable is on its bound if it lies within this share of its size.
+_ON_BOUND = 1e-6
 
 
 class OneFactor(NamedTuple):
@@ -205,28 +212,39 @@ def _risk(event: OneFactor, law: str) -> jax.Array:
     return of_scales @ -jnp.expm1(jnp.log1p(-tails).sum(axis=-1)) @ of_common
 
 
-def _exact_optimum(design: Design, law: str, p: float, near: np.ndarray) -> float:
-    """The least objective. Where a problem is not convex, this is the local optimum beside `near`."""
+def _exact_optimum(design: Design, law: str, p: float, near: np.ndarray) -> tuple[float, float]:
+    """The least objective and its slope in p. If the problem is not convex, they are those by `near`."""
     # SLSQP needs variables and slopes that are near 1.
     sizes = np.abs(near) + np.abs(near).mean() / 10
     unit = float(design.objective(near)) / len(near)
+    room_unit = _ROOM_UNIT * min(2 * p, 1.0)
 
     def room(v: jax.Array) -> jax.Array:
-        return (math.log1p(-p) - jnp.log(_risk(design.event(sizes * v), law))) / _ROOM_UNIT
+        return (math.log1p(-p) - jnp.log(_risk(design.event(sizes * v), law))) / room_unit
 
+    objective = jax.jit(jax.value_and_grad(lambda v: design.objective(sizes * v) / unit))
+    chance: dict[str, Any] = {"type": "ineq", "fun": jax.jit(room), "jac": jax.jit(jax.grad(room))}
     others = [optimize.LinearConstraint(one.A * sizes, one.lb, one.ub) for one in design.constraints]
-    found = optimize.minimize(
-        jax.jit(jax.value_and_grad(lambda v: design.objective(sizes * v) / unit)),
-        near / sizes,
-        jac=True,
-        method="SLSQP",
-        bounds=optimize.Bounds(design.bounds.lb / sizes, design.bounds.ub / sizes),
-        constraints=[{"type": "ineq", "fun": jax.jit(room), "jac": jax.jit(jax.grad(room))}, *others],
-        options={"ftol": 1e-7, "maxiter": 1000},
-    )
-    if not found.success:
+    start, low, high = near / sizes, design.bounds.lb / sizes, design.bounds.ub / sizes
+    for reach in (np.inf, _REACH):
+        found = optimize.minimize(
+            objective,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=optimize.Bounds(np.maximum(low, start - reach), np.minimum(high, start + reach)),
+            constraints=[chance, *others],
+            options={"ftol": 1e-7, "maxiter": 1000},
+        )
+        if found.success:
+            break
+    else:
         raise RuntimeError(f"the exact optimum was not found: {found.message}")
-    return float(unit * found.fun)
+    # Along the free variables, the objective's gradient is a combination of those of the constraints.
+    is_free = np.minimum(found.x - low, high - found.x) > _ON_BOUND
+    normals = np.vstack([chance["jac"](found.x), *(one.A for one in others)])
+    multiplier = np.linalg.lstsq(normals.T[is_free], objective(found.x)[1][is_free])[0][0]
+    return float(unit * found.fun), float(unit * multiplier / room_unit / (1 - p))
 
 
 class Trial(NamedTuple):
@@ -238,8 +256,10 @@ class Trial(NamedTuple):
     iterations: int
     # This is how far the objective lies above the optimum at the probability that was reached, as a share.
     excess: float
-    # This is the exact risk at the result, over the risk that was allowed.
+    # This is the exact risk at the result, over the risk that was allowed. Below one half, it is p over φ.
     risk_ratio: float
+    # This is the price that was reported, over the exact one.
+    price_ratio: float
 
 
 def solved(kind: str, size: int, law: str, p: float, seed: int) -> Trial:
@@ -255,32 +275,43 @@ def solved(kind: str, size: int, law: str, p: float, seed: int) -> Trial:
         max_time=_PATIENCE,
         seed=seed,
     )
-    excess, risk = math.nan, math.nan
+    risk = least = price = math.nan
     if found.converged:
         with jax.enable_x64():
             risk = float(jax.jit(lambda x: _risk(design.event(x), law))(found.x))
-            excess = found.objective / _exact_optimum(design, law, 1 - risk, found.x) - 1
-    return Trial(kind, size, law, p, found.status, found.iterations, excess, risk / (1 - p))
+            least, price = _exact_optimum(design, law, 1 - risk, found.x)
+    risk_ratio = risk / (1 - p) if p >= 0.5 else p / (1 - risk)
+    ratios = found.objective / least - 1, risk_ratio, found.price / price
+    return Trial(kind, size, law, p, found.status, found.iterations, *ratios)
 
 
-def trial(number: int) -> Trial:
-    rng = np.random.default_rng([number, len(KINDS)])
-    size, law, p = int(rng.choice(SIZES)), str(rng.choice(list(LAWS))), float(rng.choice(LEVELS))
-    return solved(list(KINDS)[number % len(KINDS)], size, law, p, seed=number)
+def trial(number: int, kinds: Sequence[str] = tuple(KINDS), levels: Sequence[float] = LEVELS) -> Trial:
+    rng = np.random.default_rng([number, len(kinds)])
+    size, law, p = int(rng.choice(SIZES)), str(rng.choice(list(LAWS))), float(rng.choice(levels))
+    return solved(kinds[number % len(kinds)], size, law, p, seed=number)
 
 
-def table() -> str:
+def _range(ratios: list[float], digits: int) -> str:
+    return f"{min(ratios):.{digits}f} to {max(ratios):.{digits}f}"
+
+
+def table(kinds: Sequence[str] = tuple(KINDS), levels: Sequence[float] = LEVELS) -> str:
     trials = []
-    for number in range(PROBLEMS):
-        trials.append(trial(number))
+    for number in range(_PER_KIND * len(kinds)):
+        trials.append(trial(number, kinds, levels))
         if trials[-1].status != "optimal":
             print(number, trials[-1], file=sys.stderr)
     rows = []
-    for kind in ("all", *KINDS):
+    for kind in ("all", *kinds):
         group = [one for one in trials if kind in ("all", one.kind)]
         optimal = [one for one in group if one.status == "optimal"]
-        excess, risks = [one.excess for one in optimal], [one.risk_ratio for one in optimal]
-        figures = f"{np.median(excess):.3%}", f"{max(excess):.2%}", f"{min(risks):.3f} to {max(risks):.3f}"
+        excess = [one.excess for one in optimal]
+        risks, prices = [one.risk_ratio for one in optimal], [one.price_ratio for one in optimal]
+        figures = f"{np.median(excess):.3%}", f"{max(excess):.2%}", _range(risks, 3), _range(prices, 2)
         rows.append((kind, len(group), len(optimal), *figures))
-    headers = "designs", "problems", "optimal", "median excess", "worst excess", "exact risk / allowed"
-    return tabulate(rows, headers, "github", disable_numparse=True)
+    headers = "median excess", "worst excess", "exact risk / allowed", "price / exact"
+    return tabulate(rows, ("designs", "problems", "optimal", *headers), "github", disable_numparse=True)
+
+
+def thin_table() -> str:
+    return table(TWO_SIDED, SMALL_LEVELS)
