@@ -26,6 +26,8 @@ _MIN_TERM = 1e-12
 _ROUNDING = 1e-9
 # An interval narrower than this share of its distance from the mean holds too few floats to sample from.
 _UNRESOLVED = 1e-15
+# Up to this logarithm, the densities of all faces add up to a float.
+_MAX_LOG_DENSITY = 690.0
 
 
 def gradients(
@@ -131,13 +133,16 @@ def _missed(
     distance = slack / np.where(field.sd > 0, sd, 1.0)
     if isinstance(field, LargeField):
         distance /= most_widening(field.correlation)
-    density = np.exp(np.minimum(field.law.log_density(distance) - log_unit, 700.0)) * np.isfinite(distance)
+    log_density = np.minimum(field.law.log_density(distance) - log_unit, _MAX_LOG_DENSITY)
+    density = np.exp(log_density) * np.isfinite(distance)
     is_dropped = np.isfinite(distance)
     is_dropped[:, faces.index] &= np.isinf([faces.lower, faces.upper])
     # A face with more risk than the whole bias was dropped because the others imply it.
     is_dropped[is_dropped] = field.law.log_tail(distance[is_dropped]) <= log_bias + _ROUNDING
     is_closed = (field.lower < field.upper) & (slack.sum(axis=0) < _UNRESOLVED * np.abs(slack[0]))
-    terms = np.where(is_dropped | is_closed, density, terms)
+    # Those faces are all missed at once, so together they are one term.
+    is_lost = is_dropped | is_closed
+    terms = np.where(is_lost, density[is_lost].sum(), terms)
     return np.minimum(terms, density) / sd, terms / sd
 
 

@@ -16,7 +16,7 @@ from .._estimators.hybrid.derivative import LinesThrough
 from .._estimators.hybrid.within_set import LinesFromCentre
 from .._estimators.importance.estimator import ImportanceSampling
 from .._estimators.protocol import SMALL, Derivative, Estimator, Part, Points, Terms
-from .._estimators.result import Estimate, scale_for
+from .._estimators.result import INSIDE, Estimate, scale_for
 from .._numerics import cost_model
 from .._numerics.laws import inverse_scale_for_gradient
 from .._numerics.normal import to_normal
@@ -25,9 +25,11 @@ from .._standard_form.polytope import Polytope, Sensitivity
 
 # Past this many rows, the triangle of sequential conditioning takes too long to set up.
 _CONDITIONED_ROWS = 2048
-# Many rows are only differentiated by conditioning if each has this conditional deviation, since their noise
-# adds up.
-_AMPLE_DEVIATION = 0.2
+# The noise of that derivative grows with the rows' mean precision given the earlier ones. Lines are the more
+# accurate from this one on, if the probability is near 1.
+_MAX_PRECISION = 2.0
+# That limit rises by this for each unit that the logarithm falls. Both were fitted to 840 random problems.
+_PRECISION_PER_LOG = 10.0
 # The derivative of sequential conditioning is budgeted at this many times the cost of its value.
 _REVERSE_SWEEP = 10.0
 # Below this complement, a gradient from importance samples was measured to be the more accurate.
@@ -65,25 +67,28 @@ def _smooth_conditioning(polytope: Polytope, found: Estimate) -> Conditioning | 
     if found.log_scale or scale_for(polytope.log_total_risk) or is_rare_failure(polytope, found):
         return None
     if may_be_smooth(polytope):
-        small = _conditioning(polytope, found)
-        return small if small.triangle.smooth else None
-    if min(polytope.rank, _CONDITIONED_ROWS) < M or found.inside < SMALL:
+        source = _conditioning(polytope, found)
+    elif min(polytope.rank, _CONDITIONED_ROWS) >= M and found.inside >= SMALL:
+        # For many rows, ordering them would cost as much as the value.
+        source = Conditioning(polytope, in_given_order(polytope))
+    else:
         return None
-    triangle = in_given_order(polytope)  # For many rows, ordering them would cost as much as the value.
-    return Conditioning(polytope, triangle) if triangle.rows.diagonal().min() > _AMPLE_DEVIATION else None
+    if not source.triangle.smooth:
+        return None
+    precision = np.mean(source.triangle.rows.diagonal() ** -2.0)
+    return source if precision < _MAX_PRECISION - _PRECISION_PER_LOG * found.log_of(INSIDE) else None
 
 
 def _by_conditioning(polytope: Polytope, found: Estimate, wrt_rows: bool) -> _Scheme | None:
     if not (smooth := _smooth_conditioning(polytope, found)):
         return None
-    # A point that meets a face loses most of its mass within one conditional deviation of that row.
-    on_face = found.inside / smooth.triangle.rows.diagonal()[np.argsort(smooth.triangle.order)]
+    usual = smooth.usual_terms(found.inside)
     return _Scheme(
         smooth,
         _REVERSE_SWEEP * smooth.cost,
         smooth.dimension,
         lambda u: smooth.derivative(u, wrt_rows),
-        lambda sizes: np.minimum(on_face, sizes.sum()),
+        lambda sizes: np.minimum(usual, sizes.sum()),
     )
 
 

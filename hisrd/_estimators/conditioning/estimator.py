@@ -41,6 +41,8 @@ _LOOSE = 0.5
 _FEW_ROWS = 20
 # The elimination pays if this much work is left, times rows · rank². That is a few times its own cost.
 _SET_UP = 5
+# A face counts as at most this many deviations away, which keeps its square a float.
+_FARTHEST = 1e100
 # A product of masses moves into the exponent below this, long before one more factor could make it underflow.
 _MIN_PRODUCT = 1e-90
 
@@ -206,6 +208,20 @@ class Conditioning(Estimator):
         inner = cholesky_adjoint(t.rows, box, adjoint)
         grad_triangle = linalg.solve_triangular(t.rows, inner, trans="T", lower=True)
         return Sensitivity(lower, upper, (grad_triangle @ t.basis)[back])
+
+    def usual_terms(self, probability: float) -> np.ndarray:
+        """What a sample adds to `derivative` if it meets a face, as (2, rows).
+
+        A term is the face's density T given the earlier rows, so its usual size is E[T²] / E[T]. In a small
+        set the samples lie nearer to the faces than that says, but their values are about the probability.
+        """
+        p, sd = self.polytope, self.triangle.rows.diagonal()[np.argsort(self.triangle.order)]
+        distances = np.nan_to_num([-p.lower, p.upper], posinf=0.0).clip(0.0, _FARTHEST).ravel()
+        medians = np.full((2, len(distances)), 0.5)
+        inverse_scale = p.law.inverse_scale_given(distances, medians).reshape(2, -1)
+        levels, rest = inverse_scale * distances.reshape(2, -1), 2 - sd**2
+        terms = inverse_scale * np.exp(-0.5 * (levels * sd) ** 2 / rest) / np.sqrt(2 * np.pi * rest)
+        return np.minimum(terms, probability) / sd
 
     def missed_mass(self, n: float) -> float:
         return exp(log(self._missed.missed_mass(n)) - self.log_scale)

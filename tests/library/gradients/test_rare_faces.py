@@ -96,3 +96,13 @@ def test_the_price_of_a_tiny_risk(law, margin):
         seed=0,
     )
     assert found.price == pytest.approx(1 / margin.pdf(margin.isf(risk)), rel=0.06)
+
+
+@pytest.mark.parametrize("by", ["upper", "mean"])
+def test_a_sum_over_many_dropped_bounds_has_all_their_densities_as_its_error(by):
+    loadings, upper = np.full(45, 0.3), np.append(np.full(5, 1.5), np.full(40, 6.5))
+    cov = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
+    found = hisrd.probability(cov=cov, upper=upper, gradient=by, tol=1e-3, seed=0)
+    value, error = found.gradient_sum(by, upper > 6)
+    exact = by_upper(loadings, upper)[5:].sum()
+    assert value == 0 and exact < error < 5 * exact

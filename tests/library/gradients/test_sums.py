@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import hisrd
-from benchmarks.random_cases import chain, chain_log_probability
+from benchmarks.random_cases import chain, chain_log_probability, exchangeable
 
 LOWER, UPPER = np.full(64, -np.inf), 2.5 - 0.5 * np.sin(np.arange(64) / 20)
 CHAIN = chain(0.97, LOWER, UPPER).arguments
@@ -82,3 +82,16 @@ def test_many_faces_that_every_sample_meets_have_errors_like_their_spread():
     found = [hisrd.probability(**given, gradient="lower", rtol=0.02, seed=seed) for seed in range(6)]
     spread = np.std([one.log_gradient["lower"] for one in found], axis=0, ddof=1)
     assert found[0].log_gradient_stderr["lower"].mean() < 3 * spread.mean()
+
+
+def test_a_rough_field_under_a_random_scale_has_entries_that_stand_out_of_their_errors():
+    given = {"cov": 0.98 * np.eye(120) + 0.02, "upper": 4.0, "df": 8, "gradient": "upper", "tol": 0.01}
+    entries = hisrd.probability(**given, seed=0)
+    assert entries.gradient_stderr["upper"].mean() < 0.2 * entries.gradient["upper"].mean()
+
+
+def test_strongly_coupled_rows_under_a_random_scale_get_a_sharp_gradient():
+    known = exchangeable(60, 0.98, -np.inf, 1.6, df=5)
+    found = hisrd.probability(**known.arguments, gradient="upper", tol=0.01, seed=0)
+    value, error = found.gradient_sum("upper")
+    assert abs(known.gradient_score(found, "upper")) < 4 and error < 0.015 * value
