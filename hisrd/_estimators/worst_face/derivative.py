@@ -116,4 +116,8 @@ def derivative_on_faces(
                     tally.add_draws(rng)
             yield tally.part(points)
 
-    return Derivative(parts, bytes=source.bytes)
+    def terms(sizes: np.ndarray) -> np.ndarray:
+        """Faces are sampled in proportion to their terms, so each of a draw's has the same share."""
+        return np.full(sizes.shape, sizes.sum() / _TERMS)
+
+    return Derivative(parts, bytes=source.bytes, terms=terms)

@@ -6,6 +6,7 @@ from scipy import special, stats
 
 import hisrd
 from benchmarks.random_calibration import group_trial
+from benchmarks.random_cases import chain
 from benchmarks.random_groups import cluster, singles, together, wave
 
 LAWS = [
@@ -106,3 +107,12 @@ def test_a_sum_over_many_dropped_bounds_has_all_their_densities_as_its_error(by)
     value, error = found.gradient_sum(by, upper > 6)
     exact = by_upper(loadings, upper)[5:].sum()
     assert value == 0 and exact < error < 5 * exact
+
+
+def test_errors_cover_the_faces_that_a_draw_is_seldom_moved_onto():
+    lower, upper = np.full(60, -np.inf), np.append(np.full(20, 4.3), np.full(40, 6.1))
+    known, step = chain(0.84, lower, upper), 1e-3
+    exact = (chain(0.84, lower, upper + step * np.eye(60)[40]).log_inside - known.log_inside) / step
+    found = hisrd.probability(**known.arguments, gradient="upper", rtol=0.03, seed=0)
+    misses = np.abs(found.log_gradient["upper"] - exact) / found.log_gradient_stderr["upper"]
+    assert misses[25:55].max() < 4
