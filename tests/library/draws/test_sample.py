@@ -131,6 +131,16 @@ def test_no_run_is_moved_after_the_deadline(never_exact, monkeypatch):
     assert found.draws.shape == (300, 20) and found.draws.min() >= 1
 
 
+def test_draws_that_all_come_from_one_run_are_given_up_at_once(never_exact, monkeypatch):
+    moved, moves = Mover.moved, []
+    monkeypatch.setattr(particles.special, "softmax", lambda logs: np.eye(len(logs))[0])
+    monkeypatch.setattr(particles, "_START_SHARE", 0.0)
+    monkeypatch.setattr(Mover, "moved", lambda *given: moves.append(1) or moved(*given))
+    with pytest.warns(hisrd.ConvergenceWarning, match="only about 1 of"):
+        hisrd.sample(n=300, cov=np.eye(4) + 1, lower=0, max_time=5, seed=0)
+    assert len(moves) == 2
+
+
 def test_the_seed_alone_settles_the_draws(never_exact, monkeypatch):
     draws = []
     for threads in ("1", "3"):
