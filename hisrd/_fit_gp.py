@@ -168,9 +168,11 @@ def fit_gp(
         at_free = _described(problem, data, free)
         at_end = deepcopy(at_free) if np.array_equal(after.x, free) else _described(problem, data, after.x)
         found = _result(data, after, **at_end, unconstrained=_result(data, before, **at_free))
+    conflicts = []
     if method == "condition":
-        found = _with_draws(found, data, given)
-    return goal.watch.finished(_judged(found, method, (data.form.spacing(free), data.form.spacing(after.x))))
+        found, conflicts = _with_draws(found, data, given), given.conflicts
+    spacings = data.form.spacing(free), data.form.spacing(after.x)
+    return goal.watch.finished(_judged(found, method, spacings, conflicts))
 
 
 def _checked_shape(method: str, **asked: str | None) -> dict[str, str]:
@@ -222,14 +224,14 @@ def _with_draws(found: GPFit, data: Data, given: Conditioned) -> GPFit:
     )
 
 
-def _judged(found: GPFit, method: str, spacings: tuple[float, float]) -> GPFit:
+def _judged(found: GPFit, method: str, spacings: tuple[float, float], conflicts: list[str]) -> GPFit:
     """With a note and a warning if the bound has spoilt the fit."""
     assert found.unconstrained
     free, bounded = (LeaveOneOut(fit.loo_rmse, fit.loo_coverage) for fit in (found.unconstrained, found))
     advice = 'try `method="condition"`, which keeps the fit and conditions it on the bounds'
     if method == "condition":
         advice = "the data speak against the bounds or the shape"
-    if faults := harm(free, bounded, spacings):
+    if faults := conflicts + harm(free, bounded, spacings):
         note = f"the bound has spoilt the fit: {'; '.join(faults)}. {advice[0].upper()}{advice[1:]}"
         warnings.warn(note, InputWarning, stacklevel=3)
         return replace(found, notes=(note,))

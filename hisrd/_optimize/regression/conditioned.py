@@ -24,6 +24,8 @@ SHAPES = {"monotone": {"increasing": 1.0, "decreasing": -1.0}, "curvature": {"co
 _SLIGHT_RISK = 1e-4
 # So are sites with a smaller precision.
 _MIN_TAU = 1e-9
+# A fit that lies this many deviations outside a bound speaks against it.
+_FAR_OUTSIDE = 5.0
 
 Rows = Callable[[np.ndarray], np.ndarray]  # It takes values at the points (first axis) to the bounded rows.
 
@@ -32,6 +34,7 @@ class Conditioned(NamedTuple):
     draws: Draws
     beforehand: Estimate  # the event's probability under the free posterior
     leave_one_out: LeaveOneOut
+    conflicts: list[str]  # between the data and the event
 
 
 def _bounded_rows(data: Data, shape: dict[str, str]) -> tuple[Rows, np.ndarray, np.ndarray]:
@@ -81,6 +84,15 @@ def _leave_one_out(
     return leave_one_out(precisions, pulls)
 
 
+def _conflicts(event: Field) -> list[str]:
+    """Even an exact observation outside its bounds can leave some draws, since the kernel has a jitter."""
+    polytope = event.polytope()
+    excess = np.max([polytope.lower, -polytope.upper], initial=0.0)
+    if excess < _FAR_OUTSIDE:
+        return []
+    return [f"the free fit breaks a bound or the shape by {excess:.3g} deviations"]
+
+
 def conditioned(
     problem: Posterior, u: np.ndarray, data: Data, shape: dict[str, str], n: int, goal: Goal, seed: int
 ) -> Conditioned:
@@ -92,7 +104,12 @@ def conditioned(
         values = rows(draws.T).T
         return np.asarray(((lower <= values) & (values <= upper)).all(axis=1))
 
-    draws = draw(event, lambda z: mean + z @ factor.T, holds, n, goal, seed)
+    conflicts = _conflicts(event)
+    try:
+        draws = draw(event, lambda z: mean + z @ factor.T, holds, n, goal, seed)
+    except InputError as error:
+        raise InputError(error.argument, "; ".join([error.cause, *conflicts])) from None
     beforehand = draws.probability or estimate(event, goal, "sobol", seed)[0]
     with serial_blas():
-        return Conditioned(draws, beforehand, _leave_one_out(problem, u, rows, event, draws.source))
+        held_out = _leave_one_out(problem, u, rows, event, draws.source)
+    return Conditioned(draws, beforehand, held_out, conflicts)

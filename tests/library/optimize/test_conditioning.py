@@ -92,3 +92,17 @@ def test_a_bound_that_ruins_the_fit_is_reported_and_conditioning_does_not(root):
 def test_bad_input_names_its_cause(given, cause):
     with pytest.raises(hisrd.InputError, match=cause):
         hisrd.fit_gp(**{"x": X, "y": Y, "points": POINTS, "method": "condition"} | given)
+
+
+def test_an_exact_observation_beyond_the_bound_draws_a_warning():
+    y = np.where(np.arange(14) == 5, -0.3, np.cos(9 * X) ** 2)
+    with pytest.warns(UserWarning, match="the free fit breaks a bound"):
+        hisrd.fit_gp(x=X, y=y, points=POINTS, lower=0, noise=0, method="condition", seed=0)
+
+
+def test_an_empty_set_says_how_far_the_data_are_from_it():
+    lower, upper = np.where(POINTS < 0.1, 1.0, -np.inf), np.where(POINTS > 0.9, 0.5, np.inf)
+    with pytest.raises(hisrd.InputError, match=r"no vector .* the free fit breaks a bound"):
+        hisrd.fit_gp(
+            x=X, y=Y, points=POINTS, lower=lower, upper=upper, monotone="increasing", method="condition"
+        )
