@@ -23,6 +23,10 @@ from .rejection import exact_draws
 _HARMLESS_RISK = 1e-9
 # This many times the draws are made, so that the final check can take a few away.
 _SPARE = 1.02
+_NO_ROOM = (
+    "no vector meets all the bounds at once with any room to spare, so there is nothing to draw. "
+    "If some bounds together mean an equality, give it as a row with equal bounds"
+)
 
 
 class Draws(NamedTuple):
@@ -52,12 +56,13 @@ def check_possible(event: Field | LargeField) -> None:
         raise InputError("lower", "a constant lies outside its bounds")
 
 
-def _no_room(polytope: Polytope) -> InputError:
-    if is_empty(polytope):
-        return InputError("lower", "no vector meets all the bounds at once, so there is nothing to draw")
-    return InputError(
-        "lower", "no vector was found within the bounds: the set is empty, too thin, or too large to search"
-    )
+def _finds_a_point(source: SequentialMonteCarlo, polytope: Polytope) -> bool:
+    """In one run. Its weights alone do not tell, since rounding can leave them above 0 in an empty set."""
+    population = source.population(0.5, 0.5)
+    if population.log_estimate == -math.inf or source.may_be_flat:
+        return False
+    z = source.coordinates(population, np.random.default_rng(0))
+    return bool(polytope.holds(z.T / population.inverse_scale).any())
 
 
 def _attempt(
@@ -78,8 +83,14 @@ def _attempt(
         return from_exact(values, n, exact[1])
     goal.watch.report("setting up the particles")
     source = sequential_monte_carlo(polytope)
+    # The particles would spend the whole budget on an empty set.
+    if not (source and _finds_a_point(source, polytope)) and is_empty(polytope):
+        raise InputError("lower", _NO_ROOM)
     if not source or not (mixed := mixed_draws(source, Mover(polytope), outputs, wanted, goal, seed)):
-        raise _no_room(polytope)
+        raise InputError(
+            "lower",
+            "no vector was found within the bounds: the set is empty, too thin, or too large to search",
+        )
     values = outputs(mixed.x)
     kept = np.flatnonzero(holds(values))
     if len(kept) < max(n, len(values) / _SPARE - 2):

@@ -115,7 +115,8 @@ def automatic(polytope: Polytope, goal: Goal, sampler: str, seed: int) -> tuple[
         guess = log(_GUESS_SHARE) + min(best.log_smaller, guess)
     if exact:
         return exact.with_bias(log_bias), kept
-    if best.caveat and best.side == INSIDE and is_empty(narrow):
+    is_in_doubt = best.caveat or any(pilot.estimator.may_be_flat for pilot in pilots)
+    if is_in_doubt and best.side == INSIDE and is_empty(narrow):
         return IMPOSSIBLE, kept
     if settled and best.caveat:
         return bound.or_better(best, goal), kept

@@ -82,6 +82,8 @@ class Estimator:
     ends_race_below: float = 0.0
     # Whether it finds a probability however small that is.
     seeks_small_sets: bool = False
+    # Whether the set that it has found is so thin that rounding may have made it.
+    may_be_flat: bool = False
     # Why its error bar cannot be trusted; empty if it can.
     caveat: str = ""
 

@@ -63,6 +63,10 @@ _MIN_WORK = 5e8
 _SPARE_PARTICLES = 1.5
 # A trial run whose logarithm falls this far below the approximation has lost its particles, and is ignored.
 _MAX_LOG_SHORTFALL = 100
+# An approximation whose logarithm is this far above 0 is all rounding, as in a set without volume.
+_MAX_LOG_GUESS = 100
+# A set may have no volume if the guide leaves a row less than this deviation, which is near to rounding.
+_FLAT = 1e-13
 
 
 class Population(NamedTuple):
@@ -91,14 +95,16 @@ class SequentialMonteCarlo(Estimator):
             return prior.fitted(inverse_scale * bounds[0], inverse_scale * bounds[1], start)
 
         # In a cone with its tip at the mean, z is independent of the scale.
-        self.is_cone = not bounds[np.isfinite(bounds)].any()
+        farthest = float(np.abs(bounds[np.isfinite(bounds)]).max(initial=0.0))
+        self.is_cone = not farthest
         self._scale: ScaleProposal | None = None
         if polytope.law.n_scales and not self.is_cone:
-            self._scale, sites_at = sites_by_scale(polytope.law, fitted)
+            self._scale, sites_at = sites_by_scale(polytope.law, fitted, farthest)
             self.scale_slack = self._scale.slack
         else:
             sites_at = {0.0: fitted(1.0, None)}
         self.sites = sites_at.get(0.0)  # Under the Gaussian law these are the only ones.
+        self.may_be_flat = any(np.min(sites.variance) < _FLAT**2 for sites in sites_at.values())
         self._proposals = {
             at: prior.proposal(loosened(sites, polytope, prior.order, math.exp(at)), *math.exp(at) * bounds)
             for at, sites in sites_at.items()
@@ -206,7 +212,7 @@ def _with_prior(polytope: Polytope | Box, prior: PrecisionPrior | FactorPrior) -
             found = SequentialMonteCarlo(polytope, prior)
     except NotPositive:
         return None
-    return found if math.isfinite(found.log_guess) else None
+    return found if -math.inf < found.log_guess < _MAX_LOG_GUESS else None
 
 
 def sequential_monte_carlo(polytope: Polytope, max_set_up: float = math.inf) -> SequentialMonteCarlo | None:
