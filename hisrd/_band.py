@@ -36,9 +36,9 @@ class Band:
     `names` holds the names of the entries.
 
     `p_values` holds each entry's p-value against zero, adjusted for all entries in a single step. It is below
-    1 − p just where the band excludes zero. `tol` does not apply to them; `p_values_stderr` holds their
-    errors. Those too small for the samples to resolve err towards Bonferroni's bound. A one-sided band of a
-    mean that is zero everywhere has none, and gives NaN.
+    1 − p just where a converged band excludes zero. `tol` does not apply to them; `p_values_stderr` holds
+    their errors. Those too small for the samples to resolve err towards Bonferroni's bound. A one-sided band
+    of a mean that is zero everywhere has none, and gives NaN.
     """
 
     critical_value: float
@@ -64,7 +64,7 @@ class Band:
 
 
 def _agreeing_with_band(p_values: np.ndarray, excludes_zero: np.ndarray, alpha: float) -> np.ndarray:
-    """The band has more samples, so it decides on which side of α a p-value near it lies."""
+    """A converged band has more samples, so it decides on which side of α a p-value near it lies."""
     just_below, just_above = alpha * (1 - _MARGIN), min(alpha * (1 + _MARGIN), 1.0)
     return np.where(excludes_zero, np.minimum(p_values, just_below), np.maximum(p_values, just_above))
 
@@ -131,7 +131,7 @@ def band(
             levels, work = distances[varies] / given.sd[varies], _P_VALUE_SHARE * found.work
             tails, errors = tails_of_largest(unit, levels, side == "both", work, goal, seed)
             excludes_zero = (distances > c * given.sd)[varies]
-            p_values[varies] = _agreeing_with_band(tails, excludes_zero, 1 - p)
+            p_values[varies] = tails if failure else _agreeing_with_band(tails, excludes_zero, 1 - p)
             p_errors[varies] = np.where(p_values[varies] == tails, errors, np.hypot(errors, level_error))
         elif side != "both":
             p_values[varies] = p_errors[varies] = np.nan

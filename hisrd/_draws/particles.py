@@ -20,8 +20,8 @@ from .hamiltonian import Batch
 
 # The effective size is measured between this many independent runs, which gives it to about 20 %.
 RUNS = 64
-# If fewer runs than this have draws, besides the first, their spread tells too little. No move can mend that.
-_MIN_SPARE_RUNS = RUNS // 4
+# If only this many runs have draws, their spread tells too little. No move can mend that.
+_FEW_RUNS = RUNS // 4
 # With fewer draws, the copies within a run could not show.
 MIN_DRAWS = 4 * RUNS
 # A run has at least this many particles, or resampling would leave too few.
@@ -138,7 +138,7 @@ def _failure(before: np.ndarray, after: np.ndarray, run: np.ndarray) -> str:
     """Why these draws will not do yet, allowing for the noise in the worst of many coordinates."""
     spare, alarm = len(np.unique(run)) - 1, _FALSE_ALARM / after.shape[1]
     size = effective_size(after, run)
-    if spare < _MIN_SPARE_RUNS or size * stats.chi2.isf(alarm, spare) / spare < _WANTED_SHARE * len(after):
+    if spare < _FEW_RUNS or size * stats.chi2.isf(alarm, spare) / spare < _WANTED_SHARE * len(after):
         return f"only about {size:.0f} of {len(after):,} draws are effective"
     change = after - before
     noise = np.sqrt(mean_variance(change, run)) + 1e-12 * np.abs(after).max(axis=0)
@@ -186,7 +186,7 @@ def mixed_draws(
         after = outputs(x)
         # A round that the deadline cut short cannot show that the mean has stopped shifting.
         failure = _failure(before, after, run) or (failure if goal.late else "")
-        if not failure or spent() or len(batches) - 1 < _MIN_SPARE_RUNS:
+        if not failure or spent() or len(batches) <= _FEW_RUNS:
             break
         goal.watch.report(f"moving the draws: {failure}")
         before, moves = after, moves * 2 if duration == _FULL_DURATION else 1

@@ -107,8 +107,8 @@ def _sampled_tails(
 ) -> tuple[np.ndarray, np.ndarray]:
     """With their standard errors.
 
-    One more sample is counted, as large as any can be (Phipson and Smyth, 2010). So a level that no sample
-    comes near does not look more significant than it is.
+    One more sample is counted, as large as any can be. So a level that no sample comes near does not look
+    more significant than it is.
     """
     if rank:
         radial_tail = _radial_tail(law, rank)

@@ -108,7 +108,7 @@ def conditioned(
     try:
         draws = draw(event, lambda z: mean + z @ factor.T, holds, n, goal, seed)
     except InputError as error:
-        raise InputError(error.argument, "; ".join([error.cause, *conflicts])) from None
+        raise InputError(error.argument, ", and ".join([*conflicts, error.cause])) from None
     beforehand = draws.probability or estimate(event, goal, "sobol", seed)[0]
     with serial_blas():
         held_out = _leave_one_out(problem, u, rows, event, draws.source)

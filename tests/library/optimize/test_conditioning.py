@@ -102,7 +102,7 @@ def test_an_exact_observation_beyond_the_bound_draws_a_warning():
 
 def test_an_empty_set_says_how_far_the_data_are_from_it():
     lower, upper = np.where(POINTS < 0.1, 1.0, -np.inf), np.where(POINTS > 0.9, 0.5, np.inf)
-    with pytest.raises(hisrd.InputError, match=r"no vector .* the free fit breaks a bound"):
+    with pytest.raises(hisrd.InputError, match=r"the free fit breaks a bound .* no vector"):
         hisrd.fit_gp(
             x=X, y=Y, points=POINTS, lower=lower, upper=upper, monotone="increasing", method="condition"
         )
