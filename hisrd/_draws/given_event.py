@@ -58,8 +58,10 @@ def check_possible(event: Field | LargeField) -> None:
 
 def _finds_a_point(source: SequentialMonteCarlo, polytope: Polytope) -> bool:
     """In one run. Its weights alone do not tell, since rounding can leave them above 0 in an empty set."""
+    if source.may_be_flat:
+        return False
     population = source.population(0.5, 0.5)
-    if population.log_estimate == -math.inf or source.may_be_flat:
+    if population.log_estimate == -math.inf:
         return False
     z = source.coordinates(population, np.random.default_rng(0))
     return bool(polytope.holds(z.T / population.inverse_scale).any())

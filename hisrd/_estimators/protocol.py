@@ -28,6 +28,8 @@ _TRIAL_DRAWS = 96
 MISSED_SAMPLES = 1.5
 # This many samples must meet a feature before their spread tells of it. That is the usual rule of thumb.
 MIN_HITS = 30
+# For the size of its term, a face is at most this many deviations away, which keeps the square a float.
+MAX_DISTANCE = 1e100
 
 
 class Points(NamedTuple):

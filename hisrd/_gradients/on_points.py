@@ -5,6 +5,7 @@ lines through plain samples, through rare failures, or through points of a small
 """
 
 from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,9 @@ _MIN_POINTS = 16
 # The centre of a small set is the mean of this many points, which puts it well clear of the boundary.
 _TRIAL_POINTS = 512
 
+# It builds the conditioning that takes the riskiest row first, which two of the schemes may ask for.
+_Ordered = Callable[[], Conditioning]
+
 
 class _Scheme(NamedTuple):
     chunked_as: Estimator
@@ -62,12 +66,12 @@ def _conditioning(polytope: Polytope, found: Estimate) -> Conditioning:
     return tilted if tilted and not tilted.log_scale else plain
 
 
-def _smooth_conditioning(polytope: Polytope, found: Estimate) -> Conditioning | None:
+def _smooth_conditioning(polytope: Polytope, found: Estimate, ordered: _Ordered) -> Conditioning | None:
     M = len(polytope.rows)
     if found.log_scale or scale_for(polytope.log_total_risk) or is_rare_failure(polytope, found):
         return None
     if may_be_smooth(polytope):
-        source = _conditioning(polytope, found)
+        source = ordered()
     elif min(polytope.rank, _CONDITIONED_ROWS) >= M and found.inside >= SMALL:
         # For many rows, ordering them would cost as much as the value.
         source = Conditioning(polytope, in_given_order(polytope))
@@ -79,8 +83,10 @@ def _smooth_conditioning(polytope: Polytope, found: Estimate) -> Conditioning | 
     return source if precision < _MAX_PRECISION - _PRECISION_PER_LOG * found.log_of(INSIDE) else None
 
 
-def _by_conditioning(polytope: Polytope, found: Estimate, wrt_rows: bool) -> _Scheme | None:
-    if not (smooth := _smooth_conditioning(polytope, found)):
+def _by_conditioning(
+    polytope: Polytope, found: Estimate, ordered: _Ordered, wrt_rows: bool
+) -> _Scheme | None:
+    if not (smooth := _smooth_conditioning(polytope, found, ordered)):
         return None
     usual = smooth.usual_terms(found.inside)
     return _Scheme(
@@ -92,10 +98,12 @@ def _by_conditioning(polytope: Polytope, found: Estimate, wrt_rows: bool) -> _Sc
     )
 
 
-def _within_small_set(polytope: Polytope, found: Estimate, wrt_rows: bool) -> _Scheme | None:
+def _within_small_set(
+    polytope: Polytope, found: Estimate, ordered: _Ordered, wrt_rows: bool
+) -> _Scheme | None:
     if found.inside >= SMALL or not is_affordable(polytope):
         return None
-    source = _conditioning(polytope, found)
+    source = ordered()
     dimension = source.dimension + polytope.rank
 
     def points(u: np.ndarray) -> Points:
@@ -136,9 +144,10 @@ def derivative_on_points(
     seed: int,
 ) -> Derivative:
     """The budgets are those of one replicate."""
+    ordered = cache(partial(_conditioning, polytope, found))
     scheme = (
-        _by_conditioning(polytope, found, wrt_rows)
-        or _within_small_set(polytope, found, wrt_rows)
+        _by_conditioning(polytope, found, ordered, wrt_rows)
+        or _within_small_set(polytope, found, ordered, wrt_rows)
         or _on_lines(polytope, found, wrt_rows, seed)
     )
     points = 2 ** int(np.log2(max(min(work / scheme.cost, max_points), _MIN_POINTS)))

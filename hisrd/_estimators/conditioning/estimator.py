@@ -15,7 +15,7 @@ from ..._numerics.laws import inverse_scale_for_gradient
 from ..._numerics.normal import fill_quantiles, truncated
 from ..._standard_form.polytope import Polytope, Sensitivity
 from ..missed_mass import MissedMass
-from ..protocol import MAYBE_SMALL, SMALL, Estimator, Offer, Points, Situation
+from ..protocol import MAX_DISTANCE, MAYBE_SMALL, SMALL, Estimator, Offer, Points, Situation
 from ..result import exp, log, scale_for
 from ..scale_proposal import Scales
 from .compiled_sweep import add_derivative, adjoint_in, cholesky_adjoint, untilted
@@ -41,8 +41,6 @@ _LOOSE = 0.5
 _FEW_ROWS = 20
 # The elimination pays if this much work is left, times rows · rank². That is a few times its own cost.
 _SET_UP = 5
-# A face counts as at most this many deviations away, which keeps its square a float.
-_FARTHEST = 1e100
 # A product of masses moves into the exponent below this, long before one more factor could make it underflow.
 _MIN_PRODUCT = 1e-90
 
@@ -216,7 +214,7 @@ class Conditioning(Estimator):
         set the samples lie nearer to the faces than that says, but their values are about the probability.
         """
         p, sd = self.polytope, self.triangle.rows.diagonal()[np.argsort(self.triangle.order)]
-        distances = np.nan_to_num([-p.lower, p.upper], posinf=0.0).clip(0.0, _FARTHEST).ravel()
+        distances = np.nan_to_num([-p.lower, p.upper], posinf=0.0).clip(0.0, MAX_DISTANCE).ravel()
         medians = np.full((2, len(distances)), 0.5)
         inverse_scale = p.law.inverse_scale_given(distances, medians).reshape(2, -1)
         levels, rest = inverse_scale * distances.reshape(2, -1), 2 - sd**2

@@ -12,13 +12,11 @@ from ..._numerics.rays import Chords, Lines, chi_density, log_chi_tail
 from ..._numerics.sequences import Seed
 from ..._standard_form.polytope import Faces, Polytope, Sensitivity
 from ..._standard_form.rotation import reaching_subspace
-from ..protocol import Derivative, Part, Points, SeededEstimator
+from ..protocol import MAX_DISTANCE, Derivative, Part, Points, SeededEstimator
 from .estimator import Hybrid, differentiate
 
 # A row's share in the subspace counts as at least this, which keeps its term finite.
 _LEAST_SHARE = 1e-12
-# A face counts as at most this many deviations away, which keeps its square a float.
-_FARTHEST = 1e100
 # The large terms come from remainders that bring a face nearer. The usual one does so by this many deviations
 # more than the mean on that face.
 _NEARER = 2.0
@@ -42,7 +40,7 @@ def usual_terms(faces: Faces, lead: np.ndarray, through_failure: bool = False) -
     K, shares = lead.shape[1], np.maximum(np.linalg.norm(lead, axis=1), _LEAST_SHARE)
     levels = np.nan_to_num(np.abs([faces.lower, faces.upper]), posinf=0.0) * (not faces.law.n_scales)
     spread = np.sqrt(np.maximum(1 - shares**2, 0.0))
-    along = np.maximum(np.minimum(levels, _FARTHEST) * shares - _NEARER * spread, 0.0)
+    along = np.maximum(np.minimum(levels, MAX_DISTANCE) * shares - _NEARER * spread, 0.0)
     radius, slope = np.sqrt(along**2 + K - 1), shares * np.sqrt((along**2 + 1) / (along**2 + K))
     return chi_density(radius, K, log_chi_tail(radius, K) if through_failure else np.log(2)) / slope
 
